@@ -1,0 +1,1 @@
+"""Time series, weather and the built-in cases."""

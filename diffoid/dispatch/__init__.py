@@ -1,0 +1,1 @@
+"""The dispatch layer, its result and its back ends."""

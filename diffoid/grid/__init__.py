@@ -1,0 +1,1 @@
+"""Feeders, their readers and the power flow."""

@@ -1,0 +1,312 @@
+"""The public face of a feeder."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from diffoid import _checks as checks
+from diffoid._checks import TensorLike
+from diffoid.grid.circuit import REGIONS, Circuit, FeederError
+from diffoid.grid.fishbone import fishbone_circuit
+from diffoid.grid.flow import COLLAPSE, OperatingPoint, PowerFlow, magnitude, solve_currents
+from diffoid.grid.network import Network, reduce_circuit
+
+MAX_BUSES = 50_000
+MAX_INVERTERS = 3_000
+MAX_PORTS = 10_000
+MAX_NODE_PORT_PAIRS = 150_000_000
+_CPU = torch.device("cpu")
+_CHUNK_VALUES = 1 << 17  # of a power flow's currents: enough to hide overhead, and still cached
+
+
+class Feeder:
+    """A network with H inverters, L loads and N limited voltages. It never changes once built.
+
+    Build one with `Feeder.fishbone`, `Feeder.from_pandapower` or `diffoid.read_feeder`.
+    """
+
+    def __init__(self, circuit: Circuit) -> None:
+        _check_circuit(circuit)
+        self._circuit = circuit
+        with torch.inference_mode(False):
+            self._networks = {_CPU: reduce_circuit(circuit)}
+
+    @classmethod
+    def fishbone(cls, houses: int = 20, *, span: float = 30.0) -> Self:
+        """The paper's feeder: two houses on each pole, and poles `span` metres apart.
+
+        Beyond 20 houses the ratings repeat, and the pole line gains parallel conductors so that
+        the voltage rise stays near that of the paper's feeder.
+        """
+        return cls(fishbone_circuit(houses, span))
+
+    @property
+    def inverter_names(self) -> tuple[str, ...]:
+        return tuple(inverter.name for inverter in self._circuit.inverters)
+
+    @property
+    def load_names(self) -> tuple[str, ...]:
+        return tuple(load.name for load in self._circuit.loads)
+
+    @property
+    def bus_names(self) -> tuple[str, ...]:
+        return tuple(bus.name for bus in self._circuit.buses)
+
+    @property
+    def rating(self) -> Tensor:
+        """(H,) apparent power ratings S_h in kVA."""
+        return _vector([inverter.rating for inverter in self._circuit.inverters])
+
+    @property
+    def v_min(self) -> Tensor:
+        """(N,) lower limits in pu; 0 at a bus with no supply."""
+        return _vector([bus.v_min if bus.port else 0.0 for bus in self._circuit.buses])
+
+    @property
+    def v_max(self) -> Tensor:
+        """(N,) upper limits in pu."""
+        return _vector([bus.v_max for bus in self._circuit.buses])
+
+    @property
+    def load_p(self) -> Tensor:
+        """(L,) the active loads in the feeder's source, in kW."""
+        return _vector([load.p for load in self._circuit.loads])
+
+    @property
+    def load_q(self) -> Tensor:
+        """(L,) the reactive loads in the feeder's source, in kvar."""
+        return _vector([load.q for load in self._circuit.loads])
+
+    def with_regions(
+        self, region: str | Sequence[str] = "power_factor", *, min_power_factor: TensorLike = 0.85
+    ) -> Self:
+        """A copy whose inverters keep to other operating regions (Fig. 1).
+
+        Args:
+            region: for all inverters or for each: "reactive" (a), "curtailment" (b), "joint" (c)
+                or "power_factor" (d).
+            min_power_factor: a number or (H,), in (0, 1]. It binds in region (d) only.
+        """
+        inverters = self._circuit.inverters
+        regions = [region] * len(inverters) if isinstance(region, str) else list(region)
+        if len(regions) != len(inverters):
+            raise ValueError(
+                f"region has {len(regions)} entries; give one name, or one for each of the "
+                f"{len(inverters)} inverters"
+            )
+        size = (len(inverters), "inverter")
+        factors = checks.as_tensor("min_power_factor", min_power_factor, _CPU, size=size)
+        if factors.ndim > 1:
+            raise ValueError(f"min_power_factor has shape {tuple(factors.shape)}, not ({size[0]},)")
+        changed = tuple(
+            replace(inverter, region=name, min_power_factor=factor)
+            for inverter, name, factor in zip(inverters, regions, factors.tolist(), strict=True)
+        )
+        return type(self)(replace(self._circuit, inverters=changed))
+
+    def with_zip_loads(self, active: TensorLike, reactive: TensorLike | None = None) -> Self:
+        """A copy whose loads depend on the voltage (the remark in II-B).
+
+        Args:
+            active: (3,) or (L, 3), the shares of constant impedance, current and power.
+            reactive: the same for reactive power; by default as `active`.
+        """
+        loads = self._circuit.loads
+        shares = []
+        for name, value in (
+            ("active", active),
+            ("reactive", active if reactive is None else reactive),
+        ):
+            share = checks.as_tensor(name, value, _CPU, size=(3, "of impedance, current and power"))
+            if share.shape[:-1] not in ((), (len(loads),)):
+                raise ValueError(
+                    f"{name} has shape {tuple(share.shape)}, not (3,) or ({len(loads)}, 3)"
+                )
+            total = share.sum(-1)
+            checks.require(f"the sum of {name}", total, (total - 1).abs() < 1e-6, "1")
+            shares.append(share.expand(len(loads), 3).tolist())
+        changed = tuple(
+            replace(load, zip_p=tuple(zip_p), zip_q=tuple(zip_q))
+            for load, zip_p, zip_q in zip(loads, *shares, strict=True)
+        )
+        return type(self)(replace(self._circuit, loads=changed))
+
+    def power_flow(
+        self,
+        p: TensorLike,
+        q: TensorLike,
+        load_p: TensorLike,
+        load_q: TensorLike,
+        *,
+        on_failure: str = "raise",
+    ) -> PowerFlow:
+        """The exact, differentiable AC power flow, (1b) and (1c).
+
+        Args:
+            p, q: (..., H) the inverters' output in kW and kvar. Negative q is absorbed.
+            load_p, load_q: (..., L) the loads at nominal voltage, in kW and kvar.
+            on_failure: "raise" a `SolveError` on voltage collapse, or "mask" those elements.
+        """
+        checks.require_choice("on_failure", on_failure, ("raise", "mask"))
+        device, dtype = checks.placement(p, q, load_p, load_q)
+        network = self._network(device)
+        batch, powers = self._flatten_powers(device, p, q, load_p, load_q)
+        rows = max(64, _CHUNK_VALUES // len(network.port_open))
+        parts = []
+        for chunk in zip(*(power.split(rows) for power in powers), strict=True):
+            current, converged = solve_currents(network, network.injection(*chunk))
+            phasor = network.bus_phasor(current)
+            voltage = magnitude(phasor) * network.supplied
+            parts.append((voltage, network.losses(current), phasor, converged))
+        voltage, losses, phasor, converged = (
+            torch.cat(part).reshape(batch + part[0].shape[1:]) for part in zip(*parts, strict=True)
+        )
+        if on_failure == "raise":
+            _require_converged(converged)
+        complex_dtype = torch.promote_types(dtype, torch.complex64)
+        return PowerFlow(voltage.to(dtype), losses.to(dtype), phasor.to(complex_dtype), converged)
+
+    def voltage_sensitivity(
+        self,
+        p: TensorLike = 0.0,
+        q: TensorLike = 0.0,
+        load_p: TensorLike = 0.0,
+        load_q: TensorLike = 0.0,
+    ) -> tuple[Tensor, Tensor]:
+        """∂|V|/∂p in pu/kW and ∂|V|/∂q in pu/kvar, each (..., N, H), with no graph.
+
+        This is the appendix's relation (17), inverted, for any feeder and with no approximation.
+        The arguments are those of `power_flow`; by default nothing is connected.
+        """
+        device, dtype = checks.placement(p, q, load_p, load_q)
+        network = self._network(device)
+        with torch.no_grad():
+            batch, powers = self._flatten_powers(device, p, q, load_p, load_q)
+            injection = network.injection(*powers)
+            current, converged = solve_currents(network, injection)
+            _require_converged(converged.reshape(batch))
+            point = OperatingPoint(network, injection, current)
+            tangent = point.solve_tangent(point.tangent_source(network.output_directions()))
+            slopes = point.bus_response(tangent).real.mT.to(dtype)
+        by_p, by_q = slopes.reshape(batch + slopes.shape[1:]).tensor_split(2, dim=-1)
+        return by_p, by_q
+
+    def correlation(self, length: float = 300.0) -> Tensor:
+        """(H, H) correlation exp(-distance / length) of the inverters' forecast errors.
+
+        Distances are in metres: straight where the source has coordinates, else along the lines.
+        """
+        if not 0 < length < math.inf:
+            raise ValueError(f"length is {length}, but must be a positive distance in metres")
+        correlation = np.exp(-_inverter_distances(self._circuit) / length)
+        values, vectors = np.linalg.eigh(correlation)
+        if values.min(initial=0) < -1e-10:  # distances around a mesh need not give a valid matrix
+            correlation = (vectors * values.clip(min=0)) @ vectors.T
+            scale = np.sqrt(correlation.diagonal())
+            correlation = correlation / np.outer(scale, scale)
+        return torch.from_numpy(correlation)
+
+    def __repr__(self) -> str:
+        circuit = self._circuit
+        return (
+            f"Feeder({len(circuit.buses)} buses, {len(circuit.inverters)} inverters, "
+            f"{len(circuit.loads)} loads)"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle must open on a machine without this one's devices.
+        return {"_circuit": self._circuit, "_networks": {_CPU: self._networks[_CPU]}}
+
+    def _network(self, device: torch.device) -> Network:
+        if device not in self._networks:
+            with torch.inference_mode(False):  # the copy outlives the call that asks for it
+                self._networks[device] = self._networks[_CPU].to(device)
+        return self._networks[device]
+
+    def _flatten_powers(
+        self, device: torch.device, *values: TensorLike
+    ) -> tuple[tuple[int, ...], list[Tensor]]:
+        """The batch shape of p, q, load_p and load_q, and each as a checked (B, ·) tensor."""
+        inverters = (len(self._circuit.inverters), "inverter")
+        loads = (len(self._circuit.loads), "load")
+        sizes = {"p": inverters, "q": inverters, "load_p": loads, "load_q": loads}
+        powers = {
+            name: checks.as_tensor(name, value, device, size=size)
+            for (name, size), value in zip(sizes.items(), values, strict=True)
+        }
+        batch = checks.batch_shape({name: power.shape[:-1] for name, power in powers.items()})
+        return batch, [checks.flatten_batch(power, batch, 1) for power in powers.values()]
+
+
+def _vector(values: Sequence[float]) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device=_CPU)
+
+
+def _require_converged(converged: Tensor) -> None:
+    if failures := int((~converged).sum()):
+        raise checks.batch_error("the power flow", ~converged, [COLLAPSE] * failures)
+
+
+def _check_circuit(circuit: Circuit) -> None:
+    devices = (*circuit.inverters, *circuit.loads, *circuit.fixed_loads)
+    ports = len({port for device in devices for port in device.ports})  # type: ignore[attr-defined]
+    nodes = max(circuit.admittance.shape[0], len(circuit.buses))
+    for what, count, limit in (
+        ("buses", nodes, MAX_BUSES),
+        ("inverters", len(circuit.inverters), MAX_INVERTERS),
+        ("points of connection", ports, MAX_PORTS),
+        ("buses × points of connection", nodes * ports, MAX_NODE_PORT_PAIRS),
+    ):
+        if count > limit:
+            raise FeederError(
+                f"the feeder has {count:,} {what}, and the limit is {limit:,}; "
+                "split it at its transformers"
+            )
+    for bus in circuit.buses:
+        if not 0 <= bus.v_min < bus.v_max:
+            raise FeederError(
+                f"bus {bus.name!r} has v_min={bus.v_min} and v_max={bus.v_max}; "
+                "give limits in pu with 0 <= v_min < v_max"
+            )
+    for inverter in circuit.inverters:
+        checks.require_choice(f"the region of inverter {inverter.name!r}", inverter.region, REGIONS)
+        if not 0 < inverter.rating < math.inf:
+            raise FeederError(
+                f"inverter {inverter.name!r} has a rating of {inverter.rating} kVA; "
+                "give it a positive one"
+            )
+        if not 0 < inverter.min_power_factor <= 1:
+            raise FeederError(
+                f"min_power_factor of inverter {inverter.name!r} is {inverter.min_power_factor}, "
+                "but must be in (0, 1]"
+            )
+
+
+def _inverter_distances(circuit: Circuit) -> np.ndarray:
+    """(H, H) in metres. A disconnected inverter is infinitely far from the others."""
+    connected = [index for index, inverter in enumerate(circuit.inverters) if inverter.ports]
+    nodes = [circuit.inverters[index].ports[0][0] for index in connected]
+    distances = np.full((len(circuit.inverters),) * 2, np.inf)
+    if circuit.positions is not None:
+        between = cdist(circuit.positions[nodes], circuit.positions[nodes])
+    elif circuit.spans:
+        graph = sparse.lil_array(circuit.admittance.shape)
+        for start, end, metres in circuit.spans:
+            graph[start, end] = max(metres, 1e-9)  # a stored zero would read as no line
+        between = dijkstra(graph.tocsr(), directed=False, indices=nodes)[:, nodes]
+    else:
+        raise FeederError(
+            "the feeder has neither coordinates nor line lengths, so it has no distances; "
+            "build the correlation matrix yourself"
+        )
+    distances[np.ix_(connected, connected)] = between
+    np.fill_diagonal(distances, 0.0)
+    return distances

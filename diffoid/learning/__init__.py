@@ -1,0 +1,1 @@
+"""Simulation, tuning, forecasters and sensitivities."""

@@ -1,0 +1,1 @@
+"""Scenarios, the surplus function and CVaR."""
