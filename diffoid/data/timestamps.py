@@ -1,0 +1,3 @@
+"""Dates and times as people write them."""
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")

@@ -1,0 +1,164 @@
+"""From irradiance and temperature to available power (the remark in III-B)."""
+
+import io
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from diffoid import _checks as checks
+from diffoid._checks import TensorLike
+from diffoid._files import PathLike
+
+# Sandia's thermal model for a glass/polymer module on an open rack: a, b, and ΔT in K.
+_THERMAL = (-3.56, -0.075, 3.0)
+# The PVWatts inverter: its efficiency is a·load + b/load + c, relative to the reference.
+_EFFICIENCY_CURVE = (-0.0162, -0.0059, 0.9858)
+_REFERENCE_EFFICIENCY = 0.9637
+_TYPICAL_YEAR = 2001  # any year without a leap day
+# Both formats mark a missing value with a number outside these.
+_PLAUSIBLE = {
+    "ghi": (0, 2000),
+    "dni": (0, 2000),
+    "dhi": (0, 2000),
+    "temp_air": (-90, 70),
+    "wind_speed": (0, 90),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Weather:
+    """T hours of weather on the plane of a PV array.
+
+    Attributes:
+        time: (T,) the start of each hour, in the site's standard time.
+        irradiance: (T,) on the plane, in W/m².
+        temperature: (T,) of the air, in °C.
+        wind_speed: (T,) in m/s.
+    """
+
+    time: pd.DatetimeIndex
+    irradiance: Tensor
+    temperature: Tensor
+    wind_speed: Tensor
+
+
+def available_power(
+    irradiance: TensorLike,
+    temperature: TensorLike,
+    dc_rating: TensorLike,
+    ac_rating: TensorLike,
+    *,
+    wind_speed: TensorLike = 1.0,
+    temperature_coefficient: TensorLike = -0.0037,
+    losses: TensorLike = 0.14,
+    efficiency: TensorLike = 0.96,
+) -> Tensor:
+    """The AC power in kW by the PVWatts model. All arguments broadcast and get gradients.
+
+    Args:
+        irradiance: on the array's plane, in W/m². Values below 0 count as 0.
+        temperature: of the air, in °C.
+        dc_rating: the array's kW at 1000 W/m² and 25 °C.
+        ac_rating: the inverter's most in kW.
+        wind_speed: in m/s.
+        temperature_coefficient: the share of power gained for each K of cell temperature.
+        losses: the share of DC power lost to soiling, wiring and the like.
+        efficiency: the inverter's nominal one.
+    """
+    given = {
+        "irradiance": (irradiance, -math.inf, 2500.0, "in W/m²"),
+        "temperature": (temperature, -100.0, 100.0, "in °C"),
+        "dc_rating": (dc_rating, 0.0, math.inf, "in kW"),
+        "ac_rating": (ac_rating, 1e-9, math.inf, "in kW"),
+        "wind_speed": (wind_speed, 0.0, math.inf, "in m/s"),
+        "temperature_coefficient": (temperature_coefficient, -0.02, 0.02, "a share, not a %"),
+        "losses": (losses, 0.0, 1.0, "a share, not a %"),
+        "efficiency": (efficiency, 0.1, 1.0, "a share, not a %"),
+    }
+    device, dtype = checks.placement(*(value for value, *_ in given.values()))
+    tensors = {}
+    for name, (value, least, most, unit) in given.items():
+        tensor = tensors[name] = checks.as_tensor(name, value, device)
+        rule = f"from {least:g} to {most:g} ({unit})"
+        checks.require(name, tensor, (tensor >= least) & (tensor <= most), rule)
+    checks.batch_shape({name: tensor.shape for name, tensor in tensors.items()})
+    light, air, dc_size, ac_size, wind, slope, lost, nominal = tensors.values()
+
+    light = light.clamp(min=0)
+    a, b, rise = _THERMAL
+    cell = air + light * (torch.exp(a + b * wind) + rise / 1000)
+    dc = dc_size * light / 1000 * (1 + slope * (cell - 25)) * (1 - lost)
+    load = dc.clamp(min=0) * nominal / ac_size
+    # The curve times the load is a polynomial, so the dark divides by nothing.
+    square, constant, linear = _EFFICIENCY_CURVE
+    output = ((square * load + linear) * load + constant) / _REFERENCE_EFFICIENCY
+    return (ac_size * torch.where(load < 2, output.clamp(0, 1), 1)).to(dtype)
+
+
+def read_weather(path: PathLike, *, tilt: float = 30.0, azimuth: float = 180.0) -> Weather:
+    """Read an EPW or TMY3 file with pvlib, and turn its irradiance onto an array's plane.
+
+    A typical year, whose months come from different years, is dated 2001.
+
+    Args:
+        tilt: from the horizontal, in degrees.
+        azimuth: that the array faces, in degrees east of north; 180 is south.
+    """
+    if not 0 <= tilt <= 90:
+        raise ValueError(f"tilt is {tilt}, but must be from 0 to 90 degrees")
+    if not 0 <= azimuth <= 360:
+        raise ValueError(f"azimuth is {azimuth}, but must be from 0 to 360 degrees east of north")
+    pvlib = checks.import_extra("pvlib", "weather")
+    hours, site = _read_hours(pvlib, Path(path))
+    middle = hours.index + pd.Timedelta(minutes=30)
+    sun = pvlib.solarposition.get_solarposition(
+        middle, site["latitude"], site["longitude"], site["altitude"]
+    )
+    plane = pvlib.irradiance.get_total_irradiance(
+        tilt,
+        azimuth,
+        sun["apparent_zenith"].to_numpy(),
+        sun["azimuth"].to_numpy(),
+        *(hours[name].to_numpy(float) for name in ("dni", "ghi", "dhi")),
+        dni_extra=pvlib.irradiance.get_extra_radiation(middle).to_numpy(),
+        model="haydavies",
+    )
+    columns = plane["poa_global"], hours["temp_air"], hours["wind_speed"]
+    return Weather(hours.index, *(torch.from_numpy(np.array(c, dtype=float)) for c in columns))
+
+
+def _read_hours(pvlib: Any, path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The file's columns, indexed by the start of the hour, and its site."""
+    # pvlib is handed the text, since it would download a path that begins with "http".
+    text = path.read_bytes().decode("utf-8-sig", errors="replace")
+    is_epw = text.lstrip().upper().startswith("LOCATION")
+    reader = pvlib.iotools.read_epw if is_epw else pvlib.iotools.read_tmy3
+    try:
+        hours, site = reader(io.StringIO(text))
+        hours = hours[list(_PLAUSIBLE)].astype(float)
+    except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{path} is not an EPW or TMY3 weather file, or is damaged ({error!r:.100})"
+        ) from error
+    if not is_epw:  # TMY3 labels an hour by its end
+        hours.index = hours.index - pd.Timedelta(hours=1)
+    for name, (least, most) in _PLAUSIBLE.items():
+        if (wrong := ~hours[name].between(least, most)).any():
+            first = int(wrong.to_numpy().argmax())
+            raise ValueError(
+                f"{path}: {name} is {hours[name].iloc[first]:g} at {hours.index[first]}, the mark "
+                f"of a missing value; fill in the {wrong.sum()} such hours"
+            )
+    if hours.empty or (np.diff(hours.index.to_numpy()) != pd.Timedelta(hours=1)).any():
+        start = pd.Timestamp(_TYPICAL_YEAR, 1, 1, tz=hours.index.tz)
+        year = pd.date_range(start, periods=8760, freq="h")
+        if len(hours) != len(year) or (hours.index.hour != year.hour).any():
+            raise ValueError(f"{path} has {len(hours)} rows that are not consecutive hours")
+        hours.index = year
+    return hours, site

@@ -1,0 +1,126 @@
+"""weights.json: the layer's weights, as `diffoid tune` writes and `diffoid dispatch` reads them."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from diffoid import _checks as checks
+from diffoid._files import PathLike, write_text
+from diffoid.data.names import listed
+from diffoid.grid.feeder import Feeder
+
+FORMAT_VERSION = 1
+PAPER_WEIGHTS = {"c_R": 1.0, "beta": 0.95, "c_L": 1.0, "c_P": 0.5, "c_z": 0.9}
+_SURPLUS = "surplus_weights"
+_CPU = torch.device("cpu")
+
+
+def save_weights(path: PathLike, weights: Mapping[str, Any], feeder: Feeder | None = None) -> None:
+    """Write the layer's weights as JSON, atomically.
+
+    Args:
+        weights: any of `c_R`, `beta`, `c_L`, `c_P` and `c_z`, each one number; the rest are saved
+            at the paper's values. `surplus_weights` is a mapping by inverter name, or (H,).
+        feeder: gives the names of (H,) surplus weights.
+    """
+    content = dict(weights)
+    surplus = content.pop(_SURPLUS, None)
+    if surplus is not None and not isinstance(surplus, Mapping):
+        if feeder is None:
+            raise ValueError(f"{_SURPLUS} are saved by inverter name, so pass the feeder too")
+        size = (len(feeder.inverter_names), "inverter")
+        values = checks.as_tensor(_SURPLUS, surplus, _CPU, size=size)
+        if values.ndim > 1:
+            raise ValueError(f"{_SURPLUS} has shape {tuple(values.shape)}, not ({size[0]},)")
+        surplus = dict(zip(feeder.inverter_names, values.tolist(), strict=True))
+    content = {name: _number(name, value) for name, value in content.items()}
+    if surplus is not None:
+        content[_SURPLUS] = {name: _number(name, value) for name, value in surplus.items()}
+    content = {"format_version": FORMAT_VERSION} | _validated(content)
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+
+
+def load_weights(path: PathLike, feeder: Feeder | None = None) -> dict[str, Any]:
+    """The keywords for a layer: `layer(..., **load_weights(path, feeder))`.
+
+    A weight that the file leaves out has the paper's value. Any `surplus_weights` come as (H,) in
+    the order of `feeder`, or without one as a dict by inverter name.
+    """
+    try:
+        weights = _validated(_without_version(_parse(Path(path).read_bytes())))
+        if feeder is not None and _SURPLUS in weights:
+            weights[_SURPLUS] = _in_order(weights[_SURPLUS], feeder.inverter_names)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return weights
+
+
+def _parse(raw: bytes) -> object:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        content: dict[str, Any] = {}
+        for name, value in pairs:
+            if name in content:
+                raise ValueError(f"{name!r} is given twice; keep one")
+            content[name] = value
+        return content
+
+    try:
+        return json.loads(raw, object_pairs_hook=without_repeats, parse_int=float)
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(f"this is not JSON in UTF-8 or UTF-16 ({error})") from None
+
+
+def _without_version(content: object) -> dict[str, Any]:
+    if not isinstance(content, dict) or "format_version" not in content:
+        raise ValueError(
+            "this is not a file of weights, which looks like "
+            '{"format_version": 1, "c_R": 2.0, "beta": 0.95}'
+        )
+    version = content.pop("format_version")
+    if isinstance(version, float) and version > FORMAT_VERSION:
+        raise ValueError(
+            f"format_version is {version:g}, and this diffoid reads up to {FORMAT_VERSION}; "
+            "upgrade diffoid"
+        )
+    if not isinstance(version, float) or version != FORMAT_VERSION:
+        raise ValueError(f"format_version is {version!r}, but must be the number {FORMAT_VERSION}")
+    return content
+
+
+def _number(name: str, value: Any) -> float:
+    tensor = checks.as_tensor(name, value, _CPU)
+    if tensor.numel() != 1:
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but must be one number")
+    return tensor.item()
+
+
+def _validated(content: dict[str, Any]) -> dict[str, Any]:
+    if unknown := [name for name in content if name not in (*PAPER_WEIGHTS, _SURPLUS)]:
+        raise ValueError(
+            f"there is no weight {listed(unknown)}; they are {', '.join(PAPER_WEIGHTS)} "
+            f"and {_SURPLUS}"
+        )
+    weights = PAPER_WEIGHTS | content
+    surplus = weights.get(_SURPLUS, {})
+    if not isinstance(surplus, dict):
+        raise ValueError(f'{_SURPLUS} must give a number for each inverter, as in {{"H1": 1.2}}')
+    numbers = {name: weights[name] for name in PAPER_WEIGHTS}
+    numbers |= {f"{_SURPLUS}[{name!r}]": value for name, value in surplus.items()}
+    for name, value in numbers.items():
+        if not isinstance(value, float) or not 0 <= value < math.inf:
+            raise ValueError(f"{name} is {value!r:.40}, but must be a finite number of at least 0")
+    checks.as_probability("beta", weights["beta"], _CPU)
+    return weights
+
+
+def _in_order(by_name: dict[str, float], names: tuple[str, ...]) -> torch.Tensor:
+    remedy = "use the feeder that the weights were made for"
+    if unknown := [name for name in by_name if name not in names]:
+        raise ValueError(f"{_SURPLUS} names {listed(unknown)}, not on this feeder; {remedy}")
+    if missing := [name for name in names if name not in by_name]:
+        raise ValueError(f"{_SURPLUS} has no value for {listed(missing)}; {remedy}")
+    return torch.tensor([by_name[name] for name in names], dtype=torch.float64, device=_CPU)
