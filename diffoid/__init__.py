@@ -5,20 +5,34 @@ from diffoid.data.cases import paper_day
 from diffoid.data.history import History, read_history
 from diffoid.data.weather import available_power, read_weather
 from diffoid.data.weights import load_weights, save_weights
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.plan import Plan
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.flow import PowerFlow
+from diffoid.learning.simulation import Outcome, simulate
+from diffoid.risk.measures import cvar, surplus, value_at_risk
+from diffoid.risk.scenarios import resample_scenarios, sample_scenarios
 
 __all__ = [
     "Feeder",
     "FeederError",
     "History",
+    "OIDLayer",
+    "Outcome",
+    "Plan",
     "PowerFlow",
     "SolveError",
     "available_power",
+    "cvar",
     "load_weights",
     "paper_day",
     "read_history",
     "read_weather",
+    "resample_scenarios",
+    "sample_scenarios",
     "save_weights",
+    "simulate",
+    "surplus",
+    "value_at_risk",
 ]

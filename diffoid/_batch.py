@@ -1,0 +1,51 @@
+"""Records of tensors that share a leading batch dimension."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+_CACHED_VALUES = 1 << 17
+
+
+class Batched:
+    """Base for dataclasses whose tensor fields, and `Batched` fields, lead with the batch."""
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """A copy with `function` applied to each tensor, and to its twins in `others`."""
+        result = object.__new__(type(self))
+        for name, value in vars(self).items():
+            twins: list[Any] = [getattr(other, name) for other in others]
+            if isinstance(value, Tensor):
+                value = function(value, *twins)
+            elif isinstance(value, Batched):
+                value = value.map(function, *twins)
+            vars(result)[name] = value
+        return result
+
+    def take(self, rows: Tensor) -> Self:
+        return self.map(lambda value: value.index_select(0, rows))
+
+    def put(self, rows: Tensor, other: Self) -> Self:
+        return self.map(lambda value, new: value.index_copy(0, rows, new), other)
+
+    def detach(self) -> Self:
+        return self.map(Tensor.detach)
+
+
+def cached_rows(tensor: Tensor) -> int:
+    """How many leading rows of `tensor` to work on at once. A GPU wants them all."""
+    if tensor.device.type != "cpu":
+        return max(1, len(tensor))
+    return max(1, _CACHED_VALUES // max(1, tensor.shape[1:].numel()))
+
+
+def indices(mask: Tensor) -> Tensor:
+    """Where `mask` (B,) is True. This waits for the device."""
+    return mask.nonzero().squeeze(1)
+
+
+def apply_matrix(matrix: Tensor, vector: Tensor) -> Tensor:
+    """(B, m, n) times (B, n)."""
+    return torch.bmm(vector.unsqueeze(1), matrix.mT).squeeze(1)

@@ -1,0 +1,158 @@
+"""Turn a back end's answer into the fields of a plan, trusting nothing that can be checked."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import indices
+from diffoid.dispatch.problem import Problem, Risk, Solution, Status
+from diffoid.dispatch.system import LIMIT_TOLERANCE, System
+from diffoid.grid.flow import COLLAPSE, magnitude, solve_currents
+
+_IDLE = 1e-5  # of a rating: an inverter that is asked for less is not called on
+_REGION_TOLERANCE = 1e-6  # of a rating
+
+
+def audit(
+    problem: Problem, risk: Risk | None, solution: Solution, given: Mapping[str, Tensor]
+) -> tuple[dict[str, Tensor], list[str]]:
+    """The tensors (B, ...) of a `Plan` by name, and the status of each element."""
+    system = problem.system
+    outside = _region_violation(problem, solution.x.detach()) > _REGION_TOLERANCE
+    x = _tidy(problem, solution.x)
+    state, flowing = _replay(problem, x)
+
+    voltage = state["voltage"].detach()
+    excess = torch.maximum(voltage - system.v_max, system.v_min - voltage)
+    beyond = excess > LIMIT_TOLERANCE
+    status = solution.status
+    claimed = status == Status.SOLVED
+    status = torch.where(claimed & beyond.any(1), Status.INFEASIBLE, status)
+    missed = outside | beyond[:, system.rows].any(1) | ~flowing
+    status = torch.where(claimed & missed, Status.NOT_CONVERGED, status)
+    solved = status == Status.SOLVED
+
+    messages = ["solved"] * len(x)
+    failed = indices(~solved).tolist()
+    for row in failed:
+        messages[row] = _explain(system, solution, row, Status(int(status[row])), voltage[row])
+    answered = solved | (status == Status.INEXACT)
+    if failed:
+        x = torch.where(answered[:, None], x, problem.rest)
+        state, _ = _replay(problem, x)
+
+    presumed, curtailment, reactive, loads = system.split(x)
+    size = problem.load_p.shape[1]
+    zero = torch.zeros_like(solution.residual)
+    var, cvar = zero, zero
+    if risk is not None and solution.tail is not None:
+        level, tail = problem.level(x), solution.tail
+        if failed:
+            tail = risk.ensemble.tail(risk.ensemble.exact_rows(level, risk.widths))
+        var, cvar = tail.measures(level, risk.smoothed)
+    effort = torch.linalg.vector_norm(torch.stack([curtailment, reactive]), dim=0)
+    price = torch.where(answered[:, None], solution.limit_price, 0)
+    fields = state | {
+        "presumed": presumed,
+        "curtailment": curtailment,
+        "reactive": reactive,
+        "selected": effort > 0,
+        "presumed_load_p": loads[:, :size] if system.uncertain_p else problem.load_p,
+        "presumed_load_q": loads[:, loads.shape[1] - size :]
+        if system.uncertain_q
+        else problem.load_q,
+        "var": var,
+        "cvar": cvar,
+        "objective": zero,
+        "v_max_price": price.clamp(min=0),
+        "v_min_price": (-price).clamp(min=0),
+        "solved": solved,
+        "residual": solution.residual,
+        "relaxation_gap": zero,
+        "rank_gap": zero,
+    }
+    for name, value in solution.overrides.items():
+        fields[name] = _where(answered, value, fields[name])
+    fields["objective"] = (
+        fields["objective"]
+        + problem.c_L * fields["losses"]
+        + given["c_P"] * curtailment.sum(1)
+        + (problem.group * effort).sum(1)
+        + problem.c_R * cvar
+    )
+    if problem.c_F is not None:
+        unfairness = torch.linalg.vector_norm(curtailment - curtailment.mean(1, True), dim=1)
+        fields["objective"] = fields["objective"] + problem.c_F * unfairness
+    if failed:
+        fields = {name: _where(solved, value, value.detach()) for name, value in fields.items()}
+    return fields, messages
+
+
+def _where(rows: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return torch.where(rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+
+
+def _region_violation(problem: Problem, x: Tensor) -> Tensor:
+    """(B,), how far x lies outside (13f) and (13g), in ratings."""
+    system = problem.system
+    presumed, curtailment, reactive, _ = system.split(x)
+    output = presumed - curtailment
+    excesses = (
+        system.split(problem.lower.detach())[0] - presumed,
+        presumed - system.split(problem.upper.detach())[0],
+        -curtailment,
+        system.wedge[1] * reactive.abs() - system.wedge[0] * output,
+        torch.hypot(output, reactive) - system.rating,
+    )
+    return (torch.stack(excesses).amax(0) / system.rating).amax(1).nan_to_num(torch.inf)
+
+
+def _tidy(problem: Problem, x: Tensor) -> Tensor:
+    """Remove a solver's last traces: idle inverters get exact zeros, and bounds hold exactly."""
+    system = problem.system
+    presumed, curtailment, reactive, loads = system.split(x)
+    lower, upper = (system.split(bound.detach())[0] for bound in (problem.lower, problem.upper))
+    called = torch.hypot(curtailment, reactive).detach() > _IDLE * system.rating
+
+    def clamp(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return value.detach().clamp(low, high) + (value - value.detach())
+
+    presumed = clamp(presumed, lower, upper)
+    curtailment = clamp(curtailment, torch.zeros_like(lower), presumed.detach())
+    return torch.cat(
+        [presumed, torch.where(called, curtailment, 0), torch.where(called, reactive, 0), loads], 1
+    )
+
+
+def _replay(problem: Problem, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    network = problem.system.network
+    current, converged = solve_currents(network, problem.injection(x))
+    phasor = network.bus_phasor(current)
+    voltage = magnitude(phasor) * network.supplied
+    return {"voltage": voltage, "phasor": phasor, "losses": network.losses(current)}, converged
+
+
+def _explain(system: System, solution: Solution, row: int, status: Status, voltage: Tensor) -> str:
+    note = solution.notes.get(row)
+    if status == Status.COLLAPSE:
+        return COLLAPSE
+    if status == Status.INEXACT:
+        return f"inexact: {note}"
+    if status == Status.NOT_CONVERGED:
+        note = note or f"the solver stopped with a residual of {float(solution.residual[row]):.1e}"
+        return f"not converged: {note}; try more smoothing, milder weights or the other back end"
+    if note:
+        return f"infeasible: {note}"
+    above, below = voltage - system.v_max, system.v_min - voltage
+    name, limits, excess = (
+        ("v_max", system.v_max, above)
+        if above.max() > below.max()
+        else ("v_min", system.v_min, below)
+    )
+    bus = int(excess.argmax())
+    return (
+        f"infeasible: bus {system.feeder.bus_names[bus]!r} stays at {float(voltage[bus]):.5f} pu, "
+        f"beyond its limit {name} = {float(limits[bus]):g} pu, whatever the inverters do; "
+        "check the loads or ease the limit"
+    )

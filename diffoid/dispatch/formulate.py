@@ -1,0 +1,137 @@
+"""From a chunk of checked arguments to problem (13) and its variants."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from diffoid.dispatch.problem import Problem, Risk
+from diffoid.dispatch.system import System
+from diffoid.risk.ensemble import Ensemble
+from diffoid.risk.hinge import tail_mass
+from diffoid.risk.tail import Widths
+
+Summarise: TypeAlias = Callable[[Tensor, Tensor, Tensor], Ensemble]
+
+_NEGLIGIBLE = 1e-7  # of a rating: a range this narrow leaves a variable no freedom
+_NARROWEST_HINGE = 1e-5  # of the mean rating
+_WIDE_HINGE = 0.1  # of the spread
+_TIE_BREAK = 1e-4  # of c_R
+
+
+def formulate(
+    system: System,
+    given: Mapping[str, Tensor],
+    smoothing: float,
+    network_wide: bool,
+    summarise: Summarise = Ensemble.of,
+) -> tuple[Problem, Risk | None]:
+    """`given` holds the arguments of `OIDLayer.forward` that are not None, as (B, ...)."""
+    forecast, rating = given["forecast"], system.rating
+    loads = [name for name in ("load_p", "load_q") if f"{name}_scenarios" in given]
+    ensemble, level_map, top = None, None, forecast
+    if loads or "scenarios" in given:
+        terms, weight, level_map = _surplus_terms(system, given, network_wide)
+        ensemble = summarise(terms, weight, tail_mass(given["beta"], terms.shape[1])[:, None])
+        if "scenarios" in given:
+            top = ensemble.top if level_map is None else given["scenarios"].amax(1)
+
+    # By default D runs from the forecast to the largest scenario. A given bound overrules that.
+    lower = given.get("lower", forecast)
+    upper = given["upper"] if "upper" in given else torch.where(top > lower, top, lower)
+    lower = torch.where(lower > upper, upper, lower)
+    enabled = given.get("enabled", torch.ones_like(forecast)) > 0
+    can_curtail = system.can_curtail & enabled
+    # An inverter that takes no order to curtail still clips at its rating.
+    lower, upper = (torch.where(can_curtail | (b < rating), b, rating) for b in (lower, upper))
+
+    negligible = _NEGLIGIBLE * rating
+    sunny = upper > negligible
+    has_room = can_curtail | (lower < rating - negligible)
+    can_react = system.can_react & enabled & has_room & (sunny | (system.wedge[1] == 0))
+    zeros = torch.zeros_like(forecast)
+    lowers, uppers = [lower, zeros, zeros], [upper, zeros, zeros]
+    free = [upper - lower > negligible, can_curtail & sunny, can_react]
+    for name in loads:
+        least = given[f"{name}_scenarios"].amin(1)
+        lowers.append(torch.where(least < given[name], least, given[name]))
+        uppers.append(given[name])
+        free.append(uppers[-1] - lowers[-1] > negligible.mean())
+    presumed_loads = [given[name] for name in loads]
+
+    # A kW more of PV and a kW less of load are alike to the network and the surplus. Prefer the
+    # second: it holds whichever of the two happens.
+    tie_break = _TIE_BREAK * given["c_R"][:, None] if system.uncertain_p else 0
+    linear = [zeros + tie_break, zeros + given["c_P"][:, None], zeros]
+    certain = (given[name] * (name not in loads) for name in ("load_p", "load_q"))
+    problem = Problem(
+        system=system,
+        load_injection=system.network.load_injection(*certain),
+        load_p=given["load_p"],
+        load_q=given["load_q"],
+        rest=torch.cat([lower, zeros, zeros, *presumed_loads], 1),
+        free=torch.cat(free, 1),
+        lower=torch.cat(lowers, 1),
+        upper=torch.cat(uppers, 1),
+        c_L=given["c_L"],
+        c_R=given["c_R"] * (ensemble is not None),
+        c_F=given.get("c_F"),
+        linear=torch.cat([*linear, *map(torch.zeros_like, presumed_loads)], 1),
+        group=given["c_z"][:, None] * given.get("group_weights", zeros + 1),
+        level_map=level_map,
+    )
+    return problem, None if ensemble is None else _smooth(problem, ensemble, smoothing)
+
+
+def _surplus_terms(
+    system: System, given: Mapping[str, Tensor], network_wide: bool
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The scenarios (B, S, R) under each hinge, their weights (B, R), and the map to the levels."""
+    forecast = given["forecast"]
+    weight = given.get("surplus_weights", torch.ones_like(forecast))
+    terms = given.get("scenarios", forecast[:, None])
+    if not (network_wide or system.uncertain_p or system.uncertain_q):
+        return terms, weight, None
+
+    # The remark in III-B: a load is netted against the PV at its connection. A load with no PV
+    # there, and each reactive load, has a hinge of its own, as less load raises the voltage.
+    size, loads, device = system.inverters, len(system.load_host), forecast.device
+    hosted = system.load_host >= 0
+    columns, hinges, count = [terms], [torch.arange(size, device=device)], size
+    if system.uncertain_p:
+        columns.append(given["load_p_scenarios"])
+        hinges.append(torch.where(hosted, system.load_host, size - 1 + (~hosted).cumsum(0)))
+        count += int((~hosted).sum())
+    if system.uncertain_q:
+        columns.append(given["load_q_scenarios"])
+        hinges.append(count + torch.arange(loads, device=device))
+        count += loads
+    signs = [
+        torch.nn.functional.one_hot(hinge, count).double() * (-1 if index else 1)
+        for index, hinge in enumerate(hinges)
+    ]
+    weight = torch.nn.functional.pad(weight, (0, count - size), value=1.0)
+    if network_wide:
+        signs = [sign @ weight[..., None] for sign in signs]
+        weight = torch.ones_like(weight[:, :1])
+    terms = sum(column @ sign for column, sign in zip(columns, signs, strict=True))  # type: ignore[assignment]
+    unused = torch.zeros_like(signs[0])
+    level_map = torch.cat([signs[0], unused, unused, *signs[1:]], -2).mT
+    return terms, weight, level_map.expand(len(forecast), -1, -1)
+
+
+def _smooth(problem: Problem, ensemble: Ensemble, smoothing: float) -> Risk:
+    smoothed = ensemble.spread.map(lambda spread: smoothing * spread)
+    floor = _NARROWEST_HINGE * problem.system.rating.mean()
+    widths = smoothed.map(lambda width: torch.where(width > floor, width, floor))
+    with torch.no_grad():
+        # Scenarios with no spread still have a kink, somewhere between the bounds.
+        room = (ensemble.top - problem.level(problem.rest)).clamp(min=0)
+        flat = Widths(room, (ensemble.weight * room).sum(1, keepdim=True))
+        wide = ensemble.spread.map(
+            lambda spread, room, width: width.maximum(_WIDE_HINGE * spread.maximum(room / 10)),
+            flat,
+            widths,
+        )
+    return Risk(ensemble, smoothed, widths, wide)

@@ -1,0 +1,1 @@
+"""The "torch" back end: a batched primal-dual interior-point method."""

@@ -1,0 +1,81 @@
+"""The implicit gradient of a solution, from one factorisation of the exact Newton matrix."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from diffoid._implicit import attach
+from diffoid.dispatch.interior.constraints import Constraints, LinearisedConstraints
+from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_gradient, norm_weights
+from diffoid.dispatch.problem import Problem
+from diffoid.grid.flow import OperatingPoint, solve_currents
+from diffoid.risk.tail import Tail, Widths
+
+_TANGENT_TOLERANCE = 1e-7
+
+
+def attach_gradient(
+    problem: Problem, tail: Tail | None, widths: Widths | None, iterate: Iterate, solved: Tensor
+) -> Tensor:
+    """The solution x (B, n), with a graph to everything that `problem` and `tail` came from.
+
+    The gradient of the Lagrangian is built once more, now with its graph. The multipliers move
+    with their constraints as the Newton system says, so that K is its derivative in x.
+    """
+    records = [record for record in (problem, tail) if record is not None]
+    tensors = [v for record in records for v in vars(record).values() if isinstance(v, Tensor)]
+    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
+        return iterate.x
+
+    system, fixed, scale = problem.system, problem.detach(), problem.price_scale()
+    network = system.row_network
+    x = problem.pin(iterate.x)
+    injection = torch.where(solved[:, None, None], problem.injection(x), 0)
+    current, _ = solve_currents(network, injection)
+    point = OperatingPoint(network, injection, current)
+    newton = NewtonSystem(
+        fixed, Constraints.of(fixed), norm_weights(fixed, scale), iterate, point.voltage.detach()
+    )
+    rows = LinearisedConstraints(Constraints.of(problem), x, point.voltage)
+    duals = newton.row_dual - newton.row_weight * (rows.values - rows.values.detach())
+    local, by_voltage = rows.pull(torch.where(solved[:, None], duals, 0))
+    price = point.price(problem.c_L, by_voltage)
+    pulls = [
+        w * norm.dual for w, norm in zip(norm_weights(problem, scale), newton.norms, strict=True)
+    ]
+    gradient = problem.linear + local + norm_gradient(problem, pulls)
+    gradient = gradient + system.lift(problem.power_gradient(point, price))
+    if tail is not None and widths is not None:
+        risk = problem.c_R[:, None] * tail.gradient(problem.level(x), widths)
+        gradient = gradient + problem.level_gradient(risk)
+
+    # The closure below must not hold this graph: it is part of it, and a cycle would leak.
+    exact = OperatingPoint(network, injection.detach(), current.detach())
+    multipliers = price.detach(), fixed.c_L, by_voltage.detach()
+    risk_terms = None if tail is None or widths is None else (tail.detach(), widths.detach())
+    moving = fixed.free & solved[:, None]
+
+    @functools.cache
+    def factors() -> tuple[Tensor, Tensor, Tensor]:
+        source = exact.tangent_source(system.directions)
+        tangent = exact.solve_tangent(source, _TANGENT_TOLERANCE)
+        response = exact.bus_response(tangent)
+        hessian = exact.curvature(system.directions, tangent, response, *multipliers)
+        risk_hessian = None
+        if risk_terms is not None:
+            risk_hessian = risk_terms[0].model(fixed.level(iterate.x), risk_terms[1]).hessian
+        matrix = newton.matrix(response.real.contiguous(), hessian, risk_hessian)
+        # The network can leave K indefinite, which rules out Cholesky. LU needs the scaling.
+        balance = matrix.diagonal(dim1=1, dim2=2).abs().clamp(min=1e-30).rsqrt() * moving
+        matrix = matrix.mul_(balance[:, None]).mul_(balance[:, :, None]).nan_to_num_()
+        matrix.diagonal(dim1=1, dim2=2).add_(torch.where(moving, 1e-15, 1.0))
+        lower_upper, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        return lower_upper, pivots, balance.nan_to_num_()
+
+    def pull_back(by_x: Tensor) -> Tensor:
+        lower_upper, pivots, balance = factors()
+        solution = torch.linalg.lu_solve(lower_upper, pivots, (by_x * balance)[..., None])
+        return -balance * solution[..., 0]
+
+    return problem.pin(attach(iterate.x, gradient, pull_back))

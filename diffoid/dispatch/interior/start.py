@@ -1,0 +1,52 @@
+"""A starting point: inside every inverter's region, where the power flow has a solution."""
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import indices
+from diffoid.dispatch.interior.constraints import Constraints, LinearisedConstraints
+from diffoid.dispatch.interior.newton import Iterate, norm_arguments, norm_weights
+from diffoid.dispatch.interior.norms import centred
+from diffoid.dispatch.problem import Problem
+from diffoid.grid.flow import OperatingPoint, solve_currents
+
+STRETCH_PRICE = 1e6  # of the price scale
+_OUTPUT_SHARES = (0.7, 0.2, 0.99, 0.01)
+
+
+def starting_point(
+    problem: Problem, constraints: Constraints, scale: Tensor, mu0: float
+) -> tuple[Iterate, OperatingPoint, Tensor]:
+    """The iterate, the network there, and whether any trial had a power flow (B,)."""
+    system = problem.system
+    network = system.row_network
+    x = _inside(problem, _OUTPUT_SHARES[0])
+    current, flowing = solve_currents(network, problem.injection(x))
+    for share in _OUTPUT_SHARES[1:]:
+        rows = indices(~flowing)
+        if not len(rows):
+            break
+        part = problem.take(rows)
+        x[rows] = _inside(part, share)
+        current[rows], flowing[rows] = solve_currents(network, part.injection(x[rows]))
+    point = OperatingPoint(network, problem.injection(x), current)
+
+    size = system.rating.mean()
+    mu = mu0 * size * (scale + problem.c_R[:, None] / 4) / 5
+    values = LinearisedConstraints(constraints, x, point.voltage).values
+    local, voltage = values.split([values.shape[1] - 2 * len(system.rows), 2 * len(system.rows)], 1)
+    voltage = voltage.abs().maximum(size)
+    price = STRETCH_PRICE * (scale + problem.c_R[:, None]) - mu / voltage
+    slack = torch.cat([local, voltage, mu / price], 1)
+    arguments, weights = norm_arguments(problem, x), norm_weights(problem, scale)
+    norms = [centred(y, weight, mu) for y, weight in zip(arguments, weights, strict=True)]
+    iterate = Iterate(x, slack, mu / slack, norms[0], norms[1] if len(norms) > 1 else None)
+    return iterate, point, flowing
+
+
+def _inside(problem: Problem, share: float) -> Tensor:
+    """The middle of D, with each inverter's output at `share` of what it could be."""
+    system = problem.system
+    presumed, _, reactive, loads = system.split(problem.pin((problem.lower + problem.upper) / 2))
+    curtailment = presumed - share * presumed.minimum(system.rating)
+    return problem.pin(torch.cat([presumed, curtailment, reactive, loads], 1))

@@ -1,0 +1,225 @@
+"""Optimal inverter dispatch as a torch module."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffoid import _checks as checks
+from diffoid._checks import TensorLike
+from diffoid.dispatch.audit import audit
+from diffoid.dispatch.formulate import Summarise, formulate
+from diffoid.dispatch.inputs import PARAMETER, Inputs
+from diffoid.dispatch.interior.backend import InteriorPointBackend
+from diffoid.dispatch.plan import Plan
+from diffoid.dispatch.problem import Backend
+from diffoid.dispatch.system import System
+from diffoid.grid.feeder import Feeder
+from diffoid.risk.ensemble import Ensemble
+
+if TYPE_CHECKING:
+    from diffoid.dispatch.cone.extension import Extension
+
+DEFAULT_SMOOTHING = 0.2
+_CHUNK_VALUES = {"cpu": 12_000_000, "gpu": 200_000_000}
+
+
+class OIDLayer(torch.nn.Module):
+    """Problem (13), solved for a batch and differentiable in every tensor that it is given.
+
+    The layer has no parameters and keeps nothing from one call to the next. It works on the
+    device of its inputs.
+
+    Args:
+        backend: "torch" is a batched interior-point solver. "cvxpylayers" is slower, but carries
+            the relaxations and `extension`. "auto" takes "torch" where the options allow.
+        network: "ac" is the exact power flow; "socp" and "sdp" are the paper's relaxations.
+        smoothing: the half-width of the hinges in (12), in standard deviations of the scenarios.
+            0 is the paper's exact program, whose gradients in c_R and β are of little use.
+        on_failure: "raise" a `SolveError`, or "mask": flag the element in `plan.solved`, keep it
+            finite, and give it no gradient.
+        surplus: "per_house", or "network" for the network-wide surplus of footnote 2.
+        extension: your own convex costs and constraints; see `docs/extending.md`.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        *,
+        backend: str = "auto",
+        network: str = "ac",
+        smoothing: float = DEFAULT_SMOOTHING,
+        on_failure: str = "raise",
+        surplus: str = "per_house",
+        extension: "Extension | None" = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(feeder, Feeder):
+            raise ValueError(f"feeder is a {type(feeder).__name__}; build a diffoid.Feeder from it")
+        if not feeder.inverter_names:
+            raise ValueError("the feeder has no inverter; add some with feeder.with_inverters(kVA)")
+        checks.require_choice("backend", backend, ("auto", "torch", "cvxpylayers"))
+        checks.require_choice("network", network, ("ac", "socp", "sdp"))
+        checks.require_choice("on_failure", on_failure, ("raise", "mask"))
+        checks.require_choice("surplus", surplus, ("per_house", "network"))
+        if not (isinstance(smoothing, int | float) and 0 <= smoothing < math.inf):
+            raise ValueError(f"smoothing is {smoothing!r}, but must be a number of at least 0")
+        needs_cones = network != "ac" or extension is not None
+        if backend == "torch" and needs_cones:
+            option = "extension" if network == "ac" else f"network={network!r}"
+            raise ValueError(f'{option} needs backend="cvxpylayers" or "auto", not "torch"')
+        self.feeder = feeder
+        self.backend = "cvxpylayers" if needs_cones or backend == "cvxpylayers" else "torch"
+        self.network = network
+        self.smoothing = float(smoothing)
+        self.on_failure = on_failure
+        self.surplus = surplus
+        self._systems: dict[tuple[torch.device, bool, bool], System] = {}
+        self._parameter_shapes: Mapping[str, tuple[int, ...]] = {}
+        self._solver: Backend = InteriorPointBackend()
+        if self.backend == "cvxpylayers":
+            from diffoid.dispatch.cone.backend import ConeBackend  # importing cvxpy takes a second
+
+            cones = ConeBackend(self._system(torch.device("cpu"), False, False), network, extension)
+            self._solver, self._parameter_shapes = cones, cones.parameter_shapes
+
+    def forward(
+        self,
+        forecast: TensorLike,
+        scenarios: TensorLike | None,
+        load_p: TensorLike,
+        load_q: TensorLike,
+        *,
+        c_R: TensorLike = 1.0,
+        beta: TensorLike = 0.95,
+        c_L: TensorLike = 1.0,
+        c_P: TensorLike = 0.5,
+        c_z: TensorLike = 0.9,
+        lower: TensorLike | None = None,
+        upper: TensorLike | None = None,
+        c_F: TensorLike | None = None,
+        surplus_weights: TensorLike | None = None,
+        group_weights: TensorLike | None = None,
+        enabled: TensorLike | None = None,
+        load_p_scenarios: TensorLike | None = None,
+        load_q_scenarios: TensorLike | None = None,
+        parameters: Mapping[str, TensorLike] | None = None,
+    ) -> Plan:
+        """Dispatch a batch (...). Leading dimensions broadcast; a weight is a number or (...).
+
+        Args:
+            forecast: (..., H) available power in kW.
+            scenarios: (..., S, H) available power in kW. None gives problem (3).
+            load_p, load_q: (..., L) in kW and kvar.
+            c_R, beta: the weight and the level of the CVaR.
+            c_L, c_P, c_z: the weights of losses, curtailment and the group norm (2).
+            lower, upper: (..., H) bounds on d; by default the forecast and the largest scenario.
+            c_F: the weight of the fairness term ‖Π p_c‖.
+            surplus_weights: (..., H), how much each house's surplus counts; by default 1.
+            group_weights: (..., H), a factor on c_z for each inverter; by default 1.
+            enabled: (..., H) bool; False keeps an inverter at p_c = q_c = 0.
+            load_p_scenarios, load_q_scenarios: (..., S, L), to make those loads uncertain.
+            parameters: the values of the `extension`'s parameters, by name.
+        """
+        arguments = {
+            "forecast": forecast,
+            "scenarios": scenarios,
+            "load_p": load_p,
+            "load_q": load_q,
+            "c_R": c_R,
+            "beta": beta,
+            "c_L": c_L,
+            "c_P": c_P,
+            "c_z": c_z,
+            "lower": lower,
+            "upper": upper,
+            "c_F": c_F,
+            "surplus_weights": surplus_weights,
+            "group_weights": group_weights,
+            "enabled": enabled,
+            "load_p_scenarios": load_p_scenarios,
+            "load_q_scenarios": load_q_scenarios,
+        }
+        parameters = parameters or {}
+        if set(parameters) != set(self._parameter_shapes):
+            raise ValueError(
+                f"parameters names {sorted(parameters)}, but the layer's extension has "
+                f"{sorted(self._parameter_shapes)}"
+            )
+        arguments |= {PARAMETER + name: value for name, value in parameters.items()}
+        inputs = Inputs(self.feeder, arguments, self._parameter_shapes)
+        if not math.prod(inputs.batch):
+            return self._plan(inputs, [self._solve_nothing(inputs)])
+        chunks = inputs.chunks(self._chunk_size(inputs))
+        return self._plan(inputs, [self._solve(chunk) for chunk in chunks])
+
+    def extra_repr(self) -> str:
+        names = ("backend", "network", "smoothing", "on_failure", "surplus")
+        return ", ".join([repr(self.feeder), *(f"{n}={getattr(self, n)!r}" for n in names)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_systems": {}}
+
+    def _system(self, device: torch.device, uncertain_p: bool, uncertain_q: bool) -> System:
+        key = (device, uncertain_p, uncertain_q)
+        if key not in self._systems:
+            with torch.inference_mode(False), torch.no_grad():  # it outlives this call
+                self._systems[key] = System.of(self.feeder, *key)
+        return self._systems[key]
+
+    def _chunk_size(self, inputs: Inputs) -> int:
+        network, size = self.feeder._network(inputs.device), len(self.feeder.inverter_names)
+        size += sum(t.shape[-1] for k, t in inputs.tensors.items() if k.endswith("_scenarios"))
+        values = size * (inputs.scenario_count + 40 * size + 8 * sum(network.bus_impedance.shape))
+        return max(1, _CHUNK_VALUES["cpu" if inputs.device.type == "cpu" else "gpu"] // values)
+
+    def _solve(
+        self, given: dict[str, Tensor], summarise: Summarise = Ensemble.of
+    ) -> tuple[dict[str, Tensor], list[str]]:
+        uncertain = ("load_p_scenarios" in given, "load_q_scenarios" in given)
+        system = self._system(given["forecast"].device, *uncertain)
+        network_wide = self.surplus == "network"
+        problem, risk = formulate(system, given, self.smoothing, network_wide, summarise)
+        parameters = {name: given[PARAMETER + name] for name in self._parameter_shapes}
+        return audit(problem, risk, self._solver.solve(problem, risk, parameters), given)
+
+    def _solve_nothing(self, inputs: Inputs) -> tuple[dict[str, Tensor], list[str]]:
+        """The fields of an empty batch, joined to the graph so that a backward pass still runs."""
+        feeder = self.feeder
+        nothing = torch.stack(
+            [t.flatten()[:0].double().sum() for t in inputs.tensors.values()]
+        ).sum()
+        trailing = {
+            name: (len(names),)
+            for names, group in (
+                (feeder.inverter_names, "presumed curtailment reactive selected"),
+                (feeder.load_names, "presumed_load_p presumed_load_q"),
+                (feeder.bus_names, "voltage phasor v_max_price v_min_price"),
+            )
+            for name in group.split()
+        }
+        dtypes = {"selected": torch.bool, "solved": torch.bool, "phasor": torch.complex128}
+        names = [name for name in Plan.__dataclass_fields__ if name != "status"]
+        return {
+            name: nothing.expand(0, *trailing.get(name, ())).to(dtypes.get(name, torch.float64))
+            for name in names
+        }, []
+
+    def _plan(self, inputs: Inputs, parts: list[tuple[dict[str, Tensor], list[str]]]) -> Plan:
+        fields = {}
+        for name in parts[0][0]:
+            value = torch.cat([part[0][name] for part in parts])
+            if value.is_floating_point():
+                value = value.to(inputs.dtype)
+            elif value.is_complex():
+                value = value.to(torch.promote_types(inputs.dtype, torch.complex64))
+            fields[name] = value.reshape(inputs.batch + value.shape[1:])
+        messages = [message for part in parts for message in part[1]]
+        reasons = [message for message in messages if message != "solved"]
+        if reasons and self.on_failure == "raise":
+            raise checks.batch_error("the dispatch", ~fields["solved"], reasons)
+        status = np.array(messages, dtype=object).reshape(inputs.batch).tolist()
+        return Plan(status=status, **fields)

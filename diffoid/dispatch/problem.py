@@ -1,0 +1,115 @@
+"""A batch of B instances of problem (13), in float64, and what a back end makes of it."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import Batched, apply_matrix
+from diffoid.dispatch.system import System
+from diffoid.grid.flow import OperatingPoint
+from diffoid.risk.ensemble import Ensemble
+from diffoid.risk.tail import Tail, Widths
+
+
+class Status(IntEnum):
+    SOLVED = 0
+    INFEASIBLE = 1
+    NOT_CONVERGED = 2
+    COLLAPSE = 3
+    INEXACT = 4
+
+
+@dataclass
+class Problem(Batched):
+    """All of (13) but the scenarios. See `System` for the n variables x.
+
+    The objective is c_L losses + linear · x + Σ_h group_h ‖(p_c, q_c)_h‖ + c_F ‖Π p_c‖ + c_R φ.
+    """
+
+    system: System
+    load_injection: Tensor  # (B, Z, P), of the loads that are not variables
+    load_p: Tensor  # (B, L), as forecast
+    load_q: Tensor  # (B, L)
+    rest: Tensor  # (B, n), no control: what a variable that is not free stays at
+    free: Tensor  # (B, n) bool
+    lower: Tensor  # (B, n); with `upper`, the set D. Entries for p_c and q_c are not bounds.
+    upper: Tensor  # (B, n)
+    c_L: Tensor  # (B,)
+    c_R: Tensor  # (B,)
+    c_F: Tensor | None  # (B,)
+    linear: Tensor  # (B, n): c_P on p_c, and a tie-break where d and ℓ trade one for one
+    group: Tensor  # (B, H): c_z
+    level_map: Tensor | None  # (B, R, n), from x to the levels of φ; None takes d
+
+    def injection(self, x: Tensor) -> Tensor:
+        """(B, Z, P) at x (B, n)."""
+        directions = self.system.directions
+        flat = torch.view_as_real(directions).flatten(1)
+        added = (self.system.powers(x) @ flat).unflatten(1, (*directions.shape[1:], 2))
+        added = torch.view_as_complex(added)
+        if directions.shape[1] < self.load_injection.shape[1]:
+            added = torch.nn.functional.pad(added, (0, 0, 0, 2))
+        return self.load_injection + added
+
+    def power_gradient(self, point: OperatingPoint, price: Tensor) -> Tensor:
+        """The gradient (B, V) in the powers, from the `price` (B, P) at each port."""
+        directions = self.system.directions
+        if directions.shape[1] > 1:
+            return (price.conj()[:, None] * point.direction_power(directions)).real.sum(-1)
+        return torch.view_as_real(price).flatten(1) @ torch.view_as_real(directions).flatten(1).T
+
+    def level(self, x: Tensor) -> Tensor:
+        """(B, R), the argument of φ. The map is linear."""
+        if self.level_map is None:
+            return x[:, : self.system.inverters]
+        return apply_matrix(self.level_map, x)
+
+    def level_gradient(self, gradient: Tensor) -> Tensor:
+        """The transpose of `level`: (B, R) to (B, n)."""
+        if self.level_map is None:
+            return torch.nn.functional.pad(gradient, (0, self.rest.shape[1] - gradient.shape[1]))
+        return apply_matrix(self.level_map.mT, gradient)
+
+    def pin(self, x: Tensor) -> Tensor:
+        """x with each variable that is not free at its value, graph included."""
+        return torch.where(self.free, x, self.rest)
+
+    def price_scale(self) -> Tensor:
+        """(B, 1), positive: about what a kW of control costs. Tolerances are relative to it."""
+        scale = self.linear.amax(1) + self.group.amin(1) + self.c_L / 10 + self.c_R / 100
+        return torch.where(scale > 0, scale, 1).detach()[:, None]
+
+
+@dataclass
+class Risk(Batched):
+    """The scenarios of a `Problem`, and how they are smoothed."""
+
+    ensemble: Ensemble
+    smoothed: Widths  # as asked for, and so possibly zero; a plan reports its risk with these
+    widths: Widths  # those, with a floor of a few hundredths of a watt; back ends solve with these
+    wide: Widths  # where to start from when `widths` are too narrow for Newton's method; no graph
+
+
+@dataclass
+class Solution:
+    """A back end's answer. Every tensor is finite, also for the elements that failed.
+
+    The layer replays x on the AC network, checks the limits once more and words the status.
+    """
+
+    x: Tensor  # (B, n) with the implicit gradient; if infeasible, the least violation found
+    status: Tensor  # (B,) of Status
+    residual: Tensor  # (B,), of the optimality conditions
+    limit_price: Tensor  # (B, N): the multiplier of v_max less that of v_min, for each pu
+    tail: Tail | None  # exact at x, with its graph
+    notes: dict[int, str] = field(default_factory=dict)  # the cause of a failure, by element
+    # Plan fields that a relaxation sets itself. "objective" holds the user's own costs alone.
+    overrides: dict[str, Tensor] = field(default_factory=dict)
+
+
+class Backend(Protocol):
+    def solve(self, problem: Problem, risk: Risk | None, parameters: dict[str, Tensor]) -> Solution:
+        """`parameters` holds the values (B, ...) of the user's own cvxpy parameters."""

@@ -1,0 +1,131 @@
+"""What a layer's problems have in common, worked out once for each device.
+
+The variables of an instance are x = (d, p_c, q_c, ℓ), where ℓ holds the presumed active and then
+reactive loads, and is empty unless they are uncertain. The network sees only the *powers*
+(d - p_c, q_c, ℓ).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from diffoid.grid.feeder import Feeder
+from diffoid.grid.network import Network
+
+LIMIT_TOLERANCE = 1e-6  # pu by which a solved plan may pass a voltage limit
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    feeder: Feeder
+    network: Network  # reports every bus
+    v_min: Tensor  # (N,)
+    v_max: Tensor  # (N,)
+
+    # The M buses whose voltage a plan can move; of buses that move as one, the first.
+    rows: Tensor  # (M,) indices
+    row_network: Network  # reports those buses only
+    row_scale: Tensor  # (M,) kW per pu at the inverter that moves the bus most
+
+    rating: Tensor  # (H,)
+    can_curtail: Tensor  # (H,) bool
+    can_react: Tensor  # (H,) bool
+    wedge: Tensor  # (2, H): wedge[0] (d - p_c) >= wedge[1] |q_c| is (14d) to (14f)
+
+    uncertain_p: bool
+    uncertain_q: bool
+    load_host: Tensor  # (L,) the inverter that shares each load's connection, or -1
+    directions: Tensor  # (V, Z, P), the injection of one unit of each power
+    loss_hessian: Tensor  # (V, V), of the losses when nothing is connected
+
+    @classmethod
+    def of(
+        cls, feeder: Feeder, device: torch.device, uncertain_p: bool, uncertain_q: bool
+    ) -> "System":
+        network, circuit = feeder._network(device), feeder._circuit
+        inverters = circuit.inverters
+
+        def vector(values: list, dtype: torch.dtype = torch.float64) -> Tensor:
+            return torch.tensor(values, dtype=dtype, device=device)
+
+        directions = _directions(network, uncertain_p, uncertain_q)
+        currents = (directions.sum(1) / network.port_open).conj().resolve_conj()
+        rating = feeder.rating.to(device)
+        reach = (currents @ network.bus_impedance).abs().amax(0)
+        first = {(b.port, b.nominal, b.v_min, b.v_max): n for n, b in enumerate(circuit.buses)}
+        distinct = vector(sorted(first.values()), torch.long)
+        rows = distinct[reach[distinct] * rating.sum() > LIMIT_TOLERANCE / 100]
+        factors = [
+            inverter.min_power_factor if inverter.region == "power_factor" else None
+            for inverter in inverters
+        ]
+        hosts = {inverter.ports: h for h, inverter in enumerate(inverters) if inverter.ports}
+        return cls(
+            feeder=feeder,
+            network=network,
+            v_min=feeder.v_min.to(device),
+            v_max=feeder.v_max.to(device),
+            rows=rows,
+            row_network=replace(
+                network,
+                bus_open=network.bus_open[rows],
+                bus_impedance=network.bus_impedance[:, rows],
+                supplied=network.supplied[rows],
+            ),
+            row_scale=1 / reach[rows],
+            rating=rating,
+            can_curtail=vector(
+                [bool(i.ports) and i.region != "reactive" for i in inverters], torch.bool
+            ),
+            can_react=vector(
+                [
+                    bool(inverter.ports) and inverter.region != "curtailment" and factor != 1
+                    for inverter, factor in zip(inverters, factors, strict=True)
+                ],
+                torch.bool,
+            ),
+            wedge=vector(
+                [(1.0, 0.0) if f in (None, 1) else (math.sqrt(1 - f * f), f) for f in factors]
+            ).T.contiguous(),
+            uncertain_p=uncertain_p,
+            uncertain_q=uncertain_q,
+            load_host=vector([hosts.get(load.ports, -1) for load in circuit.loads], torch.long),
+            directions=directions,
+            loss_hessian=2 * (currents @ network.loss_matrix @ currents.mH).real.contiguous(),
+        )
+
+    @property
+    def inverters(self) -> int:
+        return len(self.rating)
+
+    def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        """d, p_c, q_c and ℓ."""
+        size = self.inverters
+        return tuple(x.split([size, size, size, x.shape[-1] - 3 * size], -1))
+
+    def powers(self, x: Tensor) -> Tensor:
+        """(B, V) for x (B, n). The map is linear."""
+        size = self.inverters
+        return torch.cat([x[:, :size] - x[:, size : 2 * size], x[:, 2 * size :]], 1)
+
+    def lift(self, gradient: Tensor, dim: int = -1) -> Tensor:
+        """The transpose of `powers`: a gradient in the powers as one in x, along `dim`."""
+        size = self.inverters
+        output, rest = gradient.split([size, gradient.shape[dim] - size], dim)
+        return torch.cat([output, -output, rest], dim)
+
+
+def _directions(network: Network, uncertain_p: bool, uncertain_q: bool) -> Tensor:
+    directions = [network.output_directions()]
+    for uncertain, polynomial, unit in (
+        (uncertain_p, network.load_p_polynomial, -1 + 0j),
+        (uncertain_q, network.load_q_polynomial, -1j),
+    ):
+        if uncertain:
+            directions.append(unit * polynomial.T[:, :, None] * network.load_share[:, None])
+    if len(directions) > 1:
+        terms = len(network.fixed_injection)
+        directions[0] = torch.nn.functional.pad(directions[0], (0, 0, 0, terms - 1))
+    return torch.cat(directions)

@@ -1,0 +1,77 @@
+"""The smoothed [x]+, and the one-dimensional minimisation (8) over α that is built on it.
+
+The hinge is [x]+ averaged over a parabolic bump of half-width `width`. It is twice
+differentiable, exactly 0 left of -width and exactly x right of width.
+"""
+
+import torch
+from torch import Tensor
+
+_NEWTON_STEPS = 4  # between two looks at the error, each of which waits for the device
+_MAX_ROUNDS = 20
+
+
+def hinge(x: Tensor, width: Tensor) -> Tensor:
+    """The smoothed [x]+; exact where the width is zero."""
+    smooth = width > 0
+    inside = _position(x, torch.where(smooth, width, 1))
+    return torch.where(x > width, x, width * inside**3 * (2 - inside))
+
+
+def hinge_slope(x: Tensor, width: Tensor) -> Tensor:
+    inside = _position(x, width)
+    return inside.square() * (3 - 2 * inside)
+
+
+def hinge_curvature(x: Tensor, width: Tensor) -> Tensor:
+    inside = _position(x, width)
+    return inside * (1 - inside) * (3 / width)
+
+
+def _position(x: Tensor, width: Tensor) -> Tensor:
+    return (x * (0.5 / width) + 0.5).clamp(0, 1)
+
+
+def tail_mass(beta: Tensor, count: int) -> Tensor:
+    """S(1 - β), with rounding removed so that 1000 × (1 - 0.95) counts 50 scenarios."""
+    mass = count * (1 - beta)
+    whole = mass.detach().round()
+    error = mass.detach() - whole
+    return mass - torch.where((error.abs() < 1e-12 * count) & (whole > 0), error, 0)
+
+
+def smooth_threshold(
+    values: Tensor, mass: Tensor, width: Tensor, repeats: Tensor | None = None
+) -> Tensor:
+    """The α (B, 1) at which the hinge slopes of `values - α` (B, K) add up to `mass` (B, 1).
+
+    `repeats` (K,) counts each column; only a smallest value may stand for several. `width`
+    (B, 1) is positive. The result has no graph.
+    """
+    ordered = values.sort(descending=True).values
+    ranks = torch.cat([mass.ceil() - 1, mass.floor()], 1).long().clamp(0, values.shape[1] - 1)
+    last_in, first_out = ordered.gather(1, ranks).split(1, dim=1)
+    # In units of the hinge's full width, and centred where the exact threshold is.
+    centre = (last_in + first_out) / 2
+    scale = 0.5 / width
+    shifted = (values - centre) * scale + 0.5
+    high = 0.5 - (last_in - centre) * scale
+    high = high.clamp(min=0)
+    low, offset = -high, torch.zeros_like(centre)
+    repeats = values.new_ones(values.shape[1]) if repeats is None else repeats
+    repeats = repeats[:, None]
+    tolerance = 1e-12 * mass
+    for _ in range(_MAX_ROUNDS):
+        for _ in range(_NEWTON_STEPS):
+            inside = (shifted - offset).clamp_(0, 1)
+            square = inside * inside
+            bump = inside - square
+            excess = square.addcmul_(inside, bump, value=2) @ repeats - mass
+            rising = excess > 0
+            low, high = torch.where(rising, offset, low), torch.where(rising, high, offset)
+            newton = torch.addcdiv(offset, excess, bump @ repeats + 1e-300, value=1 / 6)
+            offset = torch.where(newton.clamp(low, high) == newton, newton, (low + high) / 2)
+        # Newton's last step squares the error that was seen before it.
+        if not (excess.square() > tolerance).any():
+            break
+    return centre + offset / scale

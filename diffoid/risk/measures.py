@@ -1,0 +1,112 @@
+"""The surplus function, value-at-risk and conditional value-at-risk of section III-A."""
+
+import torch
+from torch import Tensor
+
+from diffoid import _checks as checks
+from diffoid._checks import TensorLike
+from diffoid._implicit import attach
+from diffoid.risk.hinge import hinge, hinge_curvature, hinge_slope, smooth_threshold, tail_mass
+
+
+def surplus(
+    presumed: TensorLike,
+    scenarios: TensorLike,
+    *,
+    weights: TensorLike = 1.0,
+    network_wide: bool = False,
+    width: TensorLike = 0.0,
+) -> Tensor:
+    """The surplus (..., S) in kW of each scenario: Σ_h weights_h [scenario_h - presumed_h]+.
+
+    Args:
+        presumed: (..., H) the powers d in kW.
+        scenarios: (..., S, H) in kW.
+        weights: (..., H), how much each house's surplus counts.
+        network_wide: take one hinge of the sum, as in footnote 2.
+        width: (..., H), or (..., 1) if `network_wide`. Each hinge is rounded off over this many
+            kW to either side; 0 is exact.
+    """
+    device, dtype = checks.placement(presumed, scenarios, weights, width)
+    powers = checks.as_tensor("scenarios", scenarios, device)
+    if powers.ndim < 2:
+        raise ValueError(f"scenarios has shape {tuple(powers.shape)}, not (..., S, H)")
+    size = (powers.shape[-1], "inverter")
+    level = checks.as_tensor("presumed", presumed, device, size=size)
+    weight = checks.as_tensor("weights", weights, device, size=size, minimum=0.0)
+    hinges = (1, "hinge") if network_wide else size
+    rounding = checks.as_tensor("width", width, device, size=hinges, minimum=0.0)
+    checks.batch_shape(
+        {"scenarios": powers.shape[:-2], "presumed": level.shape[:-1]}
+        | {"weights": weight.shape[:-1], "width": rounding.shape[:-1]}
+    )
+    excess, weight = powers - level.unsqueeze(-2), weight.unsqueeze(-2)
+    if network_wide:
+        return hinge((weight * excess).sum(-1), rounding).to(dtype)
+    return (weight * hinge(excess, rounding.unsqueeze(-2))).sum(-1).to(dtype)
+
+
+def value_at_risk(values: TensorLike, beta: TensorLike, *, width: TensorLike = 0.0) -> Tensor:
+    """The VaR (5) of equally likely `values` (..., S), with shape (...).
+
+    `beta` and `width` are numbers or (...). A positive `width`, in the unit of `values`, rounds
+    off the hinge in (10); the result is then the α that minimises it.
+    """
+    return _measures(values, beta, width)[0]
+
+
+def cvar(values: TensorLike, beta: TensorLike, *, width: TensorLike = 0.0) -> Tensor:
+    """The CVaR (8) of equally likely `values` (..., S): the least value of (10) over α.
+
+    The arguments are those of `value_at_risk`. Smoothing never lowers the result.
+    """
+    return _measures(values, beta, width)[1]
+
+
+def _measures(values: TensorLike, beta: TensorLike, width: TensorLike) -> tuple[Tensor, Tensor]:
+    device, dtype = checks.placement(values, beta, width)
+    outcomes = checks.as_tensor("values", values, device)
+    if not outcomes.ndim or not outcomes.shape[-1]:
+        raise ValueError(f"values has shape {tuple(outcomes.shape)}, not (..., S) with S >= 1")
+    level = checks.as_probability("beta", beta, device)
+    rounding = checks.as_tensor("width", width, device, minimum=0.0)
+    batch = checks.batch_shape(
+        {"values": outcomes.shape[:-1], "beta": level.shape, "width": rounding.shape}
+    )
+    measures = tail_measures(
+        checks.flatten_batch(outcomes, batch, 1),
+        checks.flatten_batch(tail_mass(level, outcomes.shape[-1]), batch, 0)[:, None],
+        checks.flatten_batch(rounding, batch, 0)[:, None],
+        outcomes.new_ones(outcomes.shape[-1]),
+    )
+    return measures[0].reshape(batch).to(dtype), measures[1].reshape(batch).to(dtype)
+
+
+def tail_measures(
+    values: Tensor, mass: Tensor, width: Tensor, repeats: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The differentiable VaR and CVaR (B,); the arguments are those of `smooth_threshold`."""
+    ordered = values.sort(descending=True).values
+    exact_var = ordered.gather(1, mass.detach().floor().long().clamp(max=values.shape[1] - 1))
+    # Unlike the hinge form, this average has the right gradient at ties.
+    rank = torch.arange(values.shape[1], device=values.device)
+    room = mass - rank
+    share = torch.where(room >= 1, 1, torch.where(room >= 0, room, 0))
+    exact_cvar = (share * ordered).sum(1, keepdim=True) / mass
+
+    smooth = width > 0
+    width = torch.where(smooth, width, 1)
+    with torch.no_grad():
+        alpha = smooth_threshold(values, mass, width, repeats)
+        density = hinge_curvature(values - alpha, width) @ repeats[:, None]
+    smooth_cvar = alpha + hinge(values - alpha, width) @ repeats[:, None] / mass
+    excess = hinge_slope(values - alpha, width) @ repeats[:, None] - mass
+    # In a gap between scenarios any α will do, and the one that is found is the gap's middle.
+    before = ordered.gather(1, (mass.detach().ceil().long() - 1).clamp(0, values.shape[1] - 1))
+    in_gap = density * width < 1e-9
+    root = attach(alpha, excess, lambda gradient: torch.where(in_gap, 0, gradient / density))
+    smooth_var = torch.where(in_gap, (before + exact_var) / 2, root)
+    return (
+        torch.where(smooth, smooth_var, exact_var).squeeze(1),
+        torch.where(smooth, smooth_cvar, exact_cvar).squeeze(1),
+    )

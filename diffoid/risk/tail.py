@@ -1,0 +1,118 @@
+"""The smoothed CVaR (12) as the solvers see it: a function φ of R levels, on the tail alone.
+
+A scenario's surplus is Σ_j weight_j [scenario_j - level_j]+. The levels are the presumed powers d,
+unless the loads are uncertain or the surplus is network-wide.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import Batched, apply_matrix
+from diffoid.risk.hinge import hinge, hinge_curvature, hinge_slope, smooth_threshold
+from diffoid.risk.measures import tail_measures
+
+
+@dataclass
+class Widths(Batched):
+    """Half-widths of the two hinges in (12), in kW."""
+
+    inner: Tensor  # (B, R)
+    outer: Tensor  # (B, 1)
+
+
+@dataclass
+class RiskModel(Batched):
+    """φ to second order at one point, with no graph."""
+
+    value: Tensor  # (B,)
+    gradient: Tensor  # (B, R)
+    hessian: Tensor  # (B, R, R), positive semidefinite
+
+
+@dataclass
+class Tail(Batched):
+    """K of the S scenarios. The others count as having no surplus.
+
+    That is exact while each of them has none, or falls short of α by the outer width.
+    """
+
+    scenarios: Tensor  # (B, R, K)
+    weight: Tensor  # (B, R)
+    mass: Tensor  # (B, 1), S(1 - β)
+    count: int  # S
+
+    def model(self, level: Tensor, widths: Widths) -> RiskModel:
+        """φ at `level` (B, R), for positive widths. The solvers spend much of their time here."""
+        span = 2 * widths.inner
+        rounded, slope, bump = rounded_excess(self.scenarios, level[..., None], span[..., None])
+        values = _with_rest(torch.bmm((self.weight * span)[:, None], rounded)[:, 0])
+        repeats = self._repeats()
+        alpha = smooth_threshold(values, self.mass, widths.outer, repeats)
+        outer_span = 2 * widths.outer
+        above, share, density = rounded_excess(values, alpha, outer_span)
+        value = torch.addcmul(alpha, outer_span / self.mass, above @ repeats[:, None])
+        density = density * repeats
+        total = density.sum(1, keepdim=True) + 1e-300
+        # One more Newton step on α, taken on the shares, makes them add up to the mass.
+        miss = share @ repeats[:, None] - self.mass
+        share = (share - density * (miss / total))[:, :-1] / self.mass
+        density = density[:, :-1]
+        sums = torch.bmm(torch.stack([share, density / total], 1), slope.mT)
+        mean = sums[:, 1, :, None]
+        # The Hessian of the outer hinge is a covariance. Centring first keeps it semidefinite.
+        centred = slope.sub_(mean).mul_(density.sqrt()[:, None])
+        rest = (total - density.sum(1, keepdim=True)).clamp(min=0)[..., None]
+        hessian = torch.baddbmm(rest * mean * mean.mT, centred, centred.mT)
+        scaled = self.weight * (6 / (outer_span * self.mass))
+        hessian.mul_(scaled[:, :, None] * self.weight[:, None])
+        diagonal = apply_matrix(bump, share).clamp_(min=0)
+        hessian.diagonal(dim1=1, dim2=2).addcmul_(diagonal, self.weight / span, value=6)
+        return RiskModel(value[:, 0], -self.weight * sums[:, 0], hessian)
+
+    def gradient(self, level: Tensor, widths: Widths) -> Tensor:
+        """∇φ (B, R) with a graph to the level, the scenarios, the weights, β and the widths."""
+        excess, inner = self.scenarios - level[..., None], widths.inner[..., None]
+        values, repeats = self._surplus(excess, inner), self._repeats()
+        with torch.no_grad():
+            alpha = smooth_threshold(values, self.mass, widths.outer, repeats)
+            density = hinge_curvature(values - alpha, widths.outer) * widths.outer
+            # Where α lies in a gap, a change of β falls on the scenarios at the gap's two ends.
+            distance = (values - alpha).abs() + torch.where(repeats > 0, 0, torch.inf)
+            nearest = distance <= distance.amin(1, keepdim=True) * (1 + 1e-6)
+            density = density + 1e-12 * nearest
+            density = density / (density @ repeats[:, None])
+        share = hinge_slope(values - alpha, widths.outer)
+        share = share - density * (share @ repeats[:, None] - self.mass)
+        return -self.weight * apply_matrix(hinge_slope(excess, inner), share[:, :-1] / self.mass)
+
+    def measures(self, level: Tensor, widths: Widths) -> tuple[Tensor, Tensor]:
+        """The differentiable VaR and CVaR (B,). Widths may be zero."""
+        values = self._surplus(self.scenarios - level[..., None], widths.inner[..., None])
+        return tail_measures(values, self.mass, widths.outer, self._repeats())
+
+    def _surplus(self, excess: Tensor, inner: Tensor) -> Tensor:
+        return _with_rest(torch.bmm(self.weight[:, None], hinge(excess, inner))[:, 0])
+
+    def _repeats(self) -> Tensor:
+        kept = self.scenarios.shape[2]
+        return torch.nn.functional.pad(self.mass.new_ones(kept), (0, 1), value=self.count - kept)
+
+
+def rounded_excess(values: Tensor, level: Tensor, span: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The hinge of `values - level` in few passes and with no graph; `span` is its full width.
+
+    Returns the hinge over `span`, its slope, and its curvature times `span` / 6.
+    """
+    rounded = (values - (level - span / 2)).div_(span).clamp_(min=0)
+    inside = rounded.clamp(max=1)
+    square = inside * inside
+    bump = inside - square
+    rounded.sub_(inside).add_(square, alpha=0.5).addcmul_(bump, bump, value=-0.5)
+    return rounded, square.addcmul_(inside, bump, value=2), bump
+
+
+def _with_rest(values: Tensor) -> Tensor:
+    """Append the zero that stands for all scenarios outside the tail."""
+    return torch.nn.functional.pad(values, (0, 1))
