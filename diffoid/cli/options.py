@@ -10,7 +10,9 @@ from typing import TypeVar
 import torch
 
 import diffoid
-from diffoid.data.history import UNITS, History, read_history
+from diffoid.data.columns import UNITS
+from diffoid.data.history import History, read_history
+from diffoid.data.numerals import DECIMALS
 from diffoid.data.timestamps import DATE_ORDERS
 from diffoid.grid.feeder import Feeder
 
@@ -113,7 +115,7 @@ def add_history_options(parser: argparse.ArgumentParser) -> None:
         help="gives the reactive load (default: %(default)s)",
     )
     group.add_argument(
-        "--unit", choices=UNITS, help="of the powers (default: as in the header, else kW)"
+        "--unit", choices=UNITS, help="of the columns whose heading gives none (default: kW)"
     )
     group.add_argument(
         "--timezone", metavar="ZONE", help="of the local clock, such as Europe/Berlin"
@@ -123,7 +125,7 @@ def add_history_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--decimal",
-        choices=(".", ","),
+        choices=DECIMALS,
         metavar="MARK",
         help="'.' or ',', for numbers such as 1,234 that read both ways",
     )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from diffoid.data.history import History
+from diffoid.data.timeline import steady_time
 
 _WINDOW_DAYS = 14
 _DIM = 0.1  # of the clear-sky peak: in less light than this, an index says little about the sky
@@ -55,7 +56,9 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def _minutes(history: History) -> np.ndarray:
-    return np.asarray((history.time - history.time[0]) / pd.Timedelta(minutes=1))
+    """Since the first step. The sun does not follow daylight saving, so neither do these."""
+    time = steady_time(history.time)
+    return np.asarray((time - time[0]) / pd.Timedelta(minutes=1))
 
 
 def _envelope(history: History) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

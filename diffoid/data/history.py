@@ -1,17 +1,27 @@
 """A time series of PV output and load, matched to a feeder by name."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from diffoid import _checks as checks
 from diffoid._files import PathLike
-from diffoid.data.names import listed
+from diffoid.data import plausibility
+from diffoid.data.columns import UNITS, Columns, is_heading, match_columns, unit_named
+from diffoid.data.numerals import DECIMALS, read_numbers
+from diffoid.data.plausibility import Powers
+from diffoid.data.table import Table, read_table
+from diffoid.data.timeline import build_timeline, find_zone
+from diffoid.data.timestamps import DATE_ORDERS, read_stamps
 from diffoid.grid.feeder import Feeder
 
-UNITS = ("W", "kW", "MW")
+_KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +55,6 @@ def calendar_days(time: pd.DatetimeIndex) -> Tensor:
     return torch.from_numpy(pd.factorize(time.tz_localize(None).normalize())[0]).long()
 
 
-def reactive_load(load_p: Tensor, power_factor: float) -> Tensor:
-    return load_p * math.tan(math.acos(power_factor))
-
-
 def read_history(
     path: PathLike,
     feeder: Feeder,
@@ -62,39 +68,137 @@ def read_history(
     sheet: str | None = None,
     allow_gaps: bool = False,
 ) -> History:
-    """Read a plain CSV file with the columns `timestamp`, `pv_<name>` and `load_<name>`."""
-    frame = pd.read_csv(path)
-    time = pd.DatetimeIndex(pd.to_datetime(frame.pop("timestamp")))
+    """Read a CSV file or an .xlsx workbook, as docs/time-series.md describes.
 
-    def take(prefix: str, names: tuple[str, ...]) -> Tensor | None:
-        given = [column for column in frame if column.startswith(prefix)]
-        wanted = [prefix + name for name in names]
-        if not given and prefix != "pv_":
-            return None
-        if wrong := sorted(set(given) ^ set(wanted)):
-            raise ValueError(f"{path}: the columns {listed(wrong)} are missing or match nothing")
-        return torch.tensor(
-            [frame.pop(column).tolist() for column in wanted], dtype=torch.float64
-        ).T
+    The columns are `timestamp`, `pv_<name>` for each inverter and `load_<name>` for each load,
+    and optionally `forecast_<name>` and `sigma_<name>`. With no load columns at all, the feeder's
+    own loads are used, with a warning. What can be read in two ways is an error, never a guess.
 
-    pv, forecast, sigma = (take(p, feeder.inverter_names) for p in ("pv_", "forecast_", "sigma_"))
-    load_p = take("load_", feeder.load_names)
-    assert pv is not None
-    if load_p is None:
-        load_p, load_q = (load.repeat(len(time), 1) for load in (feeder.load_p, feeder.load_q))
-    else:
-        load_q = reactive_load(load_p, load_power_factor)
-    extra = frame.select_dtypes("number")
-    step_hours = (time[1] - time[0]) / pd.Timedelta(hours=1)
-    return History(
-        time,
-        step_hours,
-        pv,
-        load_p,
-        load_q,
-        forecast,
-        sigma,
-        torch.tensor(extra.to_numpy(float)),
-        tuple(extra),
-        calendar_days(time),
+    Args:
+        load_power_factor: gives the reactive part of the `load_` columns, which is inductive.
+        unit: "W", "kW" or "MW", or "Wh", "kWh" or "MWh" for the energy of a step. By default it
+            is the one in a column's heading, or else kW.
+        timezone: of the local clock, such as "Europe/Berlin" or "+01:00". Times that carry an
+            offset are converted to it.
+        date_order: "dmy", "mdy" or "ymd".
+        decimal: "." or ",".
+        encoding: of a text file that is not Unicode.
+        sheet: the name of one in a workbook.
+        allow_gaps: accept missing steps. Nothing is filled in.
+    """
+    if not 0 < load_power_factor <= 1:
+        raise ValueError(f"load_power_factor is {load_power_factor}, but must be in (0, 1]")
+    for name, value, choices in (
+        ("unit", unit, UNITS),
+        ("date_order", date_order, DATE_ORDERS),
+        ("decimal", decimal, DECIMALS),
+    ):
+        if value is not None:
+            checks.require_choice(name, value, choices)
+    zone = None if timezone is None else find_zone(timezone)
+
+    names = (*feeder.inverter_names, *feeder.load_names)
+    table = read_table(Path(path), is_heading, names=names, encoding=encoding, sheet=sheet)
+    table, columns = _take_row_of_units(table, match_columns(table, feeder))
+    clock, offsets = read_stamps(
+        table,
+        columns.time,
+        date_order=date_order,
+        has_timezone=zone is not None,
+        allow_gaps=allow_gaps,
     )
+    timeline = build_timeline(
+        table, columns.time[0], clock, offsets, zone=zone, allow_gaps=allow_gaps
+    )
+    table, day = table.take(timeline.rows), calendar_days(timeline.time)
+    values = read_numbers(table, [c for kind in columns.powers.values() for c in kind], decimal)
+    powers = {
+        kind: _in_kilowatts(table, values, indices, columns.units, unit, timeline.step_hours)
+        for kind, indices in columns.powers.items()
+    }
+    _check_powers(powers, feeder, day.numpy(), timeline.step_hours)
+
+    if "load" in powers:
+        load_p = _tensor(powers["load"].values)
+        load_q = load_p * math.tan(math.acos(load_power_factor))
+    else:
+        load_p, load_q = (load.repeat(len(day), 1) for load in (feeder.load_p, feeder.load_q))
+        if feeder.load_names:
+            warnings.warn(
+                f"{path} has no load_ columns, so the feeder's own loads, "
+                f"{feeder.load_p.sum():.4g} kW in all, are used at every step",
+                stacklevel=2,
+            )
+    solar = {kind: _tensor(p.values.clip(min=0)) for kind, p in powers.items() if kind != "load"}
+    extra = _columns_of_numbers(table, values, columns.further)
+    return History(
+        time=timeline.time,
+        step_hours=timeline.step_hours,
+        pv=solar["pv"],
+        load_p=load_p,
+        load_q=load_q,
+        forecast=solar.get("forecast"),
+        sigma=solar.get("sigma"),
+        extra=_tensor(values[:, extra]),
+        extra_names=tuple(table.header[column] for column in extra),
+        day=day,
+    )
+
+
+def _tensor(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(values))
+
+
+def _take_row_of_units(table: Table, columns: Columns) -> tuple[Table, Columns]:
+    units = {
+        column: unit
+        for kind in columns.powers.values()
+        for column in kind
+        if (unit := unit_named(table.cell(0, column)))
+    }
+    if len(table.codes) < 2 or len(units) < max(1, sum(map(len, columns.powers.values()))):
+        return table, columns
+    return table.take(slice(1, None)), replace(columns, units=units)
+
+
+def _in_kilowatts(
+    table: Table,
+    values: np.ndarray,
+    columns: list[int],
+    headed: dict[int, str],
+    unit: str | None,
+    step_hours: float,
+) -> Powers:
+    """A unit in a column's heading comes before the one for the whole file."""
+    units = [headed.get(column, unit) for column in columns]
+    scale = [
+        _KILO[name.removesuffix("h")] / (step_hours if name.endswith("h") else 1)
+        for name in (given or "kW" for given in units)
+    ]
+    stated = np.array([given is not None for given in units], dtype=bool)
+    return Powers(table, columns, values[:, columns] * scale, stated)
+
+
+def _check_powers(
+    powers: dict[str, Powers], feeder: Feeder, day: np.ndarray, step_hours: float
+) -> None:
+    rating = feeder.rating.numpy()
+    for kind, power in powers.items():
+        if kind == "load":
+            plausibility.check_load(power, feeder.load_p.numpy(), rating)
+        elif kind == "sigma":
+            plausibility.check_sigma(power, rating)
+        else:
+            plausibility.check_output(power, rating)
+    plausibility.warn_of_dead_meters(powers["pv"], powers.get("load"), rating, day, step_hours)
+
+
+def _columns_of_numbers(table: Table, values: np.ndarray, further: list[int]) -> list[int]:
+    """Columns of text are notes. One with only a few flaws was meant as numbers, so it is named."""
+    flawed = np.isnan(values)
+    for column in further:
+        if 0 < flawed[:, column].mean() <= 0.5:
+            row = int(flawed[:, column].argmax())
+            problem = f"{table.cell(row, column)!r:.40} is not a number, so the column is left out"
+            warnings.warn(table.message(row, column, problem), stacklevel=3)
+    return [column for column in further if not flawed[:, column].any()]
