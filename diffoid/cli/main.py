@@ -12,9 +12,11 @@ from types import ModuleType
 from tqdm import tqdm
 
 from diffoid._checks import SolveError
+from diffoid.cli import dispatch
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
 COMMANDS: tuple[ModuleType, ...] = (
+    dispatch,
 )  # fmt: skip
 
 _USER_ERRORS = (ValueError, OSError, ImportError, SolveError)

@@ -1,10 +1,12 @@
 """What commands write and print. Every file is written whole or not at all."""
 
+import codecs
 import csv
 import io
 import json
 import math
 import re
+import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -41,15 +43,17 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
     Pass numbers as numbers: a string counts as text. None and NaN leave the cell empty.
     """
-    with atomic_write(path) as file:
-        # Without the byte-order mark, Excel reads UTF-8 names in its own code page.
-        text = io.TextIOWrapper(file, encoding="utf-8-sig", newline="")
-        try:
-            writer = csv.writer(text)
-            writer.writerow(map(_cell, header))
-            writer.writerows(map(_cell, row) for row in rows)
-        finally:
-            text.detach()
+    with tempfile.TemporaryFile("w+", encoding="utf-8", newline="") as text:
+        writer = csv.writer(text)
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+        text.seek(0)
+        is_ascii = all(line.isascii() for line in text)
+        text.seek(0)
+        with atomic_write(path) as file:
+            # Excel needs the mark to show other letters, but it trips up many a script.
+            file.write(b"" if is_ascii else codecs.BOM_UTF8)
+            file.writelines(line.encode() for line in text)
 
 
 def _cell(value: object) -> object:

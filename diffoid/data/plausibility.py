@@ -14,6 +14,7 @@ _MOST_LOAD = 50.0  # times its own size, or an inverter's
 _MEGAWATT_PV = 0.002  # of the rating; kW read as MW give 0.001 at the most
 _MEGAWATT_LOAD = 0.005
 _SUNNY = 0.1  # of the rating
+_DEAD = 0.05  # of the best inverter's peak on that day, both as shares of their ratings
 _ASK_UNIT = "say so with unit= (--unit), or in the heading, as in 'pv_H1 (W)'"
 
 
@@ -84,15 +85,16 @@ def warn_of_dead_meters(
     pv: Powers, load: Powers | None, rating: np.ndarray, day: np.ndarray, step_hours: float
 ) -> None:
     starts = np.flatnonzero(np.diff(day, prepend=-1))
-    whole = (np.diff(starts, append=len(day)) * step_hours >= 23)[:, None]
+    steps = np.diff(starts, append=len(day))[:, None]
+    whole = steps * step_hours >= 23
     most, least = (f.reduceat(pv.values / rating, starts) for f in (np.maximum, np.minimum))
-    sunny = most.max(1, keepdims=True, initial=0) > _SUNNY
-    # A meter is dead at zero while the sun shines next door, or at any one value for a whole day.
-    _warn_of_days(pv, starts, ((most <= 0) & sunny) | ((most == least) & whole), "flat")
+    best = most.max(1, keepdims=True, initial=0)
+    dark = (most <= _DEAD * best) & (best > 2 * _SUNNY)
+    stuck = (most == least) & whole
+    _warn_of_days(pv, starts, dark | stuck, "flat, or next to nothing while others see the sun")
     if load is not None:
-        _warn_of_days(
-            load, starts, (np.maximum.reduceat(abs(load.values), starts) == 0) & whole, "0"
-        )
+        zeros = np.add.reduceat(load.values == 0, starts, dtype=int)
+        _warn_of_days(load, starts, (zeros > steps / 2) & whole, "0 for most of the day")
 
 
 def _warn_of_days(powers: Powers, starts: np.ndarray, dead: np.ndarray, reading: str) -> None:
@@ -106,7 +108,7 @@ def _warn_of_days(powers: Powers, starts: np.ndarray, dead: np.ndarray, reading:
     if meters:
         more = f" and {len(meters) - 5} more" if len(meters) > 5 else ""
         _warn(
-            f"{table.path}: these meters look dead, as they read {reading} all day: "
+            f"{table.path}: these meters look dead, as they read {reading}: "
             f"{', '.join(meters[:5])}{more}. Their values are used as they are."
         )
 
