@@ -5,6 +5,7 @@ from diffoid.data.cases import paper_day
 from diffoid.data.history import History, read_history
 from diffoid.data.weather import available_power, read_weather
 from diffoid.data.weights import load_weights, save_weights
+from diffoid.dispatch.cone.extension import Extension
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
 from diffoid.grid.circuit import FeederError
@@ -15,6 +16,7 @@ from diffoid.risk.measures import cvar, surplus, value_at_risk
 from diffoid.risk.scenarios import resample_scenarios, sample_scenarios
 
 __all__ = [
+    "Extension",
     "Feeder",
     "FeederError",
     "History",

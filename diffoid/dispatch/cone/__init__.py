@@ -1,0 +1,1 @@
+"""The cvxpylayers back end: a small cone program, solved again until its local models agree."""

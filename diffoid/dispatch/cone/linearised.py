@@ -1,0 +1,104 @@
+"""The AC network as the cone program sees it: losses to second order, and voltages to first."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import torch
+from torch import Tensor
+
+from diffoid.dispatch.cone.grid_model import GridPoint
+from diffoid.dispatch.cone.program import Draft
+from diffoid.dispatch.cone.solver import ABSENT
+from diffoid.dispatch.problem import Problem
+from diffoid.dispatch.system import System
+from diffoid.grid.flow import OperatingPoint, solve_currents
+
+_SPARE_SLOTS = 24
+_NEAR = 0.25  # of the largest excess: limits this close are watched along with those passed
+
+
+class LinearisedGrid:
+    """The program has slots for a few more limits than can bind at once, whatever the feeder."""
+
+    exact = False
+
+    def __init__(self, system: System) -> None:
+        self._powers = len(system.directions)
+        self._slots = min(2 * len(system.rows), self._powers + _SPARE_SLOTS)
+        self._unit = float(system.rating.mean())
+
+    def declare(self, draft: Draft) -> cp.Expression | None:
+        if not self._slots:
+            return None
+        jacobian = draft.parameter("jacobian", self._slots, draft.step.size)
+        return draft.parameter("excess", self._slots) + jacobian @ draft.step
+
+    def about(self, problem: Problem, x: Tensor, current: Tensor, multipliers: Tensor) -> GridPoint:
+        system = problem.system
+        point = OperatingPoint(system.row_network, problem.injection(x), current)
+        tangent = point.solve_tangent(point.tangent_source(system.directions), 1e-11)
+        response = point.bus_response(tangent)
+        jacobian = response.real.mT * system.row_scale[:, None]
+        by_voltage = _bus_weights(system, multipliers)
+        price = point.price(problem.c_L, by_voltage)
+        high, low = multipliers.tensor_split(2, 1)
+        gradient = problem.power_gradient(point, price) - ((high - low)[:, None] @ jacobian)[:, 0]
+        return GridPoint(
+            gradient=system.lift(gradient),
+            hessian=point.curvature(
+                system.directions, tangent, response, price, problem.c_L, by_voltage
+            ),
+            jacobian=jacobian,
+            excess=_excess(system, point.voltage),
+        )
+
+    def select(self, point: GridPoint, watched: Tensor, multipliers: Tensor) -> Tensor:
+        if not self._slots:
+            return watched
+        excess = point.excess
+        held = torch.where(watched, excess, 0).amax(1, keepdim=True).clamp(min=0)
+        missed = (excess > held + 1e-10 * self._unit).any(1, keepdim=True)
+        worst = excess.amax(1, keepdim=True)
+        binding = multipliers > 1e-6 * multipliers.amax(1, keepdim=True)
+        wanted = watched | (excess > -_NEAR * worst)
+        rank = torch.where(binding, torch.inf, torch.where(wanted, excess, -torch.inf))
+        chosen = torch.zeros_like(watched).scatter_(1, rank.topk(self._slots).indices, True)
+        return torch.where(missed, chosen & wanted, watched)
+
+    def values(self, problem: Problem, point: GridPoint, watched: Tensor) -> dict[str, Tensor]:
+        rows, buses = self._rows(watched), point.jacobian.shape[1]
+        if not self._slots:
+            return {}
+        jacobian = point.jacobian.take_along_dim((rows % buses)[..., None], 1)
+        jacobian = problem.system.lift(torch.where(rows[..., None] < buses, jacobian, -jacobian))
+        excess = torch.where(watched, point.excess / self._unit, -ABSENT)
+        return {"jacobian": jacobian * problem.free[:, None], "excess": excess.gather(1, rows)}
+
+    def spread(self, multipliers: Tensor, watched: Tensor) -> Tensor:
+        return multipliers.new_zeros(watched.shape).scatter_(1, self._rows(watched), multipliers)
+
+    def with_graph(
+        self, problem: Problem, x: Tensor, point: GridPoint, multipliers: Tensor
+    ) -> GridPoint:
+        # The Jacobian matters only through the multipliers, so the gradient carries its graph.
+        system, injection = problem.system, problem.injection(x)
+        current, _ = solve_currents(system.row_network, injection)
+        live = OperatingPoint(system.row_network, injection, current)
+        price = live.price(problem.c_L, _bus_weights(system, multipliers))
+        pull = system.lift(problem.power_gradient(live, price))
+        gradient = point.gradient + (pull - pull.detach())
+        return replace(point, gradient=gradient, excess=_excess(system, live.voltage))
+
+    def _rows(self, watched: Tensor) -> Tensor:
+        """(B, slots): the watched limits in order, then others to fill the slots."""
+        return (~watched).to(torch.uint8).argsort(dim=1, stable=True)[:, : self._slots]
+
+
+def _bus_weights(system: System, multipliers: Tensor) -> Tensor:
+    high, low = multipliers.tensor_split(2, 1)
+    return (high - low) * system.row_scale
+
+
+def _excess(system: System, voltage: Tensor) -> Tensor:
+    above, below = voltage - system.v_max[system.rows], system.v_min[system.rows] - voltage
+    return torch.cat([above * system.row_scale, below * system.row_scale], 1)
