@@ -46,11 +46,8 @@ def audit(
     size = problem.load_p.shape[1]
     zero = torch.zeros_like(solution.residual)
     var, cvar = zero, zero
-    if risk is not None and solution.tail is not None:
-        level, tail = problem.level(x), solution.tail
-        if failed:
-            tail = risk.ensemble.tail(risk.ensemble.exact_rows(level, risk.widths))
-        var, cvar = tail.measures(level, risk.smoothed)
+    if risk is not None:
+        var, cvar = risk.ensemble.measures(problem.level(x), risk.smoothing)
     effort = torch.linalg.vector_norm(torch.stack([curtailment, reactive]), dim=0)
     price = torch.where(answered[:, None], solution.limit_price, 0)
     fields = state | {

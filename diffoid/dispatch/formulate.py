@@ -1,6 +1,7 @@
 """From a chunk of checked arguments to problem (13) and its variants."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TypeAlias
 
 import torch
@@ -16,7 +17,9 @@ Summarise: TypeAlias = Callable[[Tensor, Tensor, Tensor], Ensemble]
 
 _NEGLIGIBLE = 1e-7  # of a rating: a range this narrow leaves a variable no freedom
 _NARROWEST_HINGE = 1e-5  # of the mean rating
-_WIDE_HINGE = 0.1  # of the spread
+_NEWTON_SMOOTHING = 0.02  # the least at which Newton's method can take φ for a smooth function
+# A house's error moves the total far less than its own surplus, so a wide inner hinge costs little.
+_INNER, _OUTER = 10.0, 0.5  # half-widths, in standard deviations for each unit of smoothing
 _TIE_BREAK = 1e-4  # of c_R
 
 
@@ -122,16 +125,17 @@ def _surplus_terms(
 
 
 def _smooth(problem: Problem, ensemble: Ensemble, smoothing: float) -> Risk:
-    smoothed = ensemble.spread.map(lambda spread: smoothing * spread)
+    spread, least = ensemble.spread, problem.level(problem.rest)
+    asked = Widths(smoothing * _INNER * spread.inner, smoothing * _OUTER * spread.outer)
     floor = _NARROWEST_HINGE * problem.system.rating.mean()
-    widths = smoothed.map(lambda width: torch.where(width > floor, width, floor))
+    widths = asked.map(lambda width: torch.where(width > floor, width, floor))
     with torch.no_grad():
         # Scenarios with no spread still have a kink, somewhere between the bounds.
-        room = (ensemble.top - problem.level(problem.rest)).clamp(min=0)
-        flat = Widths(room, (ensemble.weight * room).sum(1, keepdim=True))
-        wide = ensemble.spread.map(
-            lambda spread, room, width: width.maximum(_WIDE_HINGE * spread.maximum(room / 10)),
-            flat,
-            widths,
+        room = (ensemble.top - least).clamp(min=0) / 10
+        whole = torch.linalg.vector_norm(ensemble.weight * room, dim=1, keepdim=True)
+        wide = Widths(
+            widths.inner.maximum(_INNER * _NEWTON_SMOOTHING * spread.inner.maximum(room)),
+            widths.outer.maximum(_OUTER * _NEWTON_SMOOTHING * spread.outer.maximum(whole)),
         )
-    return Risk(ensemble, smoothed, widths, wide)
+    anchor = least - (widths.inner - asked.inner)  # the floor alone must not pull on the levels
+    return Risk(replace(ensemble, anchor=anchor), smoothing, widths, wide)

@@ -23,7 +23,7 @@ from diffoid.risk.ensemble import Ensemble
 if TYPE_CHECKING:
     from diffoid.dispatch.cone.extension import Extension
 
-DEFAULT_SMOOTHING = 0.2
+DEFAULT_SMOOTHING = 0.1
 _CHUNK_VALUES = {"cpu": 12_000_000, "gpu": 200_000_000}
 
 
@@ -37,8 +37,9 @@ class OIDLayer(torch.nn.Module):
         backend: "torch" is a batched interior-point solver. "cvxpylayers" is slower, but carries
             the relaxations and `extension`. "auto" takes "torch" where the options allow.
         network: "ac" is the exact power flow; "socp" and "sdp" are the paper's relaxations.
-        smoothing: the half-width of the hinges in (12), in standard deviations of the scenarios.
-            0 is the paper's exact program, whose gradients in c_R and β are of little use.
+        smoothing: how far the kinks of (12) are rounded off, in standard deviations of the total
+            PV power; see `docs/layer.md`. 0 is the paper's exact program, whose gradients in c_R
+            and β are of little use.
         on_failure: "raise" a `SolveError`, or "mask": flag the element in `plan.solved`, keep it
             finite, and give it no gradient.
         surplus: "per_house", or "network" for the network-wide surplus of footnote 2.

@@ -23,8 +23,10 @@ class Plan:
         voltage: (..., N) magnitudes at the presumed powers.
         phasor: (..., N) the same as complex numbers.
         losses: (...) at the presumed powers.
-        var, cvar: (...) of the surplus in kW, smoothed as in the solve; 0 without scenarios.
-        objective: (...) the value of (13a). From a relaxation, a lower bound on the AC plan's.
+        var, cvar: (...) of the plan's surplus in kW; 0 without scenarios. The CVaR is exact. With
+            smoothing, the VaR is averaged over nearby scenarios, so that it has a slope in β.
+        objective: (...) the exact value of (13a) at the plan. From a relaxation, a lower bound on
+            the AC plan's, up to the bias of the smoothing.
         v_max_price, v_min_price: (..., N) by how much the objective would fall for each pu by
             which that bus's limit were eased. No graph.
         solved: (...) bool.

@@ -88,8 +88,8 @@ class Risk(Batched):
     """The scenarios of a `Problem`, and how they are smoothed."""
 
     ensemble: Ensemble
-    smoothed: Widths  # as asked for, and so possibly zero; a plan reports its risk with these
-    widths: Widths  # those, with a floor of a few hundredths of a watt; back ends solve with these
+    smoothing: float
+    widths: Widths  # with a floor of a few hundredths of a watt
     wide: Widths  # where to start from when `widths` are too narrow for Newton's method; no graph
 
 

@@ -30,6 +30,7 @@ class System:
     row_scale: Tensor  # (M,) kW per pu at the inverter that moves the bus most
 
     rating: Tensor  # (H,)
+    size: float  # the mean rating, to which tolerances in kW are relative
     can_curtail: Tensor  # (H,) bool
     can_react: Tensor  # (H,) bool
     wedge: Tensor  # (2, H): wedge[0] (d - p_c) >= wedge[1] |q_c| is (14d) to (14f)
@@ -76,6 +77,7 @@ class System:
             ),
             row_scale=1 / reach[rows],
             rating=rating,
+            size=float(feeder.rating.mean()),
             can_curtail=vector(
                 [bool(i.ports) and i.region != "reactive" for i in inverters], torch.bool
             ),

@@ -10,7 +10,8 @@ from torch import Tensor
 from diffoid._batch import Batched, cached_rows
 from diffoid._implicit import refuse_second_derivative
 from diffoid.risk.hinge import smooth_threshold
-from diffoid.risk.tail import Tail, Widths, rounded_excess
+from diffoid.risk.measures import exact_measures, smooth_measures
+from diffoid.risk.tail import Tail, Widths
 
 
 @dataclass
@@ -23,49 +24,97 @@ class Ensemble(Batched):
     spread: Widths  # the standard deviation of each column, and of their weighted sum
     top: Tensor  # (B, R), the largest scenario
     total: Tensor  # (B, S), the weighted sum up to a constant; no graph
+    anchor: Tensor  # (B, R), see `Tail`; the caller knows the levels' bounds, and replaces it
 
     @classmethod
     def of(cls, scenarios: Tensor, weight: Tensor, mass: Tensor) -> "Ensemble":
         inner, outer, top, total = _Statistics.apply(scenarios, weight)
-        return cls(scenarios, weight, mass, Widths(inner, outer), top, total)
+        return cls(scenarios, weight, mass, Widths(inner, outer), top, total, top)
+
+    def pick(self, rows: Tensor) -> Tensor:
+        """(B, R, K): the scenarios `rows` (B, K), with their graph."""
+        return gather_scenarios(self.scenarios, rows)
 
     def tail(self, rows: Tensor) -> Tail:
-        """The scenarios `rows` (B, K), with their graph."""
-        picked = gather_scenarios(self.scenarios, rows)
-        return Tail(picked, self.weight, self.mass, self.scenarios.shape[1])
+        return Tail(self.pick(rows), self.weight, self.mass, self.anchor, self.scenarios.shape[1])
 
     def tail_size(self, margin: float) -> int:
         """`margin` times the scenarios beyond β, and a few more."""
-        return min(self.scenarios.shape[1], math.ceil(margin * (float(self.mass.max()) + 10)))
+        mass = float(self.mass.detach().max())
+        return min(self.scenarios.shape[1], math.ceil(margin * (mass + 10)))
 
     def likely_rows(self, size: int, level: Tensor | None = None) -> Tensor:
-        """A cheap guess (B, size) at the tail at `level`, or at any level if there is none."""
-        score = self.total
-        if level is not None:
-            weight, level = self.weight.detach()[:, None], level[:, None]
-            # Levels a spread lower also rank the scenarios that have no surplus yet.
-            level = level - self.spread.inner.detach()[:, None] / 4
-            parts = _split(self.scenarios.detach(), level, weight)
-            score = torch.cat([(w @ (x - y).clamp_(min=0).mT)[:, 0] for x, y, w in parts])
+        """A guess (B, size) at the tail at `level`, or at any level if there is none."""
+        score = self.total if level is None else self.ranking(self.surplus(level))
         return score.topk(size, sorted=False).indices
 
+    def ranking(self, surplus: Tensor) -> Tensor:
+        """`surplus` (B, S), with the scenarios that have none in the order of their total."""
+        return torch.where(surplus > 0, surplus, self.total - self.total.amax(1, keepdim=True))
+
     @torch.no_grad()
-    def exact_rows(self, level: Tensor, widths: Widths) -> Tensor:
-        """Rows (B, K) that give the φ of all S scenarios at `level`, for positive widths."""
-        span = 2 * widths.inner[:, None]
-        parts = _split(self.scenarios, level[:, None], span, self.weight[:, None] * span)
-        values = torch.cat([(w @ rounded_excess(x, y, s)[0].mT)[:, 0] for x, y, s, w in parts])
-        count = values.shape[1]
+    def surplus(self, level: Tensor, inner: Tensor | None = None) -> Tensor:
+        """(B, S) at `level` (B, R), with no graph; exact, or smoothed by positive widths."""
+        level, weight = level[:, None], self.weight[:, None]
+        if inner is None:
+            parts = _split(self.scenarios, level, weight)
+            return torch.cat([(w @ (x - y).clamp_(min=0).mT)[:, 0] for x, y, w in parts])
+        span = 2 * inner[:, None]
+        parts = _split(self.scenarios, level - span / 2, 1 / span, weight * span)
+        return torch.cat([(w @ _rounded((x - y).mul_(s)).mT)[:, 0] for x, y, s, w in parts])
+
+    @torch.no_grad()
+    def rows_above(self, surplus: Tensor, outer: Tensor, margin: float = 1.0) -> Tensor:
+        """The rows (B, K) of `surplus` (B, S) that a hinge of width `outer` (B, 1) at α reaches.
+
+        There are `margin` times as many as needed.
+        """
+        count = surplus.shape[1]
         size = min(count, math.floor(float(self.mass.max())) + 1)
         # More scenarios can only raise α, so this one's reach covers all that matter.
-        alpha = smooth_threshold(values.topk(size, sorted=False).values, self.mass, widths.outer)
-        needed = (values > (alpha - widths.outer).clamp(min=0)).sum(1).max()
-        return values.topk(max(size, int(needed)), sorted=False).indices
+        largest = surplus.topk(self.tail_size(1.0), sorted=False).values
+        alpha = smooth_threshold(largest, self.mass, outer)
+        needed = int((surplus > (alpha - outer).clamp(min=0)).sum(1).max())
+        size = min(count, math.ceil(margin * max(size, needed)))
+        return (surplus if margin == 1 else self.ranking(surplus)).topk(size, sorted=False).indices
+
+    def exact_rows(self, level: Tensor, widths: Widths) -> Tensor:
+        """Rows (B, K) that give the φ of all S scenarios at `level`, for positive widths."""
+        return self.rows_above(self.surplus(level, widths.inner), widths.outer)
+
+    def measures(self, level: Tensor, smoothing: float) -> tuple[Tensor, Tensor]:
+        """The VaR and CVaR (B,) of the exact surplus at `level`, with their graph.
+
+        The exact VaR jumps from scenario to scenario as β moves, so it is averaged over
+        `smoothing` / 2 times the CVaR to either side.
+        """
+        surplus = self.surplus(level)
+        with torch.no_grad():
+            largest = surplus.topk(self.tail_size(1.0)).values
+            var, cvar = exact_measures(largest, self.mass)
+            reached = int((surplus > var - smoothing * cvar).sum(1).max())
+        rows = surplus.topk(max(reached, largest.shape[1])).indices
+        excess = (self.pick(rows) - level[..., None]).relu()
+        ordered = torch.bmm(self.weight[:, None], excess)[:, 0]
+        var, cvar = exact_measures(ordered, self.mass)
+        if smoothing:
+            width = smoothing / 2 * cvar
+            smooth = smooth_measures(ordered, self.mass, width)[0]
+            var = torch.where((width > 0) & (smooth < cvar), smooth, cvar)
+        return var[:, 0], cvar[:, 0]
 
 
 def gather_scenarios(scenarios: Tensor, rows: Tensor) -> Tensor:
     """(B, R, K): the `rows` (B, K) of `scenarios` (B, S, R)."""
     return scenarios.gather(1, rows[..., None].expand(-1, -1, scenarios.shape[2])).mT.contiguous()
+
+
+def _rounded(position: Tensor) -> Tensor:
+    """The hinge alone, in place and in units of its full width, counted from its left end."""
+    inside = position.clamp_(min=0).clamp(max=1)
+    position.sub_(inside)
+    cube = inside.pow(3)
+    return position.add_(cube).addcmul_(cube, inside, value=-0.5)
 
 
 def _split(scenarios: Tensor, *others: Tensor) -> zip:

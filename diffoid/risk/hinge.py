@@ -40,6 +40,13 @@ def tail_mass(beta: Tensor, count: int) -> Tensor:
     return mass - torch.where((error.abs() < 1e-12 * count) & (whole > 0), error, 0)
 
 
+def threshold_neighbours(ordered: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    """Of descending values (B, K), the last that the tail touches and the first it leaves open."""
+    ranks = torch.cat([mass.ceil() - 1, mass.floor()], 1).long().clamp(0, ordered.shape[1] - 1)
+    last_in, first_out = ordered.gather(1, ranks).split(1, dim=1)
+    return last_in, first_out
+
+
 def smooth_threshold(
     values: Tensor, mass: Tensor, width: Tensor, repeats: Tensor | None = None
 ) -> Tensor:
@@ -48,9 +55,7 @@ def smooth_threshold(
     `repeats` (K,) counts each column; only a smallest value may stand for several. `width`
     (B, 1) is positive. The result has no graph.
     """
-    ordered = values.sort(descending=True).values
-    ranks = torch.cat([mass.ceil() - 1, mass.floor()], 1).long().clamp(0, values.shape[1] - 1)
-    last_in, first_out = ordered.gather(1, ranks).split(1, dim=1)
+    last_in, first_out = threshold_neighbours(values.sort(descending=True).values, mass)
     # In units of the hinge's full width, and centred where the exact threshold is.
     centre = (last_in + first_out) / 2
     scale = 0.5 / width

@@ -6,7 +6,14 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._implicit import attach
-from diffoid.risk.hinge import hinge, hinge_curvature, hinge_slope, smooth_threshold, tail_mass
+from diffoid.risk.hinge import (
+    hinge,
+    hinge_curvature,
+    hinge_slope,
+    smooth_threshold,
+    tail_mass,
+    threshold_neighbours,
+)
 
 
 def surplus(
@@ -73,40 +80,39 @@ def _measures(values: TensorLike, beta: TensorLike, width: TensorLike) -> tuple[
     batch = checks.batch_shape(
         {"values": outcomes.shape[:-1], "beta": level.shape, "width": rounding.shape}
     )
-    measures = tail_measures(
-        checks.flatten_batch(outcomes, batch, 1),
-        checks.flatten_batch(tail_mass(level, outcomes.shape[-1]), batch, 0)[:, None],
-        checks.flatten_batch(rounding, batch, 0)[:, None],
-        outcomes.new_ones(outcomes.shape[-1]),
+    outcomes = checks.flatten_batch(outcomes, batch, 1)
+    mass = checks.flatten_batch(tail_mass(level, outcomes.shape[-1]), batch, 0)[:, None]
+    rounding = checks.flatten_batch(rounding, batch, 0)[:, None]
+    ordered = outcomes.sort(descending=True).values
+    var, conditional = (
+        torch.where(rounding > 0, smooth, exact).reshape(batch).to(dtype)
+        for smooth, exact in zip(
+            smooth_measures(ordered, mass, rounding), exact_measures(ordered, mass), strict=True
+        )
     )
-    return measures[0].reshape(batch).to(dtype), measures[1].reshape(batch).to(dtype)
+    return var, conditional
 
 
-def tail_measures(
-    values: Tensor, mass: Tensor, width: Tensor, repeats: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The differentiable VaR and CVaR (B,); the arguments are those of `smooth_threshold`."""
-    ordered = values.sort(descending=True).values
-    exact_var = ordered.gather(1, mass.detach().floor().long().clamp(max=values.shape[1] - 1))
-    # Unlike the hinge form, this average has the right gradient at ties.
-    rank = torch.arange(values.shape[1], device=values.device)
-    room = mass - rank
-    share = torch.where(room >= 1, 1, torch.where(room >= 0, room, 0))
-    exact_cvar = (share * ordered).sum(1, keepdim=True) / mass
+def exact_measures(ordered: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    """The VaR and CVaR (B, 1) from the largest values (B, K), descending, and S(1 - β) (B, 1)."""
+    last_in, first_out = threshold_neighbours(ordered, mass.detach())
+    # Unlike the hinge form, this average has the right gradient at ties. Where the mass is a whole
+    # number, the slope in β is the mean of those to either side.
+    share = (mass.detach() - torch.arange(ordered.shape[1], device=ordered.device)).clamp(0, 1)
+    total = (share * ordered).sum(1, keepdim=True)
+    return first_out, (total + (mass - mass.detach()) * (last_in + first_out) / 2) / mass
 
-    smooth = width > 0
-    width = torch.where(smooth, width, 1)
+
+def smooth_measures(ordered: Tensor, mass: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """The same with a hinge of `width` (B, 1). Rows with no width are finite but meaningless."""
+    width = torch.where(width > 0, width, 1)
     with torch.no_grad():
-        alpha = smooth_threshold(values, mass, width, repeats)
-        density = hinge_curvature(values - alpha, width) @ repeats[:, None]
-    smooth_cvar = alpha + hinge(values - alpha, width) @ repeats[:, None] / mass
-    excess = hinge_slope(values - alpha, width) @ repeats[:, None] - mass
+        alpha = smooth_threshold(ordered, mass, width)
+        density = hinge_curvature(ordered - alpha, width).sum(1, keepdim=True)
+    conditional = alpha + hinge(ordered - alpha, width).sum(1, keepdim=True) / mass
+    excess = hinge_slope(ordered - alpha, width).sum(1, keepdim=True) - mass
     # In a gap between scenarios any α will do, and the one that is found is the gap's middle.
-    before = ordered.gather(1, (mass.detach().ceil().long() - 1).clamp(0, values.shape[1] - 1))
+    last_in, first_out = threshold_neighbours(ordered, mass.detach())
     in_gap = density * width < 1e-9
     root = attach(alpha, excess, lambda gradient: torch.where(in_gap, 0, gradient / density))
-    smooth_var = torch.where(in_gap, (before + exact_var) / 2, root)
-    return (
-        torch.where(smooth, smooth_var, exact_var).squeeze(1),
-        torch.where(smooth, smooth_cvar, exact_cvar).squeeze(1),
-    )
+    return torch.where(in_gap, (last_in + first_out) / 2, root), conditional

@@ -2,6 +2,11 @@
 
 A scenario's surplus is Σ_j weight_j [scenario_j - level_j]+. The levels are the presumed powers d,
 unless the loads are uncertain or the surplus is network-wide.
+
+φ has one more term: ANCHOR_WEIGHT Σ_j weight_j [anchor_j - level_j]+, where the anchor is the least
+level allowed. With exact hinges it is zero. Smoothed, it eases each level off its bound as c_R
+grows. Without it the level would jump, since near the forecast every tail scenario has a surplus
+and the CVaR is flat to second order.
 """
 
 from dataclasses import dataclass
@@ -11,7 +16,8 @@ from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix
 from diffoid.risk.hinge import hinge, hinge_curvature, hinge_slope, smooth_threshold
-from diffoid.risk.measures import tail_measures
+
+ANCHOR_WEIGHT = 0.8
 
 
 @dataclass
@@ -29,6 +35,7 @@ class RiskModel(Batched):
     value: Tensor  # (B,)
     gradient: Tensor  # (B, R)
     hessian: Tensor  # (B, R, R), positive semidefinite
+    used: Tensor  # (B,), how many of the tail's scenarios add to φ
 
 
 @dataclass
@@ -41,6 +48,7 @@ class Tail(Batched):
     scenarios: Tensor  # (B, R, K)
     weight: Tensor  # (B, R)
     mass: Tensor  # (B, 1), S(1 - β)
+    anchor: Tensor  # (B, R)
     count: int  # S
 
     def model(self, level: Tensor, widths: Widths) -> RiskModel:
@@ -67,14 +75,18 @@ class Tail(Batched):
         hessian = torch.baddbmm(rest * mean * mean.mT, centred, centred.mT)
         scaled = self.weight * (6 / (outer_span * self.mass))
         hessian.mul_(scaled[:, :, None] * self.weight[:, None])
-        diagonal = apply_matrix(bump, share).clamp_(min=0)
+        held, pull, stiffness = rounded_excess(self.anchor, level, span)
+        diagonal = apply_matrix(bump, share).clamp_(min=0).add_(stiffness, alpha=ANCHOR_WEIGHT)
         hessian.diagonal(dim1=1, dim2=2).addcmul_(diagonal, self.weight / span, value=6)
-        return RiskModel(value[:, 0], -self.weight * sums[:, 0], hessian)
+        value = value[:, 0].add((self.weight * span * held).sum(1), alpha=ANCHOR_WEIGHT)
+        gradient = -self.weight * sums[:, 0].add(pull, alpha=ANCHOR_WEIGHT)
+        return RiskModel(value, gradient, hessian, (above * values).count_nonzero(1))
 
     def gradient(self, level: Tensor, widths: Widths) -> Tensor:
         """∇φ (B, R) with a graph to the level, the scenarios, the weights, β and the widths."""
         excess, inner = self.scenarios - level[..., None], widths.inner[..., None]
-        values, repeats = self._surplus(excess, inner), self._repeats()
+        values = _with_rest(torch.bmm(self.weight[:, None], hinge(excess, inner))[:, 0])
+        repeats = self._repeats()
         with torch.no_grad():
             alpha = smooth_threshold(values, self.mass, widths.outer, repeats)
             density = hinge_curvature(values - alpha, widths.outer) * widths.outer
@@ -85,15 +97,9 @@ class Tail(Batched):
             density = density / (density @ repeats[:, None])
         share = hinge_slope(values - alpha, widths.outer)
         share = share - density * (share @ repeats[:, None] - self.mass)
-        return -self.weight * apply_matrix(hinge_slope(excess, inner), share[:, :-1] / self.mass)
-
-    def measures(self, level: Tensor, widths: Widths) -> tuple[Tensor, Tensor]:
-        """The differentiable VaR and CVaR (B,). Widths may be zero."""
-        values = self._surplus(self.scenarios - level[..., None], widths.inner[..., None])
-        return tail_measures(values, self.mass, widths.outer, self._repeats())
-
-    def _surplus(self, excess: Tensor, inner: Tensor) -> Tensor:
-        return _with_rest(torch.bmm(self.weight[:, None], hinge(excess, inner))[:, 0])
+        slope = apply_matrix(hinge_slope(excess, inner), share[:, :-1] / self.mass)
+        pull = hinge_slope(self.anchor - level, widths.inner)
+        return -self.weight * slope.add(pull, alpha=ANCHOR_WEIGHT)
 
     def _repeats(self) -> Tensor:
         kept = self.scenarios.shape[2]

@@ -1,92 +1,144 @@
-"""The back end: solve on the tail, prove that the tail was right, and attach the gradient."""
+"""The back end: solve on the tail, prove that the tail was right, and attach the gradient.
+
+A quick pass takes φ for a smooth function. What it leaves open, because the hinges are narrow or
+the instance is hard, is solved again with φ in primal-dual form, and then with cautious steps.
+"""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from diffoid._batch import indices
+from diffoid._batch import cached_rows, indices
 from diffoid.dispatch.interior import method
 from diffoid.dispatch.interior.constraints import Constraints
 from diffoid.dispatch.interior.gradient import attach_gradient
+from diffoid.dispatch.interior.hinges import Hinges
 from diffoid.dispatch.interior.method import Result, Settings
+from diffoid.dispatch.interior.smooth_risk import SmoothRisk
+from diffoid.dispatch.interior.start import middle
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
+from diffoid.risk.tail import Tail
 
-FAST = Settings()
-CAREFUL = Settings(
-    iterations=300, sweeps=8, refresh=1, least_centring=0.3, boundary=0.9, correct=False, mu0=3.0
+_QUICK = Settings(
+    iterations=40, sweeps=3, refresh=3, first_gap=0.3, least_centring=1e-3, boundary=0.99
 )
-MARGIN = 1.6
+_THOROUGH = Settings(
+    iterations=100, sweeps=6, refresh=1, first_gap=1.0, least_centring=1e-2, boundary=0.98
+)
+_CAUTIOUS = Settings(
+    iterations=400,
+    sweeps=18,
+    refresh=1,
+    first_gap=10.0,
+    least_centring=0.3,
+    boundary=0.8,
+    correct=False,
+)
+_STAGES = (_QUICK, _THOROUGH, _CAUTIOUS)
+_TAIL_MARGIN = 1.4
 LOG = []
 
 
 class InteriorPointBackend:
     def solve(self, problem: Problem, risk: Risk | None, parameters: dict[str, Tensor]) -> Solution:
         with torch.no_grad():
-            result, rows = _solve_all(problem.detach(), None if risk is None else risk.detach())
-        system = problem.system
+            result, rows = _solve(problem.detach(), risk and risk.detach())
+        system, iterate = problem.system, result.iterate
         tail = None if risk is None or rows is None else risk.ensemble.tail(rows)
         solved = result.status == Status.SOLVED
-        x = attach_gradient(problem, tail, risk and risk.widths, result.iterate, solved)
-        *_, high, low = Constraints.of(problem).split(
-            result.iterate.dual[:, : result.iterate.dual.shape[1] - 2 * len(system.rows)]
-        )
+        x = attach_gradient(problem, tail, risk and risk.widths, iterate, solved)
+        row_duals = iterate.dual[:, : iterate.dual.shape[1] - 2 * len(system.rows)]
+        *_, high, low = Constraints.of(problem).split(row_duals)
         price = x.new_zeros(len(x), len(system.v_max))
         price[:, system.rows] = (high - low) * system.row_scale
         return Solution(x, result.status, result.residual, price, tail)
 
 
-def _solve_all(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:
+def _solve(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:
     """The result, and the scenarios (B, K) that form the tail there."""
-    size = 0 if risk is None else risk.ensemble.tail_size(MARGIN)
-    result, rows = _solve_on_tail(problem, risk, FAST, size, None)
-    again = indices(result.status == Status.NOT_CONVERGED)
-    if len(again):
-        LOG.append(("careful", again))
-        part = None if risk is None else risk.take(again)
-        level = problem.level(result.iterate.x)[again]
-        result = result.put(
-            again, _solve_on_tail(problem.take(again), part, CAREFUL, 2 * size, level)[0]
-        )
-        if risk is not None:
-            rows = risk.ensemble.exact_rows(problem.level(result.iterate.x), risk.widths)
-    return result, rows
-
-
-def _solve_on_tail(
-    problem: Problem, risk: Risk | None, settings: Settings, size: int, level: Tensor | None
-) -> tuple[Result, Tensor | None]:
-    """Solve with `size` scenarios, and again with more wherever the others would have mattered."""
     if risk is None:
-        return method.solve(problem, None, None, settings), None
+        result = method.solve(problem, None, _QUICK)
+        for settings in _STAGES[1:]:
+            if len(again := indices(result.status == Status.NOT_CONVERGED)):
+                result = result.put(again, method.solve(problem.take(again), None, settings))
+        return result, None
+
     ensemble, count = risk.ensemble, risk.ensemble.scenarios.shape[1]
-    size = min(size, count)
+    size = ensemble.tail_size(1.1)
+    result = _solve_smooth(problem, risk, ensemble.likely_rows(size), reselect=True)
+    surplus = ensemble.surplus(problem.level(result.iterate.x), risk.widths.inner)
+    movable = _movable(problem)
+    stage = torch.zeros_like(result.status)
+    narrow = movable & _is_narrow(risk) & (result.status == Status.SOLVED)
+    while True:
+        rows = ensemble.rows_above(surplus, risk.widths.outer)
+        stuck = (result.status == Status.NOT_CONVERGED) & (stage < len(_STAGES) - 1)
+        promoted = stuck | (narrow & (stage == 0))
+        unsettled = promoted
+        if size < count:
+            unsettled = promoted | (movable & _missed_scenarios(problem, risk, result, rows))
+        if not unsettled.any():
+            return result, rows
+        LOG.append((int(unsettled.sum()), int(stuck.sum()), rows.shape[1]))
+        stage += promoted
+        # The tail doubles, so at worst this ends with all scenarios, and none to miss.
+        size = min(count, 2 * max(size, rows.shape[1]))
+        for number, settings in enumerate(_STAGES):
+            if len(again := indices(unsettled & (stage == number))):
+                part, its_risk = problem.take(again), risk.take(again)
+                guess = its_risk.ensemble.ranking(surplus[again]).topk(size, sorted=False).indices
+                if settings is _QUICK:
+                    better = _solve_smooth(part, its_risk, guess, reselect=False)
+                else:
+                    better = _solve_primal_dual(part, its_risk, guess, settings)
+                result = result.put(again, better)
+                level = part.level(better.iterate.x)
+                surplus[again] = its_risk.ensemble.surplus(level, its_risk.widths.inner)
 
-    def better_tail(rows: Tensor, settled: Tensor) -> method.Tail:
-        part = ensemble if len(rows) == len(ensemble.mass) else ensemble.take(rows)
-        return part.tail(part.likely_rows(size, settled))
 
-    result = method.solve(
-        problem,
-        ensemble.tail(ensemble.likely_rows(size, level)),
-        (risk.widths, risk.wide),
-        settings,
-        better_tail if level is None and size < count else None,
-    )
-    level = problem.level(result.iterate.x)
-    rows = ensemble.exact_rows(level, risk.widths)
-    if size == count:
-        return result, rows
-    error = ensemble.tail(rows).model(level, risk.widths).gradient - result.risk_gradient
-    error = (problem.level_gradient(error) * problem.free).abs().amax(1) * problem.c_R
-    wrong = error > method.DUAL_TOLERANCE * problem.price_scale()[:, 0]
-    again = indices(wrong & (result.status == Status.SOLVED))
-    if len(again):
-        LOG.append(("tail", again, size))
-        size = 2 * max(size, rows.shape[1])
-        better, _ = _solve_on_tail(
-            problem.take(again), risk.take(again), settings, size, level[again]
-        )
-        result = result.put(again, better)
-        rows = ensemble.exact_rows(problem.level(result.iterate.x), risk.widths)
-    return result, rows
+def _solve_smooth(problem: Problem, risk: Risk, rows: Tensor, reselect: bool) -> Result:
+    def better_tail(running: Tensor, level: Tensor) -> Tail:
+        part = risk if len(running) == len(rows) else risk.take(running)
+        surplus = part.ensemble.surplus(level, part.wide.inner)
+        return part.ensemble.tail(part.ensemble.rows_above(surplus, part.wide.outer, _TAIL_MARGIN))
+
+    smooth = SmoothRisk.at(problem.level(middle(problem)), risk.ensemble.tail(rows), risk.wide)
+    return method.solve(problem, smooth, _QUICK, better_tail if reselect else None)
+
+
+def _solve_primal_dual(problem: Problem, risk: Risk, rows: Tensor, settings: Settings) -> Result:
+    tail = risk.ensemble.tail(rows)
+    hinges = Hinges.of(tail, risk.widths, problem.price_scale() + problem.c_R[:, None])
+    everyone = torch.arange(len(problem.c_R), device=problem.c_R.device)
+    results = [
+        method.solve(problem.take(part), hinges.take(part), settings)
+        for part in everyone.split(cached_rows(tail.scenarios))
+    ]
+    result = results[0].map(lambda *parts: torch.cat(parts), *results[1:])
+    return replace(result, risk=tail.model(problem.level(result.iterate.x), risk.widths).value)
+
+
+def _movable(problem: Problem) -> Tensor:
+    """(B,): where φ can move a level."""
+    free = problem.free.double()
+    if problem.level_map is not None:
+        problem = replace(problem, level_map=problem.level_map.abs())
+    return (problem.level(free) > 0).any(1) & (problem.c_R > 0)
+
+
+def _is_narrow(risk: Risk) -> Tensor:
+    """(B,): where the wide hinges of the quick pass are not those that were asked for."""
+    wide, widths = risk.wide, risk.widths
+    return (wide.inner > widths.inner).any(1) | (wide.outer > widths.outer)[:, 0]
+
+
+def _missed_scenarios(problem: Problem, risk: Risk, result: Result, rows: Tensor) -> Tensor:
+    """(B,): where a scenario that the solve left out adds to φ.
+
+    Leaving scenarios out can only lower φ. So if it is no lower at the solution, that is optimal
+    for all scenarios too.
+    """
+    whole = risk.ensemble.tail(rows).model(problem.level(result.iterate.x), risk.widths).value
+    missed = whole - result.risk > 1e-12 * (whole.abs() + problem.system.size)
+    return missed & (result.status == Status.SOLVED)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix
 from diffoid.dispatch.interior.constraints import Constraints, LinearisedConstraints
+from diffoid.dispatch.interior.hinges import HingeModel, HingeState
 from diffoid.dispatch.interior.norms import NormModel, NormState, NormStep
 from diffoid.dispatch.problem import Problem
 
@@ -26,6 +27,7 @@ class Iterate(Batched):
     dual: Tensor  # (B, m + 2M)
     group: NormState
     fairness: NormState | None
+    hinges: HingeState | None
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Step:
     slack: Tensor
     dual: Tensor
     norms: list[NormStep]
+    hinges: HingeState | None
     voltage: Tensor  # (B, M), as linearised
     curvature: Tensor  # (B,): stepᵀ K step
 
@@ -72,8 +75,9 @@ class NewtonSystem:
         weights: list[Tensor],
         iterate: Iterate,
         voltage: Tensor,
+        hinges: HingeModel | None = None,
     ) -> None:
-        self.problem, self.iterate = problem, iterate
+        self.problem, self.iterate, self.hinges = problem, iterate, hinges
         self.rows = LinearisedConstraints(constraints, iterate.x, voltage)
         self.count = count = self.rows.values.shape[1]
         self.elastic = 2 * voltage.shape[1]
@@ -84,7 +88,9 @@ class NewtonSystem:
         self.give = iterate.slack / iterate.dual
         self.row_weight = self._fold(self.give, 1).reciprocal_()
         self.misfit = self.rows.values - self._fold(iterate.slack, -1)
-        self.gaps = torch.cat([iterate.slack * iterate.dual, *(n.gaps for n in self.norms)], 1)
+        gaps = [iterate.slack * iterate.dual, *(norm.gaps for norm in self.norms)]
+        self.gaps = torch.cat(gaps if hinges is None else [*gaps, hinges.gaps], 1)
+        self.mu = self.gaps.mean(1)
 
     def _fold(self, values: Tensor, sign: int) -> Tensor:
         """The rows' part of `values`, with the stretches' part added to the voltage rows."""
@@ -134,23 +140,30 @@ class NewtonSystem:
         gradient: Tensor,
         mu: Tensor | None = None,
         guess: Step | None = None,
+        trust: Tensor | None = None,
     ) -> Step:
         """The step towards the central path at `mu` (B, 1), or at zero.
 
         `factor` is the Cholesky factor of `matrix`, and `gradient` that of the Lagrangian without
-        the norms. `guess` is an earlier step, whose second-order terms are then allowed for.
+        the norms. `guess` is an earlier step; the share `trust` (B, 1) of its second-order terms
+        is allowed for.
         """
         problem, iterate, system = self.problem, self.iterate, self.problem.system
         target = -iterate.slack
         if mu is not None:
-            products = mu if guess is None else torch.addcmul(mu, guess.slack, guess.dual, value=-1)
+            products = mu
+            if guess is not None and trust is not None:
+                products = torch.addcmul(mu, trust, guess.slack * guess.dual, value=-1)
             target = torch.addcdiv(target, products, iterate.dual)
         push = (self._fold(target, -1) - self.misfit) * self.row_weight
         local, by_voltage = self.rows.pull(push)
         guesses = [None] * len(self.norms) if guess is None else guess.norms
-        pulls = [norm.aim(mu, earlier) for norm, earlier in zip(self.norms, guesses, strict=True)]
+        pulls = [norm.aim(mu, old, trust) for norm, old in zip(self.norms, guesses, strict=True)]
         total = gradient + local + norm_gradient(problem, pulls)
         total = total + system.lift(apply_matrix(jacobian, by_voltage))
+        if self.hinges is not None:
+            pull = self.hinges.aim(mu, guess and guess.hinges, trust)
+            total = total + problem.level_gradient(problem.c_R[:, None] * pull)
 
         half = torch.linalg.solve_triangular(factor, (total * problem.free)[..., None], upper=False)
         x = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0].neg_() * problem.free
@@ -161,32 +174,36 @@ class NewtonSystem:
         slack = torch.addcmul(target, self.give, dual, value=-1)
         arguments = norm_arguments(problem, x)
         norms = [norm.step(y) for norm, y in zip(self.norms, arguments, strict=True)]
-        return Step(x, slack, dual, norms, voltage, half.square().sum((1, 2)))
+        hinges = self.hinges and self.hinges.step(problem.level(x))
+        return Step(x, slack, dual, norms, hinges, voltage, half.square().sum((1, 2)))
 
     def blocking(self, step: Step) -> Tensor:
         """(B, 1): one over the step length at which the first cone is left."""
         rates = torch.minimum(step.slack / self.iterate.slack, step.dual / self.iterate.dual)
         blocking = -rates.amin(1, keepdim=True)
-        for norm, norm_step in zip(self.norms, step.norms, strict=True):
-            blocking = blocking.maximum(norm.blocking(norm_step))
+        if self.hinges is not None and step.hinges is not None:
+            blocking = blocking.maximum(self.hinges.blocking(step.hinges))
         return blocking
 
-    def mu_after(self, step: Step, length: Tensor) -> Tensor:
-        slack = torch.addcmul(self.iterate.slack, length, step.slack)
-        gap = (slack * torch.addcmul(self.iterate.dual, length, step.dual)).sum(1, keepdim=True)
+    def second_order(self, step: Step) -> Tensor:
+        """(B, 1): what a whole step adds to μ, beyond first order."""
+        total = (step.slack * step.dual).sum(1, keepdim=True)
         for norm, norm_step in zip(self.norms, step.norms, strict=True):
-            gap = gap + norm.gap_after(norm_step, length)
-        return gap / self.gaps.shape[1]
+            total = total + norm.second_order(norm_step)
+        if self.hinges is not None and step.hinges is not None:
+            total = total + self.hinges.second_order(step.hinges)
+        return total / self.gaps.shape[1]
 
-    def advance(self, step: Step, length: Tensor) -> Iterate:
+    def advance(self, step: Step, length: Tensor, mu: Tensor) -> Iterate:
         iterate = self.iterate
-        norms = [n.advance(s, length) for n, s in zip(self.norms, step.norms, strict=True)]
+        norms = [n.advance(s, length, mu) for n, s in zip(self.norms, step.norms, strict=True)]
         return Iterate(
             torch.addcmul(iterate.x, length, step.x),
             torch.addcmul(iterate.slack, length, step.slack),
             torch.addcmul(iterate.dual, length, step.dual),
             norms[0],
             norms[1] if len(norms) > 1 else None,
+            self.hinges and step.hinges and self.hinges.advance(step.hinges, length),
         )
 
 

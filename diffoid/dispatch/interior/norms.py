@@ -3,6 +3,9 @@
 Each norm has a bound t >= ‖y‖ and a dual vector u in the unit ball. The central path is
 t u = y and c (t - y·u) = μ. Newton's method on these two equations, made symmetric, converges
 quadratically in y, where the usual scaling of second-order cones leaves an error of √μ.
+
+The cones do not limit a step; t and u are put back inside afterwards. Otherwise a vector near the
+boundary could hardly turn, and the method would jam.
 Vectors have the shape (B, k, G): G norms of k entries each.
 """
 
@@ -12,6 +15,8 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched
+
+_ROOM = 0.1  # of the central path's distance from the boundary
 
 
 @dataclass
@@ -25,10 +30,15 @@ class NormStep:
     y: Tensor
     bound: Tensor
     dual: Tensor
+    product: Tensor  # (B, 1, G): the second-order change of t - y·u
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(1, keepdim=True)
+
+
+def _length(vector: Tensor) -> Tensor:
+    return dot(vector, vector).sqrt_().clamp_(min=1e-150)
 
 
 def centred(y: Tensor, weight: Tensor, mu: Tensor) -> NormState:
@@ -42,52 +52,48 @@ class NormModel:
 
     def __init__(self, y: Tensor, weight: Tensor, state: NormState) -> None:
         self.y, self.weight, self.bound, self.dual = y, weight, state.bound, state.dual
-        self.primal = y / state.bound
-        self.middle = (self.primal + state.dual) / 2
-        self.pivot = 1 + dot(self.primal, self.middle)
+        primal = y / state.bound
+        self.middle = primal.lerp(state.dual, 0.5)
+        self.pivot = dot(primal, self.middle).add_(1)
         self.scale = weight / state.bound
-        self.axis = self.middle * (2 / self.pivot).sqrt()
+        self.axis = self.middle * (2 / self.pivot).sqrt_()
         self.slack = state.bound - dot(y, state.dual)
         self.gaps = (weight * self.slack)[:, 0]
-        self.misfit = self.primal - state.dual
+        self.misfit = primal - state.dual
 
-    def aim(self, mu: Tensor | None, guess: NormStep | None) -> Tensor:
-        """Aim the next step at `mu` (B, 1); returns the gradient in y that it starts from."""
+    def aim(self, mu: Tensor | None, guess: NormStep | None, trust: Tensor | None) -> Tensor:
+        """Aim the next step at `mu` (B, 1); returns the gradient in y that it starts from.
+
+        The share `trust` (B, 1) of the second-order terms of `guess` is allowed for.
+        """
         gap, misfit = -self.slack, self.misfit
         if mu is not None:
-            gap = gap + mu[:, None] / self.weight
-        if guess is not None:
-            gap = gap + dot(guess.y, guess.dual)
-            misfit = misfit + (misfit / 2 - guess.dual) * (guess.bound / self.bound)
-        self._rise = (gap + dot(self.y, misfit)) / self.pivot
+            gap = torch.addcdiv(gap, mu[:, None], self.weight)
+        if guess is not None and trust is not None:
+            gap = torch.addcmul(gap, trust[:, None], guess.product, value=-1)
+            growth = trust[:, None] * guess.bound / self.bound
+            misfit = torch.addcmul(misfit, guess.dual.sub(misfit, alpha=0.5), growth, value=-1)
+        self._rise = (gap + dot(self.y, misfit)).div_(self.pivot)
         self._turn = misfit
-        return self.weight * (self.dual + misfit) - self.scale * self._rise * self.middle
+        pull = self.weight * (self.dual + misfit)
+        return pull.addcmul_(self.scale * self._rise, self.middle, value=-1)
 
     def step(self, change: Tensor) -> NormStep:
         bound = torch.addcdiv(self._rise, dot(self.middle, change), self.pivot, value=2)
         dual = torch.addcdiv(
             self._turn, torch.addcmul(change, self.middle, bound, value=-1), self.bound
         )
-        return NormStep(change, bound, dual)
+        return NormStep(change, bound, dual, dot(change, dual).neg_())
 
-    def blocking(self, step: NormStep) -> Tensor:
-        """(B, 1): one over the step length at which a primal or a dual cone is left."""
-        here = torch.cat([self.primal, self.dual], 2)
-        move = torch.cat([step.y / self.bound, step.dual], 2)
-        rise = torch.nn.functional.pad(step.bound / self.bound, (0, self.y.shape[2]))
-        room = (1 - dot(here, here)).clamp_(min=1e-16)
-        linear = rise - dot(here, move)
-        square = rise.square() - dot(move, move)
-        root = torch.addcmul(linear.square(), square, room, value=-1).clamp_(min=0).sqrt_()
-        return ((root - linear) / room).amax(2)
+    def second_order(self, step: NormStep) -> Tensor:
+        """(B, 1): what a whole step adds to the gaps, beyond first order."""
+        return (self.weight * step.product).sum(2)
 
-    def gap_after(self, step: NormStep, length: Tensor) -> Tensor:
-        state = self.advance(step, length)
-        y = torch.addcmul(self.y, length[:, None], step.y)
-        return (self.weight * (state.bound - dot(y, state.dual))).sum(2)
-
-    def advance(self, step: NormStep, length: Tensor) -> NormState:
-        return NormState(
-            torch.addcmul(self.bound, length[:, None], step.bound),
-            torch.addcmul(self.dual, length[:, None], step.dual),
-        )
+    def advance(self, step: NormStep, length: Tensor, mu: Tensor) -> NormState:
+        """The state after a step of `length` (B, 1), at whose end the mean gap is `mu` (B, 1)."""
+        length, room = length[:, None], _ROOM / 2 * mu[:, None] / self.weight
+        least = _length(torch.addcmul(self.y, length, step.y)).add_(room)
+        bound = torch.addcmul(self.bound, length, step.bound).maximum(least)
+        dual = torch.addcmul(self.dual, length, step.dual)
+        shrink = (1 - room / bound).div_(_length(dual)).clamp_(max=1)
+        return NormState(bound, dual.mul_(shrink))

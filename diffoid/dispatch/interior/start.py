@@ -5,6 +5,7 @@ from torch import Tensor
 
 from diffoid._batch import indices
 from diffoid.dispatch.interior.constraints import Constraints, LinearisedConstraints
+from diffoid.dispatch.interior.hinges import Hinges, centred_hinges
 from diffoid.dispatch.interior.newton import Iterate, norm_arguments, norm_weights
 from diffoid.dispatch.interior.norms import centred
 from diffoid.dispatch.problem import Problem
@@ -15,10 +16,10 @@ _OUTPUT_SHARES = (0.7, 0.2, 0.99, 0.01)
 
 
 def starting_point(
-    problem: Problem, constraints: Constraints, scale: Tensor, mu0: float
+    problem: Problem, constraints: Constraints, hinges: Hinges | None, first_gap: float
 ) -> tuple[Iterate, OperatingPoint, Tensor]:
     """The iterate, the network there, and whether any trial had a power flow (B,)."""
-    system = problem.system
+    system, scale = problem.system, problem.price_scale()
     network = system.row_network
     x = _inside(problem, _OUTPUT_SHARES[0])
     current, flowing = solve_currents(network, problem.injection(x))
@@ -31,22 +32,31 @@ def starting_point(
         current[rows], flowing[rows] = solve_currents(network, part.injection(x[rows]))
     point = OperatingPoint(network, problem.injection(x), current)
 
-    size = system.rating.mean()
-    mu = mu0 * size * (scale + problem.c_R[:, None] / 4) / 5
+    size = system.size
+    mu = first_gap * size * (scale + problem.c_R[:, None] / 4) / 5
     values = LinearisedConstraints(constraints, x, point.voltage).values
     local, voltage = values.split([values.shape[1] - 2 * len(system.rows), 2 * len(system.rows)], 1)
-    voltage = voltage.abs().maximum(size)
+    # With nothing to decide, as at night, the start is the answer if it keeps the limits.
+    idle = ~(problem.free.any(1, keepdim=True) | (voltage <= 0).any(1, keepdim=True))
+    mu = torch.where(idle, 1e-11 * size * scale, mu)
+    voltage = torch.where(idle, voltage, voltage.abs().clamp(min=size))
     price = STRETCH_PRICE * (scale + problem.c_R[:, None]) - mu / voltage
     slack = torch.cat([local, voltage, mu / price], 1)
     arguments, weights = norm_arguments(problem, x), norm_weights(problem, scale)
     norms = [centred(y, weight, mu) for y, weight in zip(arguments, weights, strict=True)]
-    iterate = Iterate(x, slack, mu / slack, norms[0], norms[1] if len(norms) > 1 else None)
-    return iterate, point, flowing
+    fairness = norms[1] if len(norms) > 1 else None
+    shares = hinges and centred_hinges(hinges, problem.level(x), mu)
+    return Iterate(x, slack, mu / slack, norms[0], fairness, shares), point, flowing
+
+
+def middle(problem: Problem) -> Tensor:
+    """x (B, n) in the middle of D, where every solve starts."""
+    return problem.pin((problem.lower + problem.upper) / 2)
 
 
 def _inside(problem: Problem, share: float) -> Tensor:
     """The middle of D, with each inverter's output at `share` of what it could be."""
     system = problem.system
-    presumed, _, reactive, loads = system.split(problem.pin((problem.lower + problem.upper) / 2))
+    presumed, _, reactive, loads = system.split(middle(problem))
     curtailment = presumed - share * presumed.minimum(system.rating)
     return problem.pin(torch.cat([presumed, curtailment, reactive, loads], 1))
