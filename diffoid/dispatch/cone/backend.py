@@ -11,11 +11,13 @@ from diffoid import _checks as checks
 from diffoid._batch import indices
 from diffoid._implicit import attach
 from diffoid.dispatch.cone.conic import Verdict
+from diffoid.dispatch.cone.exactness import judge_exactness
 from diffoid.dispatch.cone.extension import Extension, Variables
 from diffoid.dispatch.cone.grid_model import GridModel
 from diffoid.dispatch.cone.linearised import LinearisedGrid
 from diffoid.dispatch.cone.literal import LiteralTail
 from diffoid.dispatch.cone.program import Program, Quadratic
+from diffoid.dispatch.cone.relaxed import RelaxedGrid
 from diffoid.dispatch.cone.rounds import Instances, Parameters, Progress, Rounds, full_hessian
 from diffoid.dispatch.cone.solver import Job
 from diffoid.dispatch.inputs import PARAMETER
@@ -37,8 +39,6 @@ class ConeBackend:
             raise ValueError(
                 f"extension is a {type(extension).__name__}; wrap it in diffoid.Extension"
             )
-        if network != "ac":
-            raise ValueError(f'network={network!r} is not available; use network="ac"')
         self._network, self._extension = network, extension
         self._programs: dict[tuple[bool, ...], tuple[Program, GridModel]] = {}
         self.parameter_shapes: dict[str, tuple[int, ...]] = {}
@@ -69,22 +69,32 @@ class ConeBackend:
         high, low = state.multipliers.tensor_split(2, 1)
         price = state.x.new_zeros(len(state.x), len(system.v_max))
         price[:, system.rows] = (high - low) * system.row_scale
-        solution = Solution(problem.pin(state.x), state.status, state.residual, price, tail)
+        solution = Solution(problem.pin(state.x), state.status, state.residual, price, None)
         solved = state.status == Status.SOLVED
-        wanted = torch.is_grad_enabled() and _has_graph(instances, tail)
-        if solved.any() and (wanted or program.has_cost):
+        sources = _graph_sources(instances, tail)
+        if not solved.any():  # a backward pass must still run, and find zeros
+            solution.x = solution.x + sum(source.flatten()[:0].sum().real for source in sources)
+        elif sources or program.has_cost:
             outputs = _differentiate(program, grid, instances, tail, progress, solved, exact)
             solution.x = problem.pin(attach(state.x, program.unit * outputs["step"], _unchanged))
             if "own_cost" in outputs:
                 cost = program.unit * outputs["own_cost"]
                 solution.overrides["objective"] = attach(cost, cost, _unchanged)
+            if isinstance(grid, RelaxedGrid):
+                lifted = outputs["lifted"]
+                solution.overrides |= grid.recover(attach(lifted, lifted, _unchanged))
+                judge_exactness(problem, solution)
         self._explain_failures(solution, progress)
         return solution
 
     def _compiled(self, system: System, fair: bool) -> tuple[Program, GridModel]:
         key = (system.uncertain_p, system.uncertain_q, fair)
         if key not in self._programs:
-            grid = LinearisedGrid(system)
+            grid: GridModel = (
+                LinearisedGrid(system)
+                if self._network == "ac"
+                else RelaxedGrid(system, self._network)
+            )
             variables = system.inverters + len(system.directions)
             program = Program(system, variables, fair, grid.declare, self._extension)
             self._programs[key] = program, grid
@@ -123,7 +133,7 @@ def _converge(rounds: Rounds, instances: Instances) -> tuple[Progress, Tensor]:
         return progress, torch.zeros_like(unsettled())
 
     matters = (problem.c_R > 0) & (problem.free & (problem.upper > problem.lower)).any(1)
-    exact = matters & (risk.smoothed.inner.amax(1) == 0) & (risk.smoothed.outer[:, 0] == 0)
+    exact = matters & (risk.smoothing * risk.ensemble.spread.inner.amax(1) == 0)
     if (smooth := unsettled() & ~exact).any():
         rounds.run(instances, progress, indices(smooth), _FIRST_ROUNDS)
     # Where Newton's method lost its way, the scenarios themselves lead it near the answer.
@@ -151,7 +161,8 @@ def _solve_literally(
             return
         level = problem.level(progress.state.x[row])
         whole = ensemble.tail(ensemble.exact_rows(level, risk.widths))
-        seen, true = (tail.measures(level, risk.smoothed)[1] for tail in (literal.tail, whole))
+        sharp = risk.widths.map(lambda width: width / _SHARPER)
+        seen, true = (tail.model(level, sharp).value for tail in (literal.tail, whole))
         if true - seen <= 1e-10 * problem.system.rating.mean():
             return
         more = [ensemble.exact_rows(level, risk.widths), ensemble.likely_rows(size, level)]
@@ -199,10 +210,13 @@ def _differentiate(
     }
 
 
-def _has_graph(instances: Instances, tail: Tail | None) -> bool:
+def _graph_sources(instances: Instances, tail: Tail | None) -> list[Tensor]:
+    """The tensors that want a gradient."""
+    if not torch.is_grad_enabled():
+        return []
     records = (record for record in (instances.problem, instances.parameters, tail) if record)
     values = (value for record in records for value in vars(record).values())
-    return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+    return [value for value in values if isinstance(value, Tensor) and value.requires_grad]
 
 
 def _unchanged(gradient: Tensor) -> Tensor:

@@ -95,6 +95,8 @@ class ConeProgram:
         self, point: Point, by_x: np.ndarray, by_y: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradients in q and b, from those in x and y."""
+        if not (by_x.any() or by_y.any()):
+            return np.zeros_like(self.q), np.zeros_like(self.b)
         slope = self._projection_slope(point.v)
         factor = self._factorise(slope)
         if factor is None:

@@ -13,6 +13,14 @@ from torch import Tensor
 from diffoid._batch import Batched
 from diffoid.dispatch.cone.program import Draft
 from diffoid.dispatch.problem import Problem
+from diffoid.dispatch.system import System
+
+_NO_LIMIT = 10.0  # pu
+
+
+def voltage_limits(system: System) -> tuple[Tensor, Tensor]:
+    """v_min and v_max (M,) of `System.rows`, both finite."""
+    return system.v_min[system.rows], system.v_max[system.rows].clamp(max=_NO_LIMIT)
 
 
 @dataclass

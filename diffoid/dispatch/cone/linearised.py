@@ -6,7 +6,7 @@ import cvxpy as cp
 import torch
 from torch import Tensor
 
-from diffoid.dispatch.cone.grid_model import GridPoint
+from diffoid.dispatch.cone.grid_model import GridPoint, voltage_limits
 from diffoid.dispatch.cone.program import Draft
 from diffoid.dispatch.cone.solver import ABSENT
 from diffoid.dispatch.problem import Problem
@@ -100,5 +100,5 @@ def _bus_weights(system: System, multipliers: Tensor) -> Tensor:
 
 
 def _excess(system: System, voltage: Tensor) -> Tensor:
-    above, below = voltage - system.v_max[system.rows], system.v_min[system.rows] - voltage
-    return torch.cat([above * system.row_scale, below * system.row_scale], 1)
+    v_min, v_max = voltage_limits(system)
+    return torch.cat([voltage - v_max, v_min - voltage], 1) * system.row_scale.repeat(2)

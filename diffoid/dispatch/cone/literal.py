@@ -15,7 +15,7 @@ from torch import Tensor
 from diffoid.dispatch.cone.conic import ConeProgram
 from diffoid.dispatch.problem import Problem
 from diffoid.risk.hinge import hinge, hinge_slope
-from diffoid.risk.tail import Tail, Widths
+from diffoid.risk.tail import ANCHOR_WEIGHT, Tail, Widths
 
 _TOUCHING = (-1.0, -0.8, -0.4, 0.0, 0.4, 0.8, 1.0)  # half-widths at which lines touch a hinge
 
@@ -24,8 +24,10 @@ _TOUCHING = (-1.0, -0.8, -0.4, 0.0, 0.4, 0.8, 1.0)  # half-widths at which lines
 class LiteralRisk:
     """c_R φ on K scenarios, in the program's units. Each hinge is the largest of T lines."""
 
-    excess: np.ndarray  # (K, R), the scenarios less the levels at the program's centre
-    reachable: np.ndarray  # (K, R) bool, the hinges that some d in D makes positive
+    excess: (
+        np.ndarray
+    )  # (K + 1, R), the scenarios and the anchor less the levels at the program's centre
+    reachable: np.ndarray  # (K + 1, R) bool, the hinges that some d in D makes positive
     level_map: np.ndarray  # (R, n), from the step to the levels
     weight: np.ndarray  # (R,)
     price: float  # c_R
@@ -37,12 +39,13 @@ class LiteralRisk:
 
     def extend(self, program: ConeProgram, step: slice) -> ConeProgram:
         """`program` with more variables and rows after its own."""
-        count, size = self.excess.shape
+        count, size = len(self.excess) - 1, len(self.weight)
         scenario, term = self.reachable.nonzero()
         hinges, width = len(term), len(program.q)
         picks = sparse.eye_array(size, format="csr")[term]
+        anchored = self.weight[term] * (scenario == count)
         sums = sparse.csr_array(
-            (self.weight[term], (scenario, np.arange(hinges))), shape=(count + 1, hinges)
+            (self.weight[term] - anchored, (scenario, np.arange(hinges))), (count + 1, hinges)
         )
         moves = sparse.csr_array(self.level_map) @ sparse.eye_array(width, format="csr")[step]
         own_u, own_y = sparse.eye_array(hinges), sparse.eye_array(count + 1)
@@ -66,7 +69,7 @@ class LiteralRisk:
         A.sort_indices()
         # Past 1 the others' share only holds α up. A variable at no cost would drift away.
         shares = np.append(np.ones(count), np.clip(self.others, 1, 2 * self.mass + 1)) / self.mass
-        q = np.concatenate([np.zeros(size + hinges), shares, [1.0]])
+        q = np.concatenate([np.zeros(size), ANCHOR_WEIGHT * anchored, shares, [1.0]])
         P = sparse.block_diag([program.P, sparse.csc_array((len(q), len(q)))], format="csc")
         inequalities = len(self.slopes) * (hinges + count + 1)
         return replace(
@@ -89,7 +92,7 @@ class LiteralTail:
     def about(self, problem: Problem, centre: Tensor, unit: float) -> LiteralRisk:
         """For the program that is centred on `centre` (1, n), with powers in `unit` kW."""
         tail = self.tail
-        scenarios, size = tail.scenarios[0].T, tail.weight.shape[1]
+        scenarios, size = torch.cat([tail.scenarios[0].T, tail.anchor]), tail.weight.shape[1]
         touching = centre.new_tensor((-1.0, 1.0) if self.widths is None else _TOUCHING)
         slopes = hinge_slope(touching, centre.new_ones(()))
         at_zero = hinge(touching, centre.new_ones(())) - slopes * touching
@@ -110,6 +113,6 @@ class LiteralTail:
         return LiteralRisk(
             price=float(problem.c_R / problem.price_scale()),
             mass=float(tail.mass),
-            others=tail.count - len(scenarios),
+            others=tail.count - tail.scenarios.shape[2],
             **{name: array.cpu().numpy() for name, array in arrays.items()},
         )
