@@ -101,15 +101,19 @@ def _random_feeder(random: np.random.Generator, most_inverters: int) -> diffoid.
     ports = [((int(node), GROUND),) for node in random.integers(1, nodes, houses)]
     mixed = random.random() < 0.3
     regions = random.choice(REGIONS, houses, p=[0.1, 0.2, 0.2, 0.5] if mixed else [0, 0, 0, 1])
-    impedance = abs(np.linalg.inv(admittance[1:, 1:])).max()
-    demand = min(2.0, 0.08 / (houses * impedance))  # the voltage sags by 10% at most
+    hosts = [port[0][0] - 1 for port in ports]
+    impedance = abs(np.linalg.inv(admittance[1:, 1:]))[:, hosts]  # pu per kVA
+    demand = min(2.0, 0.08 / impedance.sum(1).max())  # the voltage sags by about 10% at most
+    # Far more PV than this would run the feeder into its stability limit before its voltage limit.
+    ratings = random.uniform(2, 10, houses)
+    ratings *= min(1.0, 0.35 / (impedance @ ratings).max())
     zips = (0.3, 0.3, 0.4) if random.random() < 0.1 else (0.0, 0.0, 1.0)
     inverters = [
         # An inverter that cannot curtail must be small, or nothing could keep the limit.
-        Inverter(f"H{h}", port, demand if region == "reactive" else kva, 0.85, str(region))
-        for h, (port, region, kva) in enumerate(
-            zip(ports, regions, random.uniform(2, 10, houses), strict=True)
+        Inverter(
+            f"H{h}", port, min(kva, demand) if region == "reactive" else kva, 0.85, str(region)
         )
+        for h, (port, region, kva) in enumerate(zip(ports, regions, ratings, strict=True))
     ]
     circuit = Circuit(
         admittance=sparse.csc_array(admittance),

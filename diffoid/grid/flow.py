@@ -68,13 +68,15 @@ def sweep(network: Network, injection: Tensor, voltage: Tensor, count: int) -> t
     return current, voltage, largest(voltage - previous)
 
 
-def solve_currents(network: Network, injection: Tensor) -> tuple[Tensor, Tensor]:
+def solve_currents(
+    network: Network, injection: Tensor, tolerance: float = TOLERANCE
+) -> tuple[Tensor, Tensor]:
     """The differentiable port currents (B, P) of an injection (B, Z, P), and which converged (B,).
 
     An element that did not converge has no current and no gradient.
     """
     with torch.no_grad():
-        current, converged = _iterate(network, injection)
+        current, converged = _iterate(network, injection, tolerance)
     if not (injection.requires_grad and torch.is_grad_enabled()):
         return current, converged
     injection = torch.where(converged[:, None, None], injection, 0)
@@ -83,7 +85,7 @@ def solve_currents(network: Network, injection: Tensor) -> tuple[Tensor, Tensor]
     return attach(current, residual, point.solve_adjoint), converged
 
 
-def _iterate(network: Network, injection: Tensor) -> tuple[Tensor, Tensor]:
+def _iterate(network: Network, injection: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     batch, device = len(injection), injection.device
     currents = injection.new_zeros(batch, injection.shape[-1])
     converged = torch.zeros(batch, dtype=torch.bool, device=device)
@@ -91,10 +93,10 @@ def _iterate(network: Network, injection: Tensor) -> tuple[Tensor, Tensor]:
     voltage = sweep(network, injection, network.port_open, _SWEEPS_PER_ROUND)[1]
     for _ in range(_MAX_ROUNDS):
         current, voltage, change = sweep(network, injection, voltage, _SWEEPS_PER_ROUND)
-        done = change <= TOLERANCE
+        done = change <= tolerance
         currents[running] = torch.where(done[:, None], current, 0)
         converged[running] = done
-        keep = (change > TOLERANCE).nonzero().squeeze(1)  # a NaN leaves, as not converged
+        keep = (change > tolerance).nonzero().squeeze(1)  # a NaN leaves, as not converged
         if not len(keep):
             break
         if len(keep) < len(running):

@@ -202,8 +202,12 @@ def _step(
     # Do not let μ run ahead of the other errors: near the boundary, steps get short.
     least = (settings.tie * size * dual_error).minimum(mu / 2)
     target = target.maximum(least).maximum(GAP_TOLERANCE / 10 * size * work.scale)
-    # The second-order terms of a step that is soon blocked would mislead.
-    trust = (3 * reach).clamp_(max=1) if settings.correct else None
+    # The second-order terms of a step that is soon blocked, or hardly taken, would mislead.
+    trust = (
+        (3 * reach).clamp_(max=1).mul_((1 - target / mu).clamp_(min=0))
+        if settings.correct
+        else None
+    )
     step = newton.step(factor, work.jacobian, gradient, target, affine, trust)
 
     blocking = newton.blocking(step) / settings.boundary

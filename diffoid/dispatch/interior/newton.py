@@ -11,7 +11,7 @@ from diffoid.dispatch.interior.hinges import HingeModel, HingeState
 from diffoid.dispatch.interior.norms import NormModel, NormState, NormStep
 from diffoid.dispatch.problem import Problem
 
-_LEAST_WEIGHT = 1e-9  # of the price scale; a norm with no weight would have no dual
+_LEAST_WEIGHT = 1e-6  # of the price scale; a norm with no weight would have no dual
 
 
 @dataclass
@@ -53,7 +53,7 @@ def norm_arguments(problem: Problem, x: Tensor) -> list[Tensor]:
 
 def norm_weights(problem: Problem, scale: Tensor) -> list[Tensor]:
     weights = [problem.group] if problem.c_F is None else [problem.group, problem.c_F[:, None]]
-    return [(weight + _LEAST_WEIGHT * scale)[:, None] for weight in weights]
+    return [(w + (_LEAST_WEIGHT * scale - w.detach()).clamp(min=0))[:, None] for w in weights]
 
 
 def norm_gradient(problem: Problem, gradients: list[Tensor]) -> Tensor:

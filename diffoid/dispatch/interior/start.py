@@ -9,10 +9,12 @@ from diffoid.dispatch.interior.hinges import Hinges, centred_hinges
 from diffoid.dispatch.interior.newton import Iterate, norm_arguments, norm_weights
 from diffoid.dispatch.interior.norms import centred
 from diffoid.dispatch.problem import Problem
-from diffoid.grid.flow import OperatingPoint, solve_currents
+from diffoid.grid.flow import OperatingPoint, magnitude, solve_currents
 
 STRETCH_PRICE = 1e6  # of the price scale
-_OUTPUT_SHARES = (0.7, 0.2, 0.99, 0.01)
+_OUTPUT_SHARES = (0.7, 0.25, 0.08, 0.01, 0.99)
+_FAR_BEYOND = 0.04  # pu
+_ROUGHLY = 1e-5  # pu
 
 
 def starting_point(
@@ -22,15 +24,22 @@ def starting_point(
     system, scale = problem.system, problem.price_scale()
     network = system.row_network
     x = _inside(problem, _OUTPUT_SHARES[0])
-    current, flowing = solve_currents(network, problem.injection(x))
+    current, excess = _try(problem, x)
     for share in _OUTPUT_SHARES[1:]:
-        rows = indices(~flowing)
+        rows = indices(excess > _FAR_BEYOND)
         if not len(rows):
             break
         part = problem.take(rows)
-        x[rows] = _inside(part, share)
-        current[rows], flowing[rows] = solve_currents(network, part.injection(x[rows]))
-    point = OperatingPoint(network, problem.injection(x), current)
+        trial = _inside(part, share)
+        its_current, its_excess = _try(part, trial)
+        better = its_excess < excess[rows]
+        rows = rows[better]
+        x[rows], current[rows], excess[rows] = (
+            trial[better],
+            its_current[better],
+            its_excess[better],
+        )
+    point, flowing = OperatingPoint(network, problem.injection(x), current), excess.isfinite()
 
     size = system.size
     mu = first_gap * size * (scale + problem.c_R[:, None] / 4) / 5
@@ -47,6 +56,15 @@ def starting_point(
     fairness = norms[1] if len(norms) > 1 else None
     shares = hinges and centred_hinges(hinges, problem.level(x), mu)
     return Iterate(x, slack, mu / slack, norms[0], fairness, shares), point, flowing
+
+
+def _try(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The currents at x, and how far (B,) it passes the limits: infinitely, if it collapses."""
+    system = problem.system
+    current, flowing = solve_currents(system.row_network, problem.injection(x), _ROUGHLY)
+    voltage = magnitude(system.row_network.bus_phasor(current))
+    excess = (voltage - system.v_max[system.rows]).maximum(system.v_min[system.rows] - voltage)
+    return current, torch.where(flowing, torch.nn.functional.pad(excess, (0, 1)).amax(1), torch.inf)
 
 
 def middle(problem: Problem) -> Tensor:

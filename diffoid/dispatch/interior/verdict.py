@@ -21,9 +21,12 @@ def judge(
     size, per_unit = system.size, system.row_scale.repeat(2)
     local, voltage = newton.misfit.abs().split([count - elastic, elastic], 1)
     voltage_error = torch.cat([voltage / per_unit, flow_error[:, None]], 1).amax(1)
-    turns = [(norm.misfit * norm.y).abs_().flatten(1) for norm in newton.norms]
+    turns = [
+        (norm.misfit * norm.y * (norm.weight / prices[:, None, None]).clamp_(max=1)).flatten(1)
+        for norm in newton.norms
+    ]
     errors = [
-        torch.cat([local, *turns], 1).amax(1) / size,
+        torch.cat([local, *turns], 1).abs_().amax(1) / size,
         voltage_error * (TOLERANCE / _VOLTAGE_TOLERANCE),
         dual_error / prices,
         newton.gaps.amax(1) / prices * (TOLERANCE / (3 * size * GAP_TOLERANCE)),
