@@ -80,6 +80,7 @@ class Problem(Batched):
     def price_scale(self) -> Tensor:
         """(B, 1), positive: about what a kW of control costs. Tolerances are relative to it."""
         scale = self.linear.amax(1) + self.group.amin(1) + self.c_L / 10 + self.c_R / 100
+        scale = scale if self.c_F is None else scale + self.c_F
         return torch.where(scale > 0, scale, 1).detach()[:, None]
 
 

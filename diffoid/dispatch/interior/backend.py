@@ -34,6 +34,7 @@ _CAUTIOUS = Settings(
     least_centring=0.3,
     boundary=0.8,
     correct=False,
+    tolerance=1e-6,
 )
 _STAGES = (_QUICK, _THOROUGH, _CAUTIOUS)
 _TAIL_MARGIN = 1.4

@@ -15,7 +15,7 @@ from diffoid.dispatch.interior.hinges import HingeModel, Hinges
 from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_gradient, norm_weights
 from diffoid.dispatch.interior.smooth_risk import Reselect, SmoothRisk
 from diffoid.dispatch.interior.start import starting_point
-from diffoid.dispatch.interior.verdict import GAP_TOLERANCE, judge
+from diffoid.dispatch.interior.verdict import judge
 from diffoid.dispatch.problem import Problem, Status
 from diffoid.grid.flow import OperatingPoint, largest, sweep
 
@@ -32,7 +32,7 @@ class Settings:
     least_centring: float
     boundary: float  # the share of the way to a cone's boundary that a step may go
     correct: bool = True  # allow for the predictor's second-order terms
-    tie: float = 1e-2
+    tolerance: float = 1e-8  # of the residual
 
 
 @dataclass
@@ -141,7 +141,9 @@ def _iterate(work: _Work, settings: Settings, refresh: bool) -> Tensor:
     dual_error = dual_error.maximum(largest(work.feedback - previous) / 10)
 
     prices = work.scale[:, 0].maximum(largest(price) / 10)
-    status, residual = judge(newton, prices, dual_error, flow_error, work.residual)
+    status, residual = judge(
+        newton, prices, dual_error, flow_error, work.residual, settings.tolerance
+    )
     work.status = torch.where(work.running, status, work.status)
     work.residual = torch.where(work.running, residual, work.residual)
     work.running = work.running & (status == Status.NOT_CONVERGED) & (flow_error < 1)
@@ -200,8 +202,8 @@ def _step(
     left = torch.addcmul(1 - reach, reach.square(), newton.second_order(affine) / mu)
     target = left.pow_(3).clamp_(settings.least_centring, 1).mul_(mu)
     # Do not let μ run ahead of the other errors: near the boundary, steps get short.
-    least = (settings.tie * size * dual_error).minimum(mu / 2)
-    target = target.maximum(least).maximum(GAP_TOLERANCE / 10 * size * work.scale)
+    least = (size / 100 * dual_error).minimum(mu / 2)
+    target = target.maximum(least).maximum(settings.tolerance / 100 * size * work.scale)
     # The second-order terms of a step that is soon blocked, or hardly taken, would mislead.
     trust = (
         (3 * reach).clamp_(max=1).mul_((1 - target / mu).clamp_(min=0))

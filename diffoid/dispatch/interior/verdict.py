@@ -7,16 +7,21 @@ from diffoid.dispatch.interior.newton import NewtonSystem
 from diffoid.dispatch.problem import Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 
-TOLERANCE = 1e-8  # relative to the prices, or to the mean rating
-GAP_TOLERANCE = 1e-9  # relative to their product
-_VOLTAGE_TOLERANCE = 1e-10  # pu
 _STALLED_TOLERANCE = 1e-6  # accepted once rounding keeps the residual from falling
 
 
 def judge(
-    newton: NewtonSystem, prices: Tensor, dual_error: Tensor, flow_error: Tensor, before: Tensor
+    newton: NewtonSystem,
+    prices: Tensor,
+    dual_error: Tensor,
+    flow_error: Tensor,
+    before: Tensor,
+    tolerance: float,
 ) -> tuple[Tensor, Tensor]:
-    """The status and the residual (B,). `before` is the residual of the last iterate."""
+    """The status and the residual (B,). `before` is the residual of the last iterate.
+
+    The residual is the largest error relative to `prices` (B,), the mean rating, or 0.01 pu.
+    """
     system, count, elastic = newton.problem.system, newton.count, newton.elastic
     size, per_unit = system.size, system.row_scale.repeat(2)
     local, voltage = newton.misfit.abs().split([count - elastic, elastic], 1)
@@ -27,14 +32,14 @@ def judge(
     ]
     errors = [
         torch.cat([local, *turns], 1).abs_().amax(1) / size,
-        voltage_error * (TOLERANCE / _VOLTAGE_TOLERANCE),
+        voltage_error * 100,
         dual_error / prices,
-        newton.gaps.amax(1) / prices * (TOLERANCE / (3 * size * GAP_TOLERANCE)),
+        newton.gaps.amax(1) / (0.3 * size * prices),
     ]
     if newton.hinges is not None:
         errors.append(newton.hinges.error(size) / 100)
     residual = torch.stack(errors).amax(0).nan_to_num_(1.0, 1.0)
-    converged = residual <= torch.where(residual > 0.9 * before, _STALLED_TOLERANCE, TOLERANCE)
+    converged = residual <= torch.where(residual > 0.9 * before, _STALLED_TOLERANCE, tolerance)
 
     # Once the gap is small beside the price of the stretch, no plan can remove the stretch.
     stretch = newton.iterate.slack[:, count:]
