@@ -12,11 +12,12 @@ from types import ModuleType
 from tqdm import tqdm
 
 from diffoid._checks import SolveError
-from diffoid.cli import dispatch
+from diffoid.cli import dispatch, reproduce
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
 COMMANDS: tuple[ModuleType, ...] = (
     dispatch,
+    reproduce,
 )  # fmt: skip
 
 _USER_ERRORS = (ValueError, OSError, ImportError, SolveError)
