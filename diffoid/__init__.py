@@ -8,10 +8,14 @@ from diffoid.data.weights import load_weights, save_weights
 from diffoid.dispatch.cone.extension import Extension
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
+from diffoid.dispatch.selection import select_inverters
+from diffoid.dispatch.surplus_weights import sensitivity_weights
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.flow import PowerFlow
+from diffoid.learning.sensitivity import Sensitivities, sensitivities
 from diffoid.learning.simulation import Outcome, simulate
+from diffoid.learning.sweep import sweep
 from diffoid.risk.measures import cvar, surplus, value_at_risk
 from diffoid.risk.scenarios import resample_scenarios, sample_scenarios
 
@@ -24,6 +28,7 @@ __all__ = [
     "Outcome",
     "Plan",
     "PowerFlow",
+    "Sensitivities",
     "SolveError",
     "available_power",
     "cvar",
@@ -34,7 +39,11 @@ __all__ = [
     "resample_scenarios",
     "sample_scenarios",
     "save_weights",
+    "select_inverters",
+    "sensitivities",
+    "sensitivity_weights",
     "simulate",
     "surplus",
+    "sweep",
     "value_at_risk",
 ]

@@ -44,6 +44,18 @@ class Inputs:
             lower, upper = self.tensors["lower"], self.tensors["upper"]
             checks.require("lower", lower, lower <= upper, "at most upper")
 
+    def include(self, tensors: Mapping[str, tuple[Tensor, int]], scenario_count: int) -> None:
+        """Carry further tensors along, each with how many dimensions belong to one instance."""
+        for name, (tensor, trailing) in tensors.items():
+            self.tensors[name] = tensor
+            self._batches[name] = tuple(tensor.shape[: tensor.ndim - trailing])
+        self.batch = checks.batch_shape(self._batches)
+        if self.scenario_count not in (0, scenario_count):
+            raise ValueError(
+                f"count is {scenario_count}, but the loads have {self.scenario_count} scenarios"
+            )
+        self.scenario_count = scenario_count
+
     def _check(
         self, name: str, value: Any, feeder: Feeder, shapes: Mapping[str, tuple[int, ...]]
     ) -> tuple[Tensor, int]:

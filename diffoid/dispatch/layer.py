@@ -144,14 +144,7 @@ class OIDLayer(torch.nn.Module):
             "load_p_scenarios": load_p_scenarios,
             "load_q_scenarios": load_q_scenarios,
         }
-        parameters = parameters or {}
-        if set(parameters) != set(self._parameter_shapes):
-            raise ValueError(
-                f"parameters names {sorted(parameters)}, but the layer's extension has "
-                f"{sorted(self._parameter_shapes)}"
-            )
-        arguments |= {PARAMETER + name: value for name, value in parameters.items()}
-        inputs = Inputs(self.feeder, arguments, self._parameter_shapes)
+        inputs = self._inputs(arguments, parameters)
         if not math.prod(inputs.batch):
             return self._plan(inputs, [self._solve_nothing(inputs)])
         chunks = inputs.chunks(self._chunk_size(inputs))
@@ -163,6 +156,18 @@ class OIDLayer(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_systems": {}}
+
+    def _inputs(
+        self, arguments: Mapping[str, Any], parameters: Mapping[str, TensorLike] | None
+    ) -> Inputs:
+        parameters = parameters or {}
+        if set(parameters) != set(self._parameter_shapes):
+            raise ValueError(
+                f"parameters names {sorted(parameters)}, but the layer's extension has "
+                f"{sorted(self._parameter_shapes)}"
+            )
+        own = {PARAMETER + name: value for name, value in parameters.items()}
+        return Inputs(self.feeder, {**arguments, **own}, self._parameter_shapes)
 
     def _system(self, device: torch.device, uncertain_p: bool, uncertain_q: bool) -> System:
         key = (device, uncertain_p, uncertain_q)

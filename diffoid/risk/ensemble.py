@@ -106,7 +106,12 @@ class Ensemble(Batched):
 
 def gather_scenarios(scenarios: Tensor, rows: Tensor) -> Tensor:
     """(B, R, K): the `rows` (B, K) of `scenarios` (B, S, R)."""
-    return scenarios.gather(1, rows[..., None].expand(-1, -1, scenarios.shape[2])).mT.contiguous()
+    batch, count, size = scenarios.shape
+    if not scenarios.is_contiguous():  # as when a whole batch shares its scenarios
+        return scenarios.gather(1, rows[..., None].expand(-1, -1, size)).mT.contiguous()
+    flat = rows + count * torch.arange(batch, device=rows.device)[:, None]
+    picked = scenarios.view(-1, size).index_select(0, flat.flatten())
+    return picked.view(batch, -1, size).mT.contiguous()
 
 
 def _rounded(position: Tensor) -> Tensor:

@@ -33,8 +33,20 @@ def sample_scenarios(
         correlation: (H, H) or (..., H, H), of the underlying Gaussian. None is independence.
         generator: on the inputs' device, for repeatable draws.
     """
+    mean, spread, noise = draw_noise(forecast, sigma, count, correlation, generator)
+    return truncated_gaussian(mean, spread, noise).to(checks.placement(forecast, sigma)[1])
+
+
+def draw_noise(
+    forecast: TensorLike,
+    sigma: TensorLike,
+    count: int,
+    correlation: TensorLike | None,
+    generator: torch.Generator | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The checked arguments of `truncated_gaussian`, for those of `sample_scenarios`."""
     checks.require_count("count", count)
-    device, dtype = checks.placement(forecast, sigma)
+    device, _ = checks.placement(forecast, sigma)
     mean = _as_forecast(forecast, device)
     size = (mean.shape[-1], "inverter")
     spread = checks.as_tensor("sigma", sigma, device, minimum=0.0)
@@ -52,12 +64,12 @@ def sample_scenarios(
     noise = torch.randn(shape, generator=generator, device=device, dtype=torch.float32).double()
     if factor is not None:
         noise = noise @ factor.mT
-    return truncated_gaussian(mean.unsqueeze(-2), spread.expand_as(mean + spread), noise).to(dtype)
+    return mean, spread.expand_as(mean + spread), noise
 
 
 def truncated_gaussian(mean: Tensor, spread: Tensor, noise: Tensor) -> Tensor:
     """Map standard normal `noise` (..., S, H) to the truncated law, quantile for quantile."""
-    spread = spread.unsqueeze(-2)
+    mean, spread = mean.unsqueeze(-2), spread.unsqueeze(-2)
     near_zero = mean < 3 * spread
     reach = torch.where(near_zero, mean, 3) / torch.where(near_zero, spread, 1)
     floor = torch.erf(-reach / _ROOT_TWO).clamp(min=-_TRUNCATION)
