@@ -16,13 +16,14 @@ _SPELLINGS = {
     )
     for mark, group in (".,", ",.")
 }
+_SIGNS = str.maketrans("−－＋．，", "--+.,")
 _NOT_DIGITS = {mark: re.compile(rf"[{group}\s'’]") for mark, group in (".,", ",.")}
 
 
 def parse_number(cell: Cell, decimal: str) -> float:
     """NaN if `cell` is no finite number with this decimal mark."""
     if isinstance(cell, str):
-        text = cell.replace("−", "-").removeprefix("'")  # a spreadsheet's mark for "keep as text"
+        text = cell.translate(_SIGNS).removeprefix("'")  # a spreadsheet's mark for "keep as text"
         if not _SPELLINGS[decimal].fullmatch(text):
             return math.nan
         cell = float(_NOT_DIGITS[decimal].sub("", text).replace(",", "."))

@@ -29,6 +29,7 @@ _CODE_PAGES = (
     *("cp874", "cp932", "cp936", "cp949", "cp950", "cp850", "cp852", "cp866", "mac_roman"),
 )
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
+_COMMENT = re.compile(r"(?!#+$|#[^\s!?]+[!?]$|#N/?[ADV]$)#")  # but not ####, #REF! or #N/A
 _NO_HEADER = "no row has the column names; it should read like timestamp,pv_<name>,…,load_<name>,…"
 
 Cell: TypeAlias = str | float  # a number only where a workbook stores one
@@ -77,27 +78,44 @@ def read_table(
 
     `names` that the header should hold tell one legacy code page from another.
     """
-    with path.open("rb") as file:
-        raw = file.read(MAX_BYTES + 1)
     try:
-        if len(raw) > MAX_BYTES:
-            raise ValueError(
-                f"the file is over the limit of {MAX_BYTES >> 20} MB; split it by date"
-            )
+        raw = _read_bytes(path)
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError("this workbook is .xls or has a password; save it as .xlsx or .csv")
         if raw.startswith(b"PK\x03\x04"):
             return _read_workbook(path, raw, is_heading, sheet)
         if sheet is not None:
             raise ValueError(f"sheet is {sheet!r}, but this is a text file and has no sheets")
-        text = _INVISIBLE.sub("", _decode(raw, encoding, names))
-        if not text.strip():
-            raise ValueError("the file is empty")
+        text = decode(raw, encoding, names)
         found = {d: _find_header(_text_rows(text, d), is_heading) for d in _DELIMITERS}
         delimiter = max(found, key=lambda mark: found[mark][0])
         return _collect(path, _text_rows(text, delimiter), found[delimiter], delimiter)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
+
+
+def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+    """The numbered rows that are not empty, of a text file with no one header."""
+    text = decode(_read_bytes(path))
+    delimiter = max(_DELIMITERS, key=text.count)
+    rows = ((number, list(map(str, cells))) for number, cells in _text_rows(text, delimiter))
+    return [row for row in rows if any(row[1])]
+
+
+def decode(raw: bytes, encoding: str | None = None, names: Collection[str] = ()) -> str:
+    """The text in any Unicode form, or else in the code page that shows the most of `names`."""
+    text = _INVISIBLE.sub("", _decode(raw, encoding, names))
+    if not text.strip():
+        raise ValueError("the file is empty")
+    return text
+
+
+def _read_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise ValueError(f"the file is over the limit of {MAX_BYTES >> 20} MB; split it by date")
+    return raw
 
 
 def _decode(raw: bytes, encoding: str | None, names: Collection[str]) -> str:
@@ -110,7 +128,7 @@ def _decode(raw: bytes, encoding: str | None, names: Collection[str]) -> str:
         except UnicodeDecodeError as error:
             raise ValueError(f"the text is not {encoding} at byte {error.start}") from None
     if b"\0" in raw[:1000] or raw.startswith(b"\x1f\x8b"):
-        raise ValueError("this is neither a text table nor an .xlsx workbook")
+        raise ValueError("this is not a text file; if it is packed, unpack it")
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -221,12 +239,14 @@ def _collect(
     codes, numbers = array("i"), []
     for number, cells in rows:
         inside = list(cells[:width])
-        if delimiter and any(cells[width:]) and not str(inside[0]).startswith("#"):
+        if inside and _COMMENT.match(str(inside[0])):
+            continue
+        if delimiter and any(cells[width:]):
             raise ValueError(
                 f"row {number} has {len(cells)} cells and the header has {width}; "
                 f"look for a stray {delimiter!r} or a column with no name"
             )
-        if inside.count("") == len(inside) or inside == header or str(inside[0]).startswith("#"):
+        if inside.count("") == len(inside) or inside == header:
             continue
         inside += [""] * (width - len(inside))
         codes.extend([distinct.setdefault(cell, len(distinct)) for cell in inside])

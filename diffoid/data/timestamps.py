@@ -158,7 +158,7 @@ def _read_days(
     for order, days in others:
         if (differs := days != first).any():
             row = int(differs.argmax())
-            one, other = (_spell(day[row]) for day in (first, days))
+            one, other = (_spell(int(day[row])) for day in (first, days))
             raise table.error(
                 row,
                 column,
@@ -168,7 +168,7 @@ def _read_days(
     return first.astype(np.int64)
 
 
-def _spell(days: float) -> str:
+def _spell(days: int) -> str:
     date = _EPOCH + dt.timedelta(days)
     return f"{date.day} {_MONTHS[date.month - 1].title()} {date.year}"
 

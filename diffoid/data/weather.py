@@ -1,10 +1,8 @@
 """From irradiance and temperature to available power (the remark in III-B)."""
 
-import io
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,21 +12,13 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._files import PathLike
+from diffoid.data.weather_file import read_hours
 
 # Sandia's thermal model for a glass/polymer module on an open rack: a, b, and ΔT in K.
 _THERMAL = (-3.56, -0.075, 3.0)
 # The PVWatts inverter: its efficiency is a·load + b/load + c, relative to the reference.
 _EFFICIENCY_CURVE = (-0.0162, -0.0059, 0.9858)
 _REFERENCE_EFFICIENCY = 0.9637
-_TYPICAL_YEAR = 2001  # any year without a leap day
-# Both formats mark a missing value with a number outside these.
-_PLAUSIBLE = {
-    "ghi": (0, 2000),
-    "dni": (0, 2000),
-    "dhi": (0, 2000),
-    "temp_air": (-90, 70),
-    "wind_speed": (0, 90),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +105,7 @@ def read_weather(path: PathLike, *, tilt: float = 30.0, azimuth: float = 180.0) 
     if not 0 <= azimuth <= 360:
         raise ValueError(f"azimuth is {azimuth}, but must be from 0 to 360 degrees east of north")
     pvlib = checks.import_extra("pvlib", "weather")
-    hours, site = _read_hours(pvlib, Path(path))
+    hours, site = read_hours(pvlib, Path(path))
     middle = hours.index + pd.Timedelta(minutes=30)
     sun = pvlib.solarposition.get_solarposition(
         middle, site["latitude"], site["longitude"], site["altitude"]
@@ -131,34 +121,3 @@ def read_weather(path: PathLike, *, tilt: float = 30.0, azimuth: float = 180.0) 
     )
     columns = plane["poa_global"], hours["temp_air"], hours["wind_speed"]
     return Weather(hours.index, *(torch.from_numpy(np.array(c, dtype=float)) for c in columns))
-
-
-def _read_hours(pvlib: Any, path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The file's columns, indexed by the start of the hour, and its site."""
-    # pvlib is handed the text, since it would download a path that begins with "http".
-    text = path.read_bytes().decode("utf-8-sig", errors="replace")
-    is_epw = text.lstrip().upper().startswith("LOCATION")
-    reader = pvlib.iotools.read_epw if is_epw else pvlib.iotools.read_tmy3
-    try:
-        hours, site = reader(io.StringIO(text))
-        hours = hours[list(_PLAUSIBLE)].astype(float)
-    except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
-        raise ValueError(
-            f"{path} is not an EPW or TMY3 weather file, or is damaged ({error!r:.100})"
-        ) from error
-    if not is_epw:  # TMY3 labels an hour by its end
-        hours.index = hours.index - pd.Timedelta(hours=1)
-    for name, (least, most) in _PLAUSIBLE.items():
-        if (wrong := ~hours[name].between(least, most)).any():
-            first = int(wrong.to_numpy().argmax())
-            raise ValueError(
-                f"{path}: {name} is {hours[name].iloc[first]:g} at {hours.index[first]}, the mark "
-                f"of a missing value; fill in the {wrong.sum()} such hours"
-            )
-    if hours.empty or (np.diff(hours.index.to_numpy()) != pd.Timedelta(hours=1)).any():
-        start = pd.Timestamp(_TYPICAL_YEAR, 1, 1, tz=hours.index.tz)
-        year = pd.date_range(start, periods=8760, freq="h")
-        if len(hours) != len(year) or (hours.index.hour != year.hour).any():
-            raise ValueError(f"{path} has {len(hours)} rows that are not consecutive hours")
-        hours.index = year
-    return hours, site

@@ -11,6 +11,7 @@ import torch
 from diffoid import _checks as checks
 from diffoid._files import PathLike, write_text
 from diffoid.data.names import listed
+from diffoid.data.table import decode
 from diffoid.grid.feeder import Feeder
 
 FORMAT_VERSION = 1
@@ -51,7 +52,8 @@ def load_weights(path: PathLike, feeder: Feeder | None = None) -> dict[str, Any]
     the order of `feeder`, or without one as a dict by inverter name.
     """
     try:
-        weights = _validated(_without_version(_parse(Path(path).read_bytes())))
+        text = decode(Path(path).read_bytes(), names=feeder.inverter_names if feeder else ())
+        weights = _validated(_without_version(_parse(text)))
         if feeder is not None and _SURPLUS in weights:
             weights[_SURPLUS] = _in_order(weights[_SURPLUS], feeder.inverter_names)
     except ValueError as error:
@@ -59,7 +61,7 @@ def load_weights(path: PathLike, feeder: Feeder | None = None) -> dict[str, Any]
     return weights
 
 
-def _parse(raw: bytes) -> object:
+def _parse(text: str) -> object:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         content: dict[str, Any] = {}
         for name, value in pairs:
@@ -69,9 +71,9 @@ def _parse(raw: bytes) -> object:
         return content
 
     try:
-        return json.loads(raw, object_pairs_hook=without_repeats, parse_int=float)
-    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise ValueError(f"this is not JSON in UTF-8 or UTF-16 ({error})") from None
+        return json.loads(text, object_pairs_hook=without_repeats, parse_int=float)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"this is not JSON ({error})") from None
 
 
 def _without_version(content: object) -> dict[str, Any]:
