@@ -1,5 +1,6 @@
 """The rows of the paper's Tables I to III, and their solution on our version of its feeder."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -131,12 +132,14 @@ def run_study(
 
 
 def _solve(feeder: Feeder, day: PaperDay, samples: dict[float, Tensor]) -> dict[Case, Plan]:
-    """One batch of (cases, hours) for problem (13), and one for problem (3)."""
+    """Solve in batches of (cases, hours)."""
     layer = OIDLayer(feeder, smoothing=0)
-    cases = list(dict.fromkeys(row.case for row in ROWS))
+    # A batch pays for its longest tail of scenarios, which β sets; at σ = 0 all are in the tail.
+    batches = defaultdict(list)
+    for case in dict.fromkeys(row.case for row in ROWS):
+        batches[case.c_R is not None, case.beta, case.sigma == 0].append(case)
     plans = {}
-    for with_risk in (True, False):
-        batch = [case for case in cases if (case.c_R is not None) == with_risk]
+    for (with_risk, *_), batch in batches.items():
         weights: dict[str, Any] = {
             name: day.forecast.new_tensor([[getattr(case, name)] for case in batch])
             for name in (("c_P", "c_R", "beta") if with_risk else ("c_P",))
