@@ -30,13 +30,13 @@ def fishbone_net(houses=20, span=30.0):
     return net
 
 
-def replay(net, p, q, load_p, load_q):
+def replay(net, p, q, load_p, load_q, tolerance=1e-11):
     """pandapower's bus voltages in pu and losses in kW, for powers in kW and kvar."""
     for table, active, reactive in (net.sgen, p, q), (net.load, load_p, load_q):
         table["p_mw"] = torch.as_tensor(active, dtype=torch.float64).detach().numpy() / 1000
         table["q_mvar"] = torch.as_tensor(reactive, dtype=torch.float64).detach().numpy() / 1000
         table["scaling"] = 1.0
-    pp.runpp(net, tolerance_mva=1e-11, max_iteration=100, numba=False)
+    pp.runpp(net, tolerance_mva=tolerance, max_iteration=100, numba=False)
     losses = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
     return net.res_bus.vm_pu.to_numpy(), 1000 * losses
 

@@ -12,11 +12,12 @@ from types import ModuleType
 from tqdm import tqdm
 
 from diffoid._checks import SolveError
-from diffoid.cli import dispatch, reproduce
+from diffoid.cli import dispatch, reproduce, sensitivity
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
 COMMANDS: tuple[ModuleType, ...] = (
     dispatch,
+    sensitivity,
     reproduce,
 )  # fmt: skip
 

@@ -58,21 +58,24 @@ class Sensitivities:
         frames, count = [], self.plan.solved.numel()
         for output, row in self.jacobian.items():
             for name, block in row.items():
+                at, of = labels(self.feeder, output), labels(self.feeder, name)
                 index = pd.MultiIndex.from_product(
-                    [range(count), [output], self._labels(output), [name], self._labels(name)],
+                    [range(count), [output], at, [name], of],
                     names=["instance", "output", "at", "input", "of"],
                 )
                 values = block.double().flatten().cpu().numpy()
                 frames.append(pd.DataFrame({"derivative": values}, index).reset_index())
         return pd.concat(frames, ignore_index=True)
 
-    def _labels(self, name: str) -> Sequence[str]:
-        if name == "voltage":
-            return self.feeder.bus_names
-        if name.startswith("load_"):
-            return self.feeder.load_names
-        by_inverter = name in (*OUTPUTS[:3], "sigma", "forecast") or name.endswith("_weights")
-        return self.feeder.inverter_names if by_inverter else ("",)
+
+def labels(feeder: Feeder, name: str) -> Sequence[str]:
+    """What each entry of an output or an input belongs to."""
+    if name == "voltage":
+        return feeder.bus_names
+    if name.startswith("load_"):
+        return feeder.load_names
+    by_inverter = name in (*OUTPUTS[:3], "sigma", "forecast") or name.endswith("_weights")
+    return feeder.inverter_names if by_inverter else ("",)
 
 
 def sensitivities(
@@ -87,6 +90,7 @@ def sensitivities(
     count: int = 1000,
     correlation: TensorLike | None = None,
     generator: torch.Generator | None = None,
+    draws: int = 1000,
     pv: TensorLike | None = None,
     prices: Mapping[str, float] | None = None,
     **arguments: Any,
@@ -102,8 +106,8 @@ def sensitivities(
         inputs: of c_R, beta, c_L, c_P, c_z, c_F, surplus_weights, group_weights, sigma, forecast,
             load_p and load_q.
         count, correlation, generator: as for `sample_scenarios`.
-        pv: (..., M, H) fixed outcomes for the cost. By default `count` more are drawn, which also
-            move with the forecast and with σ.
+        draws: how many outcomes to draw for the cost. They too move with the forecast and with σ.
+        pv: (..., M, H) fixed outcomes to use instead.
         prices: keywords of `Outcome.cost`.
         arguments: further keywords of the layer, such as `c_R=2.0`.
     """
@@ -113,17 +117,17 @@ def sensitivities(
     given = call.arguments
     given |= {name: _NEUTRAL[name] for name in inputs if name in _NEUTRAL and given[name] is None}
     parameters = given.pop("parameters")
-    # The first check words the errors in the user's terms, and the second adds the noise.
-    given["forecast"] = layer._inputs(given, parameters).tensors["forecast"]
+    checked = layer._inputs(given, parameters)
+    mean = checked.tensors["forecast"]
     with torch.no_grad():
-        _, spread, noise = draw_noise(given["forecast"], sigma, count, correlation, generator)
+        _, spread, noise = draw_noise(mean, sigma, count, correlation, generator)
         extra = {"sigma": (spread, 1), "noise": (noise, 2)}
         if "cost" in outputs and pv is None:
-            later = draw_noise(given["forecast"], sigma, count, correlation, generator)[2]
+            checks.require_count("draws", draws)
+            later = draw_noise(mean, sigma, draws, correlation, generator)[2]
             extra["later_noise"] = (later, 2)
         elif "cost" in outputs and pv is not None:
             extra["pv"] = (_outcomes(pv, layer.feeder, noise.device), 2)
-    checked = layer._inputs(given | {"forecast": forecast}, parameters)
     checked.include(extra, scenario_count=count)
     if not math.prod(checked.batch):
         raise ValueError(f"the batch has the shape {checked.batch}, so there is nothing to analyse")

@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from diffoid._batch import apply_matrix
 from diffoid._implicit import attach
 from diffoid.dispatch.interior.constraints import Constraints, LinearisedConstraints
 from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_gradient, norm_weights
@@ -20,8 +21,8 @@ def attach_gradient(
 ) -> Tensor:
     """The solution x (B, n), with a graph to everything that `problem` and `tail` came from.
 
-    The gradient of the Lagrangian is built once more, now with its graph. The multipliers move
-    with their constraints as the Newton system says, so that K is its derivative in x.
+    The gradient of the Lagrangian and the constraints are built once more, now with their graph
+    and with the multipliers held. The backward pass solves the Newton system for both.
     """
     records = [record for record in (problem, tail) if record is not None]
     tensors = [v for record in records for v in vars(record).values() if isinstance(v, Tensor)]
@@ -38,8 +39,7 @@ def attach_gradient(
         fixed, Constraints.of(fixed), norm_weights(fixed, scale), iterate, point.voltage.detach()
     )
     rows = LinearisedConstraints(Constraints.of(problem), x, point.voltage)
-    duals = newton.row_dual - newton.row_weight * (rows.values - rows.values.detach())
-    local, by_voltage = rows.pull(torch.where(solved[:, None], duals, 0))
+    local, by_voltage = rows.pull(torch.where(solved[:, None], newton.row_dual, 0))
     price = point.price(problem.c_L, by_voltage)
     pulls = [
         w * norm.dual for w, norm in zip(norm_weights(problem, scale), newton.norms, strict=True)
@@ -57,7 +57,7 @@ def attach_gradient(
     moving = fixed.free & solved[:, None]
 
     @functools.cache
-    def factors() -> tuple[Tensor, Tensor, Tensor]:
+    def factors() -> tuple[Tensor, ...]:
         source = exact.tangent_source(system.directions)
         tangent = exact.solve_tangent(source, _TANGENT_TOLERANCE)
         response = exact.bus_response(tangent)
@@ -65,17 +65,21 @@ def attach_gradient(
         risk_hessian = None
         if risk_terms is not None:
             risk_hessian = risk_terms[0].model(fixed.level(iterate.x), risk_terms[1]).hessian
-        matrix = newton.matrix(response.real.contiguous(), hessian, risk_hessian)
+        jacobian = response.real.contiguous()
+        matrix = newton.matrix(jacobian, hessian, risk_hessian)
         # The network can leave K indefinite, which rules out Cholesky. LU needs the scaling.
         balance = matrix.diagonal(dim1=1, dim2=2).abs().clamp(min=1e-30).rsqrt() * moving
         matrix = matrix.mul_(balance[:, None]).mul_(balance[:, :, None]).nan_to_num_()
         matrix.diagonal(dim1=1, dim2=2).add_(torch.where(moving, 1e-15, 1.0))
         lower_upper, pivots, _ = torch.linalg.lu_factor_ex(matrix)
-        return lower_upper, pivots, balance.nan_to_num_()
+        return lower_upper, pivots, balance.nan_to_num_(), jacobian
 
     def pull_back(by_x: Tensor) -> Tensor:
-        lower_upper, pivots, balance = factors()
+        lower_upper, pivots, balance, jacobian = factors()
         solution = torch.linalg.lu_solve(lower_upper, pivots, (by_x * balance)[..., None])
-        return -balance * solution[..., 0]
+        step = -balance * solution[..., 0]
+        # A binding row has a huge weight, so this must use the very Jacobian that K was built from.
+        change = newton.rows.change(step, apply_matrix(jacobian.mT, system.powers(step)))
+        return torch.cat([step, torch.where(solved[:, None], newton.row_weight * change, 0)], 1)
 
-    return problem.pin(attach(iterate.x, gradient, pull_back))
+    return problem.pin(attach(iterate.x, torch.cat([gradient, rows.values], 1), pull_back))
