@@ -28,6 +28,7 @@ from diffoid.risk.tail import Tail
 _FIRST_ROUNDS = 25
 _LAST_ROUNDS = 80
 _TAIL_MARGIN = 1.4
+_UNSMOOTHED = 2e-5  # of the mean rating: hinges this narrow are the floor's, and taken as exact
 _SHARPER = 30.0  # the exact hinges are differentiated as hinges this much narrower than the floor
 
 
@@ -133,7 +134,7 @@ def _converge(rounds: Rounds, instances: Instances) -> tuple[Progress, Tensor]:
         return progress, torch.zeros_like(unsettled())
 
     matters = (problem.c_R > 0) & (problem.free & (problem.upper > problem.lower)).any(1)
-    exact = matters & (risk.smoothing * risk.ensemble.spread.inner.amax(1) == 0)
+    exact = matters & (risk.widths.inner.amax(1) <= _UNSMOOTHED * problem.system.rating.mean())
     if (smooth := unsettled() & ~exact).any():
         rounds.run(instances, progress, indices(smooth), _FIRST_ROUNDS)
     # Where Newton's method lost its way, the scenarios themselves lead it near the answer.

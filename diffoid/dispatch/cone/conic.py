@@ -28,7 +28,11 @@ Cones: TypeAlias = tuple[tuple[str, int], ...]
 
 _NEWTON_STEPS = 5
 _NEWTON_TOLERANCE = 1e-11
-_REGULARISATION = 1e-11  # redundant constraints and flat directions leave the Jacobian singular
+# Redundant constraints and flat directions leave the Jacobian singular at the answer. Near it,
+# damping in proportion to the error keeps the convergence quadratic.
+_REGULARISATION = 1e-11
+_MAX_DAMPING = 1e-5
+_FLAT = 1e-9  # a curvature this small counts as none
 
 
 class Verdict(Enum):
@@ -84,7 +88,8 @@ class ConeProgram:
                 best = Point(x, y, v, error)
             if not _NEWTON_TOLERANCE < error < 1e6 or steps == _NEWTON_STEPS:
                 break
-            factor = self._factorise(slope)
+            damping = min(error, _MAX_DAMPING)
+            factor = self._factorise(slope, damping, damping)
             if factor is None:
                 break
             step = factor.solve(np.concatenate([dual, primal]))
@@ -98,11 +103,15 @@ class ConeProgram:
         if not (by_x.any() or by_y.any()):
             return np.zeros_like(self.q), np.zeros_like(self.b)
         slope = self._projection_slope(point.v)
-        factor = self._factorise(slope)
+        factor = self._factorise(slope, _FLAT, 0.0)
         if factor is None:
             raise RuntimeError("the dispatch has no derivative here; try more smoothing")
         solution = factor.solve(np.concatenate([by_x, slope @ by_y]), "T")
-        return -solution[: len(self.q)], solution[len(self.q) :]
+        # Where the answer is not unique, the shift alone would give a slope of 1 / _FLAT. This
+        # step removes that part, and changes the rest by _FLAT over its curvature.
+        size = len(self.q)
+        solution -= factor.solve(np.append(_FLAT * solution[:size], np.zeros_like(self.b)), "T")
+        return -solution[:size], solution[size:]
 
     def _clarabel(self, tolerance: float, careful: bool) -> tuple[Verdict, Point]:
         settings = clarabel.DefaultSettings()
@@ -113,6 +122,7 @@ class ConeProgram:
         settings.iterative_refinement_enable = careful or tolerance < 1e-7
         if careful:
             settings.equilibrate_enable = False
+            settings.static_regularization_constant = 1e-10
             settings.max_step_fraction = 0.9
         cones, order = _clarabel_cones(self.cones)
         A, b = (
@@ -138,7 +148,13 @@ class ConeProgram:
         dual = self.P @ x + self.q + self._transposed @ y
         primal = self.A @ x + s - self.b
         price = 1 + np.abs(y).max(initial=0)
-        return dual, primal, max(np.abs(dual).max() / price, np.abs(primal).max(initial=0))
+        return (
+            dual,
+            primal,
+            max(
+                np.abs(dual * np.maximum(np.abs(x), 1)).max() / price, np.abs(primal).max(initial=0)
+            ),
+        )
 
     @cached_property
     def _transposed(self) -> sparse.csr_array:
@@ -153,11 +169,12 @@ class ConeProgram:
             (columns[layout.inside], layout.indices, layout.indptr), shape=(len(v), len(v))
         )
 
-    def _factorise(self, slope: sparse.csr_array) -> SuperLU | None:
-        """Of the Jacobian [[P, AᵀD], [A, D - I]], with D the slope of Π."""
+    def _factorise(self, slope: sparse.csr_array, on_x: float, on_v: float) -> SuperLU | None:
+        """Of the Jacobian [[P, AᵀD], [A, D - I]], with D the slope of Π, and shifted."""
         size, total = len(self.q), len(self.q) + len(self.b)
         diagonal = np.arange(total)
-        shift = np.where(diagonal < size, _REGULARISATION, -1 - _REGULARISATION)
+        shift = np.full(total, -1 - _REGULARISATION - on_v)
+        shift[:size] = on_x + 1e-15 * np.abs(self.P.diagonal())
         parts = [(shift, diagonal, diagonal)]
         blocks = (self.P, 0, 0), (self.A, size, 0), (self._transposed @ slope, 0, size)
         for block, top, left in (*blocks, (slope, size, size)):

@@ -59,8 +59,12 @@ class LinearisedGrid:
         held = torch.where(watched, excess, 0).amax(1, keepdim=True).clamp(min=0)
         missed = (excess > held + 1e-10 * self._unit).any(1, keepdim=True)
         worst = excess.amax(1, keepdim=True)
+        wanted = excess > -_NEAR * worst
         binding = multipliers > 1e-6 * multipliers.amax(1, keepdim=True)
-        wanted = watched | (excess > -_NEAR * worst)
+        if self._slots < excess.shape[1]:
+            wanted &= ~_repeated(excess)
+            binding &= multipliers > multipliers.topk(self._powers + 1).values[:, -1:]
+        wanted |= watched
         rank = torch.where(binding, torch.inf, torch.where(wanted, excess, -torch.inf))
         chosen = torch.zeros_like(watched).scatter_(1, rank.topk(self._slots).indices, True)
         return torch.where(missed, chosen & wanted, watched)
@@ -92,6 +96,13 @@ class LinearisedGrid:
     def _rows(self, watched: Tensor) -> Tensor:
         """(B, slots): the watched limits in order, then others to fill the slots."""
         return (~watched).to(torch.uint8).argsort(dim=1, stable=True)[:, : self._slots]
+
+
+def _repeated(excess: Tensor) -> Tensor:
+    """All but the first of the limits that move as one, such as those along an idle line."""
+    ordered, order = excess.sort(dim=1, descending=True, stable=True)
+    same = torch.isclose(ordered[:, 1:], ordered[:, :-1], rtol=1e-9, atol=0)
+    return torch.zeros_like(excess, dtype=torch.bool).scatter_(1, order[:, 1:], same)
 
 
 def _bus_weights(system: System, multipliers: Tensor) -> Tensor:

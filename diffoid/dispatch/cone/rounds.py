@@ -24,9 +24,11 @@ from diffoid.risk.tail import RiskModel
 TOLERANCE = 1e-8
 ACCEPTABLE = 1e-6  # where rounding keeps the residual above TOLERANCE
 _WARM = 0.05  # the residual below which Newton's method takes over from Clarabel
+_ROUGH_ROUNDS = 4  # in which a loose answer will do
 _PENALTY_GROWTH = 30.0
 _MAX_PENALTY = 1e7  # of the price scale
 _MAX_HALVINGS = 12
+_FAR = 0.25  # pu from the voltages with nothing connected
 
 
 @dataclass
@@ -54,7 +56,9 @@ class State(Batched):
     cost: Tensor  # (B,), at least what the program's own "cost" is at x; inf if not known
     damping: Tensor  # (B,)
     expected: Tensor  # (B, n), the Lagrangian's smooth gradient as that program foresaw it
-    error: Tensor  # (B,) of that program's solve, and at least 1 if its step was cut short
+    error: Tensor  # (B,) of that program's solve
+    arrived: Tensor  # (B,) bool, whether x is that program's answer and not short of it
+    rounds: Tensor  # (B,) so far
     residual: Tensor  # (B,)
     patience: Tensor  # (B,) rounds for which to keep to Clarabel
     status: Tensor  # (B,)
@@ -75,6 +79,8 @@ class State(Batched):
             damping=one,
             expected=torch.zeros_like(x),
             error=one,
+            arrived=one < 0,
+            rounds=0 * one,
             residual=one,
             patience=one,
             status=torch.where(flowing, Status.NOT_CONVERGED, Status.COLLAPSE),
@@ -113,6 +119,7 @@ class Rounds:
         """
         live, state = instances.take(rows), progress.state.take(rows)
         state.error, state.patience = torch.ones_like(state.error), torch.ones_like(state.error)
+        state.arrived = torch.zeros_like(state.arrived)
         state.status = torch.full_like(state.status, Status.NOT_CONVERGED)
         model = None
         if live.risk is not None and literal is None:
@@ -160,8 +167,8 @@ class Rounds:
         settled = (residual < TOLERANCE) | (stalled & (residual < ACCEPTABLE))
         strict = state.penalty >= _MAX_PENALTY * problem.price_scale()[:, 0]
         within = excess <= torch.where(strict, LIMIT_TOLERANCE / 2, LIMIT_TOLERANCE / 100)
-        beyond = strict & ~within & ((residual < 1e-4) | final)
-        state.status = torch.where(settled & within, Status.SOLVED, state.status)
+        beyond = strict & ~within & ((state.arrived & (residual < 1e-4)) | final)
+        state.status = torch.where(settled & within & state.arrived, Status.SOLVED, state.status)
         state.status = torch.where(beyond, Status.INFEASIBLE, state.status)
         state.residual = residual
 
@@ -180,8 +187,10 @@ class Rounds:
         problem, grid, unit = live.problem, self._grid, self._program.unit
         scale = problem.price_scale()[:, 0]
         watched = grid.select(point, state.watched, state.multipliers)
-        near = state.residual < _WARM
-        warm = near & (state.patience <= 0) & (watched == state.watched).all(1)
+        near = (state.residual < _WARM) | (state.rounds >= _ROUGH_ROUNDS)
+        warm = (state.residual < _WARM) & (state.patience <= 0) & (watched == state.watched).all(1)
+        if literal is not None:  # a rough answer leaves too many of its rows undecided
+            warm &= state.error < 1e-11
         penalty = _next_penalty(state, scale, unit)
         network = torch.where(warm[:, None, None], point.hessian, _convex(point.hessian, warm))
         hessian = full_hessian(problem, network, model)
@@ -253,7 +262,9 @@ class Rounds:
             cost=torch.where(length == 1, cost, (1 - length) * state.cost + length * cost),
             damping=state.damping * torch.where(length == 1, 1 / 3, (1 / length).clamp(max=4)),
             expected=gradient + _pull(problem, point, multipliers) + bend,
-            error=torch.where(length == 1, error, error + _WARM),
+            error=error,
+            arrived=length == 1,
+            rounds=state.rounds + 1,
             residual=state.residual,
             patience=(state.patience - 1).clamp(min=0),
             status=state.status,
@@ -300,18 +311,21 @@ def _starting_point(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     presumed, _, reactive, loads = system.split(middle)
     can_curtail = system.split(problem.free)[1]
 
-    def giving(share: float) -> tuple[Tensor, Tensor, Tensor]:
+    x, current, flowing = middle, None, torch.zeros_like(can_curtail[:, 0])
+    content = flowing
+    # Far above the limits a weak feeder is past its nose, where more power lowers the voltage.
+    for share in (1.0, 0.3, 0.1, 0.0):
         curtailment = (presumed - share * presumed.minimum(system.rating)) * can_curtail
-        x = torch.cat([presumed, curtailment, reactive, loads], 1)
-        return x, *solve_currents(system.network, problem.injection(x))
-
-    x, current, flowing = giving(1.0)
-    for share in (0.3, 0.0):
-        if not flowing.all():
-            other, other_current, other_flowing = giving(share)
-            x = torch.where(flowing[:, None], x, other)
-            current = torch.where(flowing[:, None], current, other_current)
-            flowing = flowing | other_flowing
+        trial = torch.cat([presumed, curtailment, reactive, loads], 1)
+        found, converged = solve_currents(system.network, problem.injection(trial))
+        better = (converged & ~content)[:, None]
+        x = torch.where(better, trial, x)
+        current = found if current is None else torch.where(better, found, current)
+        flowing = flowing | converged
+        shift = (found @ system.network.bus_impedance).abs().amax(1)
+        content = content | (converged & (shift < _FAR))
+        if content.all():
+            break
     return x, current, flowing
 
 
