@@ -1,6 +1,7 @@
 """`diffoid dispatch`: from a feeder and a forecast to setpoints, and a report on their risk."""
 
 import argparse
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,6 +46,12 @@ def add_parser(subparsers: Any) -> None:
         "--weights", type=Path, metavar="FILE", help="from diffoid tune (default: the paper's)"
     )
     group.add_argument(
+        "--risk-weight",
+        type=options.non_negative,
+        metavar="C_R",
+        help="higher is safer and dearer (default: c_R of --weights, or else 1)",
+    )
+    group.add_argument(
         "--sigma",
         type=options.share,
         metavar="SHARE",
@@ -78,6 +85,8 @@ def run(args: argparse.Namespace) -> None:
             if getattr(args, name) > (most := _MAX_SAMPLE_VALUES // len(feeder.inverter_names)):
                 raise ValueError(f"--{name} is {getattr(args, name)}; this feeder allows {most}")
         weights = load_weights(args.weights, feeder) if args.weights else PAPER_WEIGHTS
+        if args.risk_weight is not None:
+            weights = weights | {"c_R": args.risk_weight}
         history = options.load_history(args, args.forecast, feeder)
         if history.forecast is not None:
             warnings.warn(
@@ -106,7 +115,11 @@ def run(args: argparse.Namespace) -> None:
     inputs = _describe_inputs(args, schedule, weights, sigma_source)
     write_text(paths[2], render_report(schedule, inputs, notes))
 
-    print(headline(schedule), format_table(*comparison(schedule)), sep="\n\n")
+    print(
+        textwrap.fill(headline(schedule), 80, break_on_hyphens=False),
+        format_table(*comparison(schedule)),
+        sep="\n\n",
+    )
     print(f"\nWrote {', '.join(_FILES)} to {out}", flush=True)
     _warn_of_failures(schedule)
 
@@ -141,6 +154,8 @@ def _describe_inputs(
     values = ", ".join(f"{name} = {weights[name]:.4g}" for name in PAPER_WEIGHTS)
     if "surplus_weights" in weights:
         values += ", and a surplus weight for each inverter"
+    if args.risk_weight is not None:
+        values += " (c_R from --risk-weight)"
     source = args.feeder.name if args.feeder else "the paper's"
     return {
         "Forecast": args.forecast.name,

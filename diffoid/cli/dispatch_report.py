@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_ROWS = 50
+_NOTABLE_RISK = 0.05
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: #fff;
@@ -22,7 +23,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2127; background: #fff;
 h1 { font-size: 1.7rem; margin-bottom: 0; }
 h2 { font-size: 1.25rem; margin: 2.2rem 0 .5rem; }
 figure { margin: 1rem 0; break-inside: avoid; }
-img { width: 100%; height: auto; }
+img { width: 100%; min-width: 34rem; height: auto; }
 figcaption, .aside { color: #535c66; font-size: .9rem; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
@@ -35,6 +36,11 @@ tr > :first-child, .text td, .text th { text-align: left; }
 .alert { border-color: #b3261e; background: #fdf0ef; }
 .notes { border-color: #b98200; background: #fff8e6; }
 .alert h2, .notes h2 { margin-top: .7rem; }
+@media (max-width: 36rem) {
+  table { font-size: .8rem; }
+  th, td { padding: .3rem; }
+  .text tr > :first-child { white-space: normal; }
+}
 """
 
 
@@ -45,12 +51,24 @@ def headline(schedule: Schedule) -> str:
     if failed := (~schedule.solved).sum():
         text += f"No plan was found for {failed:,} of them. "
     if not called:
-        return text + "No inverter is called on."
-    return text + (
+        return text + "No inverter is called on." + _remaining_risk(schedule)
+    text += (
         f"The dispatch calls on {called} of {schedule.selected.shape[1]} inverters in "
         f"{schedule.selected.any(1).sum():,} of the steps, and procures "
         f"{schedule.curtailment.sum() * hours:,.1f} kWh of curtailment and "
         f"{np.abs(schedule.reactive).sum() * hours:,.1f} kvarh of reactive power."
+    )
+    return text + _remaining_risk(schedule)
+
+
+def _remaining_risk(schedule: Schedule) -> str:
+    """Said up front, since β = 0.95 is easily taken for a promise of 5%."""
+    worst = schedule.controlled.over[schedule.solved].max(initial=0)
+    if worst <= _NOTABLE_RISK:
+        return ""
+    return (
+        f" A risk of overvoltage of {worst:.0%} remains in the worst planned step; "
+        "to lower it, raise --risk-weight."
     )
 
 
@@ -80,9 +98,10 @@ def comparison(schedule: Schedule) -> tuple[list[str], list[list[str]]]:
 
 
 def render_report(schedule: Schedule, inputs: Mapping[str, str], notes: Sequence[str]) -> str:
-    title = escape(f"Dispatch from {schedule.label(0)} to {schedule.label(-1)}")
+    period = f"{schedule.label(0)} to {schedule.label(-1)}"
     sections = [
-        f"<h1>{title}</h1>",
+        "<h1>Inverter dispatch</h1>",
+        _paragraph(period, "aside"),
         _paragraph(headline(schedule)),
         _failures(schedule),
         _table(*comparison(schedule)),
@@ -102,7 +121,7 @@ def render_report(schedule: Schedule, inputs: Mapping[str, str], notes: Sequence
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
+        f"<title>Dispatch, {period}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
         + "\n".join(filter(None, sections))
         + "\n</body>\n</html>\n"
     )
@@ -135,7 +154,7 @@ def _risk(schedule: Schedule) -> str:
             plots.risk_figure(schedule),
             "The share of fresh draws of the sun in which some bus is over its upper limit, on the "
             "AC network, with the loads as forecast. β does not bound this share: to lower it, "
-            "raise c_R, or find weights with diffoid tune.",
+            "raise c_R with --risk-weight, or find weights with diffoid tune.",
         ),
     ]
     at_stake = np.flatnonzero((without.over > 0) | schedule.selected.any(1))
@@ -233,6 +252,7 @@ def _figure(figure: "Figure", caption: str) -> str:
     image = base64.b64encode(render_figure(figure)).decode()
     summary = escape(caption.partition(". ")[0])
     return (
-        f'<figure><img alt="{summary}" src="data:image/png;base64,{image}">'
+        f'<figure><div class="scroll"><img alt="{summary}" src="data:image/png;base64,{image}">'
+        "</div>"
         f"<figcaption>{escape(caption)}</figcaption></figure>"
     )
