@@ -76,7 +76,7 @@ class ConeProgram:
             return verdict, point
         return second, other
 
-    def refine(self, start: Point) -> Point:
+    def refine(self, start: Point, tolerance: float = 0.0) -> Point:
         """The best point of a few semismooth Newton steps. It need not beat `start`."""
         x, v, size = start.x, start.v, len(self.q)
         best = Point(x, start.y, v, math.inf)
@@ -86,7 +86,7 @@ class ConeProgram:
             dual, primal, error = self._residuals(x, y, y - v)
             if error < best.error:
                 best = Point(x, y, v, error)
-            if not _NEWTON_TOLERANCE < error < 1e6 or steps == _NEWTON_STEPS:
+            if not max(tolerance, _NEWTON_TOLERANCE) < error < 1e6 or steps == _NEWTON_STEPS:
                 break
             damping = min(error, _MAX_DAMPING)
             factor = self._factorise(slope, damping, damping)
@@ -187,7 +187,7 @@ class ConeProgram:
         jacobian = sparse.csc_array((values, (rows, columns)), shape=(total, total))
         jacobian.eliminate_zeros()
         try:
-            return splu(jacobian, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            return splu(jacobian, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1)
         except RuntimeError:
             return None
 

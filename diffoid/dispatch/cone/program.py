@@ -19,6 +19,7 @@ from diffoid.dispatch.cone.solver import ABSENT, ClarabelSolver, Job
 from diffoid.dispatch.inputs import PARAMETER
 from diffoid.dispatch.problem import Problem
 from diffoid.dispatch.system import System
+from diffoid.risk.tail import RiskModel
 
 _WEIGHTLESS = 1e-9  # of the price scale
 
@@ -64,17 +65,30 @@ class Quadratic(Batched):
     penalty: Tensor  # (B,), the price of the largest excess over a voltage limit
 
 
+def full_hessian(problem: Problem, network: Tensor, risk: RiskModel | None) -> Tensor:
+    """(B, n, n), from the network's Hessian (B, V, V) in the powers and the risk's."""
+    system = problem.system
+    hessian = system.lift(system.lift(network, 2), 1)
+    if risk is not None:
+        curvature = problem.c_R[:, None, None] * risk.hessian
+        if problem.level_map is None:
+            hessian[:, : system.inverters, : system.inverters] += curvature
+        else:
+            hessian += problem.level_map.mT @ curvature @ problem.level_map
+    return hessian
+
+
 class Program:
     """The compiled layer for one structure of problem."""
 
     def __init__(
         self,
         system: System,
-        variables: int,
         fair: bool,
         network: Declare,
         extension: Extension | None,
     ) -> None:
+        variables = system.inverters + len(system.directions)
         draft = Draft(system, variables)
         self.unit = draft.unit
         curvature = draft.parameter("hessian", variables, variables, PSD=True)

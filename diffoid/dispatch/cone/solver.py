@@ -23,7 +23,7 @@ class Job:
 
     start: Point | None = None  # with one, Newton's method runs instead of Clarabel
     settled: bool = False  # `start` is the answer already, and the program is centred on it
-    tolerance: float = 1e-9  # of Clarabel
+    tolerance: float = 0.0
     refine: bool = True  # whether Newton's method follows Clarabel
     risk: LiteralRisk | None = None
     verdict: Verdict = Verdict.STALLED
@@ -41,6 +41,10 @@ class ClarabelSolver(SolverInterface):
 
     def setup(self, ctx: Any) -> None:
         self._step = ctx.var_recover[0].primal
+        # As tuples, these indices into the Hessian cost more than a solve to convert each time.
+        ctx.param_triu_indices = tuple(
+            pair and tuple(torch.tensor(pair)) for pair in ctx.param_triu_indices
+        )
         self._P_rows, self._P_columns = _entries(ctx.reduced_P.problem_data_index)
         self._A_rows, self._A_columns = _entries(ctx.reduced_A.problem_data_index)
         self._height, width = ctx.reduced_A.problem_data_index[2]
@@ -112,8 +116,9 @@ class ClarabelSolver(SolverInterface):
         if job.risk is not None:
             program = job.risk.extend(program, self._step)
         if job.start is not None:
-            point = program.refine(job.start)
-            return Verdict.FOUND if point.error < _WARM_TOLERANCE else Verdict.STALLED, point
+            point = program.refine(job.start, job.tolerance)
+            found = point.error < max(job.tolerance, _WARM_TOLERANCE)
+            return Verdict.FOUND if found else Verdict.STALLED, point
         verdict, point = program.solve(job.tolerance)
         if verdict == Verdict.FOUND and job.refine:
             refined = program.refine(point)
