@@ -101,13 +101,13 @@ def literal_program(
     return Literal(problem, d, p_c, q_c, flows)
 
 
-def solve_on_ac_network(*arguments: Any, **options: Any) -> Literal:
+def solve_on_ac_network(forecast: np.ndarray, *arguments: Any, **options: Any) -> Literal:
     """Linearise the currents and solve, again and again, until the objective settles."""
-    houses = arguments[0].shape[0]
+    houses = len(forecast)
     lines = houses + (houses + 1) // 2
     around, before = (np.zeros(lines), np.zeros(lines), np.ones(lines)), math.inf
     for _ in range(40):
-        literal = literal_program(*arguments, **options, around=around)
+        literal = literal_program(forecast, *arguments, **options, around=around)
         value = literal.problem.solve(solver=cp.CLARABEL)
         if literal.problem.status != cp.OPTIMAL:
             raise RuntimeError(f"the literal program is {literal.problem.status}")

@@ -1,5 +1,6 @@
 """From a chunk of checked arguments to problem (13) and its variants."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeAlias
@@ -16,11 +17,12 @@ from diffoid.risk.tail import Widths
 Summarise: TypeAlias = Callable[[Tensor, Tensor, Tensor], Ensemble]
 
 _NEGLIGIBLE = 1e-7  # of a rating: a range this narrow leaves a variable no freedom
-_NARROWEST_HINGE = 1e-5  # of the mean rating
+_NARROWEST_HINGE = 1e-6  # of the mean rating
 _NEWTON_SMOOTHING = 0.02  # the least at which Newton's method can take φ for a smooth function
 # A house's error moves the total far less than its own surplus, so a wide inner hinge costs little.
-_INNER, _OUTER = 10.0, 0.5  # half-widths, in standard deviations for each unit of smoothing
-_TIE_BREAK = 1e-4  # of c_R
+_INNER, _OUTER = 12.5, 0.5  # half-widths, in standard deviations for each unit of smoothing
+_ANCHOR_REACH = 0.6
+_TIE_BREAK = 2e-3  # of c_R
 
 
 def formulate(
@@ -126,7 +128,9 @@ def _surplus_terms(
 
 def _smooth(problem: Problem, ensemble: Ensemble, smoothing: float) -> Risk:
     spread, least = ensemble.spread, problem.level(problem.rest)
-    asked = Widths(smoothing * _INNER * spread.inner, smoothing * _OUTER * spread.outer)
+    # The slope in β is smooth only if the outer hinge spans several scenarios.
+    sparsity = min(max(1.0, math.sqrt(1000 / ensemble.scenarios.shape[1])), 3.0)
+    asked = Widths(smoothing * _INNER * spread.inner, smoothing * _OUTER * sparsity * spread.outer)
     floor = _NARROWEST_HINGE * problem.system.rating.mean()
     widths = asked.map(lambda width: torch.where(width > floor, width, floor))
     with torch.no_grad():
@@ -137,5 +141,6 @@ def _smooth(problem: Problem, ensemble: Ensemble, smoothing: float) -> Risk:
             widths.inner.maximum(_INNER * _NEWTON_SMOOTHING * spread.inner.maximum(room)),
             widths.outer.maximum(_OUTER * _NEWTON_SMOOTHING * spread.outer.maximum(whole)),
         )
-    anchor = least - (widths.inner - asked.inner)  # the floor alone must not pull on the levels
+    # The anchor's hinge ends a share of the asked width into D, so the floor alone has no pull.
+    anchor = least - widths.inner + _ANCHOR_REACH * asked.inner
     return Risk(replace(ensemble, anchor=anchor), smoothing, widths, wide)

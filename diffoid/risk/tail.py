@@ -3,10 +3,10 @@
 A scenario's surplus is Σ_j weight_j [scenario_j - level_j]+. The levels are the presumed powers d,
 unless the loads are uncertain or the surplus is network-wide.
 
-φ has one more term: ANCHOR_WEIGHT Σ_j weight_j [anchor_j - level_j]+, where the anchor is the least
-level allowed. With exact hinges it is zero. Smoothed, it eases each level off its bound as c_R
-grows. Without it the level would jump, since near the forecast every tail scenario has a surplus
-and the CVaR is flat to second order.
+φ has one more term: ANCHOR_WEIGHT Σ_j weight_j [anchor_j - level_j]+, with the anchor just below the
+least level allowed. With exact hinges it is zero. Smoothed, it eases each level off its bound as
+c_R grows. Without it the level would jump, since near the forecast every tail scenario has a
+surplus, and so the CVaR has no curvature there.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from torch import Tensor
 from diffoid._batch import Batched, apply_matrix
 from diffoid.risk.hinge import hinge, hinge_curvature, hinge_slope, smooth_threshold
 
-ANCHOR_WEIGHT = 0.8
+ANCHOR_WEIGHT = 2.0
 
 
 @dataclass

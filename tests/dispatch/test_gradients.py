@@ -8,8 +8,8 @@ from tests.hours import BACKENDS, decisions, small_feeder, sunny_hour
 from tests.support import assert_gradients
 
 HOUR = sunny_hour(small_feeder())
-WEIGHTS = {"c_R": 1.4, "beta": 0.93, "c_L": 1.0, "c_P": 0.5, "c_z": 0.9}
-BOUNDS = {"lower": 1.03 * HOUR["forecast"], "upper": 1.16 * HOUR["forecast"]}
+WEIGHTS = {"c_R": 1.5, "beta": 0.93, "c_L": 1.0, "c_P": 0.5, "c_z": 0.9}
+BOUNDS = {"lower": 1.03 * HOUR["forecast"], "upper": 1.08 * HOUR["forecast"]}
 SHARES = 0.6 + torch.rand(2, 100, 6, generator=torch.Generator().manual_seed(0)).double()
 RAMP = torch.linspace(0.7, 1.3, 6).double()
 # For each: the feeder, the layer's options, and further arguments to differentiate in.
@@ -19,7 +19,7 @@ VARIANTS = {
     "reactive only": (
         small_feeder().with_regions("reactive"),
         {},
-        sunny_hour(small_feeder(), sun=0.6) | {"c_R": 3.0},
+        {"scenarios": HOUR["scenarios"], "load_p": 1.7 * HOUR["load_p"]},
     ),
     "zip loads": (small_feeder().with_zip_loads([0.5, 0.2, 0.3]), {}, {"load_q": HOUR["load_q"]}),
     "network-wide": (small_feeder(), {"surplus": "network"}, {"scenarios": HOUR["scenarios"]}),
@@ -78,9 +78,10 @@ def test_variants(variant, backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_the_exact_program_follows_its_scenarios_and_loads(backend):
-    solve = solver(diffoid.OIDLayer(small_feeder(), backend=backend, smoothing=0), **HOUR, c_R=2.0)
-    assert_gradients(solve, {name: HOUR[name] for name in ("scenarios", "load_p")}, step=1e-3)
+def test_the_exact_program_follows_its_scenarios_and_loads(fishbone, backend):
+    hour = sunny_hour(fishbone, count=300)
+    solve = solver(diffoid.OIDLayer(fishbone, backend=backend, smoothing=0), **hour, c_R=2.0)
+    assert_gradients(solve, {name: hour[name] for name in ("scenarios", "load_p")})
 
 
 def test_the_gradient_in_c_R_is_near_the_slope_over_15_percent(fishbone):

@@ -21,7 +21,7 @@ VARIANTS = {
     "other weights": {"c_R": 3.0, "beta": 0.83, "c_L": 2.0, "c_P": 0.1, "c_z": 0.3},
     "very averse": {"c_R": 1000.0},
     "bounds": {"c_R": 0.5, "lower": 0.8 * HOUR["forecast"], "upper": 1.1 * HOUR["forecast"]},
-    "reactive only": sunny_hour(small_feeder(), sun=0.6, count=40) | {"regions": "reactive"},
+    "reactive only": sunny_hour(small_feeder(), sun=0.6, count=40) | {"regions": "reactive", "c_R": 30.0},
     "curtailment only": {"regions": "curtailment"},
     "joint": {"regions": "joint"},
     "mixed regions": {"regions": MIXED},
@@ -90,7 +90,7 @@ def test_zip_loads_hold_in_pandapower(backend):
     # pandapower would scale a generator along with the load at its bus, so give it its own.
     for row, bus in net.sgen.bus.items():
         net.sgen.loc[row, "bus"] = own = pp.create_bus(net, 0.24)
-        pp.create_line_from_parameters(net, bus, own, 1e-6, 1.0, 0.0, 0.0, 1)
+        pp.create_line_from_parameters(net, bus, own, 1e-6, 1.0, 0.1, 0.0, 1)
     for power in "pq":
         net.load[[f"const_z_{power}_percent", f"const_i_{power}_percent"]] = 50.0, 20.0
     output = plan.presumed - plan.curtailment

@@ -11,7 +11,8 @@ FEEDER = small_feeder()
 HOURS = sunny_hour(FEEDER, sun=[0.75, 0.85], load=[0.9, 1.2])
 LAW = {"sigma": 0.1 * HOURS["forecast"]} | {k: v for k, v in HOURS.items() if k != "scenarios"}
 WEIGHTS = {"c_R": 1.4, "beta": 0.93, "c_L": 1.0, "c_P": 0.5, "c_z": 0.9, "c_F": 0.1}
-WEIGHTS |= dict.fromkeys(["surplus_weights", "group_weights"], torch.ones(6).double())
+# Unequal weights: how two like houses on one pole share a duty is all but undetermined.
+WEIGHTS |= dict.fromkeys(["surplus_weights", "group_weights"], torch.linspace(0.8, 1.2, 6).double())
 
 
 def sampling():

@@ -32,7 +32,7 @@ class Settings:
     least_centring: float
     boundary: float  # the share of the way to a cone's boundary that a step may go
     correct: bool = True  # allow for the predictor's second-order terms
-    tolerance: float = 1e-8  # of the residual
+    tolerance: float = 1e-9  # of the residual
 
 
 @dataclass

@@ -47,7 +47,7 @@ def starting_point(
     local, voltage = values.split([values.shape[1] - 2 * len(system.rows), 2 * len(system.rows)], 1)
     # With nothing to decide, as at night, the start is the answer if it keeps the limits.
     idle = ~(problem.free.any(1, keepdim=True) | (voltage <= 0).any(1, keepdim=True))
-    mu = torch.where(idle, 1e-11 * size * scale, mu)
+    mu = torch.where(idle, 1e-12 * size * scale, mu)
     voltage = torch.where(idle, voltage, voltage.abs().clamp(min=size))
     price = STRETCH_PRICE * (scale + problem.c_R[:, None]) - mu / voltage
     slack = torch.cat([local, voltage, mu / price], 1)
