@@ -153,7 +153,11 @@ def _idle_voltage(circuit: Circuit, others: np.ndarray) -> np.ndarray:
 def _typical_drops(
     circuit: Circuit, admittance: sparse.csr_array, vertex: np.ndarray
 ) -> dict[Edge, float]:
-    """δ of each line: its drop with every device at half power, or that of half an inverter."""
+    """δ of each line, between two sizes that can be a thousand times apart.
+
+    One is its drop with every device at half power. The other is the drop that would burn half an
+    inverter's power in it, as an inexact relaxation does.
+    """
     sizes = [(inverter.ports, inverter.rating) for inverter in circuit.inverters]
     smallest = np.mean([rating for _, rating in sizes]) / 2
     sizes += [(load.ports, abs(load.p + 1j * load.q)) for load in circuit.loads]
@@ -164,8 +168,8 @@ def _typical_drops(
             power[vertex[node]] += size / 2
     rise = np.append(0, splu(admittance[1:, 1:].tocsc()).solve(power[1:]))
     lines = sparse.triu(abs(admittance).maximum(abs(admittance).T), 1).tocoo()
-    return {
-        (int(start), int(end)): max(abs(rise[start] - rise[end]), smallest / size)
-        for start, end, size in zip(lines.row, lines.col, lines.data, strict=True)
-        if size
-    }
+    lines.eliminate_zeros()
+    carrying = np.maximum(abs(rise[lines.row] - rise[lines.col]), smallest / lines.data)
+    burning = np.sqrt(smallest / lines.data)
+    drops = np.sqrt(carrying * burning.clip(min=carrying))
+    return dict(zip(zip(lines.row.tolist(), lines.col.tolist(), strict=True), drops, strict=True))

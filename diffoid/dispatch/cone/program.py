@@ -6,7 +6,7 @@ units of `Problem.price_scale`, so that its numbers are near 1 on any feeder.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import torch
@@ -42,7 +42,7 @@ class Draft:
         self.costs: list[cp.Expression] = []  # that only the program can evaluate, over its scale
         self.objective: cp.Expression = self.parameter("gradient", variables) @ self.step
 
-    def parameter(self, name: str, *shape: int, **attributes: bool) -> cp.Parameter:
+    def parameter(self, name: str, *shape: int, **attributes: Any) -> cp.Parameter:
         self.parameters[name] = cp.Parameter(shape, **attributes)
         return self.parameters[name]
 

@@ -166,7 +166,8 @@ class Rounds:
     def _jobs(self, now: _Round, warm: Tensor, rows: list[int]) -> list[Job]:
         """No round is solved much better than its models are right."""
         state, literal, jobs = now.state, self._literal, []
-        risk = literal and literal.about(now.instances.problem, state.x, self._program.unit)
+        problem, unit = now.instances.problem, self._program.unit
+        risk = None if literal is None else literal.about(problem, state.x, unit)
         early = state.rounds < _ROUGH_ROUNDS
         for row, residual, is_warm, is_early in zip(
             rows, state.residual.tolist(), warm.tolist(), early.tolist(), strict=True
