@@ -1,6 +1,6 @@
 """The figures of the dispatch report."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _MAX_COLUMNS = 400  # beyond this, each column shows the extreme of several step
 _WIDTH = 9.0
 _TICK_MINUTES = (1, 5, 15, 30, 60, 120, 180, 360, 720)
 _WITHOUT, _WITH, _NO_PLAN = "#d55e00", "#0072b2", "#b8b8b8"
+_LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 
 class _Columns:
@@ -31,7 +32,7 @@ class _Columns:
     def most(self, values: np.ndarray) -> np.ndarray:
         return np.fmax.reduceat(values, self.starts)
 
-    def draw(self, axes: "Axes", values: np.ndarray, **style: object) -> None:
+    def draw(self, axes: "Axes", values: np.ndarray, **style: Any) -> None:
         axes.stairs(values, self.edges, baseline=None, linewidth=1.6, **style)
 
     def shade_failures(self, axes: "Axes") -> None:
@@ -76,17 +77,15 @@ def profile_figure(schedule: Schedule) -> "Figure":
     axes = figure.subplots()
     for profile, colour, name in (without, _WITHOUT, "without"), (controlled, _WITH, "with"):
         expected, highest = profile.at_forecast[order], profile.highest_drawn[order]
-        style = {"marker": "o", "markersize": 4} if few else {"marker": ".", "markersize": 2}
-        line = "-" if few else ""
-        axes.plot(places, expected, color=colour, linestyle=line, label=f"{name} control", **style)
+        style, size = ("o-", 4) if few else (".", 2)
+        axes.plot(places, expected, style, color=colour, markersize=size, label=f"{name} control")
         axes.fill_between(places, expected, highest, color=colour, alpha=0.15, linewidth=0)
     lower, upper = feeder.v_min.numpy()[order], feeder.v_max.numpy()[order]
-    limit = {"color": "black", "linestyle": "--", "linewidth": 1, "where": "mid"}
-    axes.step(places, upper, label="limit", **limit)
+    axes.step(places, upper, label="limit", where="mid", **_LIMIT)
     if _is_near(without.at_forecast[order], lower) or _is_near(
         controlled.at_forecast[order], lower
     ):
-        axes.step(places, lower, **limit)
+        axes.step(places, lower, where="mid", **_LIMIT)
     if few:
         names = [plot_label(feeder.bus_names[bus], 16) for bus in order]
         axes.set_xticks(places, names, rotation=90, fontsize=8)
@@ -104,15 +103,14 @@ def voltage_figure(schedule: Schedule) -> "Figure":
         highest = columns.most(result.highest)
         columns.draw(axes, highest, color=colour, label=f"{name} control")
         columns.draw(axes, -columns.most(-result.lowest), color=colour, linestyle=":")
-        band = [np.repeat(edge, 2) for edge in (highest, columns.most(result.highest_drawn))]
+        low, high = (np.repeat(edge, 2) for edge in (highest, columns.most(result.highest_drawn)))
         corners = np.repeat(columns.edges, 2)[1:-1]
-        axes.fill_between(corners, *band, color=colour, alpha=0.15, linewidth=0)
+        axes.fill_between(corners, low, high, color=colour, alpha=0.15, linewidth=0)
     uppers, lower = schedule.feeder.v_max.numpy(), _commonest(schedule.feeder.v_min.numpy())
-    limit = {"color": "black", "linestyle": "--", "linewidth": 1}
     name = "limit" if (uppers == uppers[0]).all() else "limit of most buses"
-    axes.axhline(_commonest(uppers), label=name, **limit)
+    axes.axhline(_commonest(uppers), label=name, **_LIMIT)
     if _is_near(np.fmin(schedule.uncontrolled.lowest, schedule.controlled.lowest), lower):
-        axes.axhline(lower, **limit)
+        axes.axhline(lower, **_LIMIT)
     axes.set_ylabel("voltage (pu)")
     columns.shade_failures(axes)
     columns.label(axes)

@@ -27,7 +27,7 @@ _MEASURES = {
 }
 _SITE = (("latitude", 90), ("longitude", 180), ("time zone", 14), ("altitude", 9000))
 
-_Rows = Sequence[tuple[int, list[str]]]
+_Rows = list[tuple[int, list[str]]]
 
 
 def read_hours(pvlib: Any, path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
