@@ -28,10 +28,8 @@ class LinearisedGrid:
         self._unit = float(system.rating.mean())
 
     def declare(self, draft: Draft) -> cp.Expression | None:
-        if not self._slots:
-            return None
-        jacobian = draft.parameter("jacobian", self._slots, draft.step.size)
-        return draft.parameter("excess", self._slots) + jacobian @ draft.step
+        # The solver adds the Jacobian's part.
+        return draft.parameter("excess", self._slots) if self._slots else None
 
     def about(self, problem: Problem, x: Tensor, current: Tensor, multipliers: Tensor) -> GridPoint:
         system = problem.system

@@ -6,7 +6,7 @@ units of `Problem.price_scale`, so that its numbers are near 1 on any feeder.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import cvxpy as cp
 import torch
@@ -27,14 +27,15 @@ _WEIGHTLESS = 1e-9  # of the price scale
 class Draft:
     """A program while it is written. A network model adds its own part."""
 
-    def __init__(self, system: System, variables: int) -> None:
+    def __init__(self, system: System) -> None:
+        variables = system.inverters + len(system.directions)
         self.unit = float(system.rating.mean())
         self.parameters: dict[str, cp.Parameter] = {}
         self.constraints: list[cp.Constraint] = []
         self.step = cp.Variable(variables)
         self.outputs = {"step": self.step}
-        self.move = cp.multiply(self.parameter("free", variables), self.step)
-        self.x = self.parameter("centre", variables) + self.move
+        move = cp.multiply(self.parameter("free", variables), self.step)
+        self.x = self.parameter("centre", variables) + move
         size = system.inverters
         self.presumed, self.curtailment = self.x[:size], self.x[size : 2 * size]
         self.reactive = self.x[2 * size : 3 * size]
@@ -42,8 +43,8 @@ class Draft:
         self.costs: list[cp.Expression] = []  # that only the program can evaluate, over its scale
         self.objective: cp.Expression = self.parameter("gradient", variables) @ self.step
 
-    def parameter(self, name: str, *shape: int, **attributes: Any) -> cp.Parameter:
-        self.parameters[name] = cp.Parameter(shape, **attributes)
+    def parameter(self, name: str, *shape: int) -> cp.Parameter:
+        self.parameters[name] = cp.Parameter(shape)
         return self.parameters[name]
 
     def output(self, name: str, *shape: int) -> cp.Variable:
@@ -88,11 +89,8 @@ class Program:
         network: Declare,
         extension: Extension | None,
     ) -> None:
-        variables = system.inverters + len(system.directions)
-        draft = Draft(system, variables)
+        draft = Draft(system)
         self.unit = draft.unit
-        curvature = draft.parameter("hessian", variables, variables, PSD=True)
-        draft.objective += cp.quad_form(draft.step, curvature) / 2
         _add_regions(draft, system)
         _add_norms(draft, system.inverters, fair)
         _add_limits(draft, network(draft))
@@ -116,11 +114,15 @@ class Program:
     ) -> dict[str, Tensor]:
         """The outputs by name, in the program's units, and zero where a job found nothing.
 
-        `others` holds the values of the network's parameters and the extension's.
+        `others` holds the values of the extension's parameters and the network's, and the
+        "jacobian" of a linearised network.
         """
         values = self._values(problem, model) | dict(others)
+        arguments: dict[str, object] = {"jobs": jobs}
+        for name in "hessian", "jacobian":
+            arguments[name] = values[name].detach().cpu().numpy() if name in values else None
         outputs = self._layer(
-            *(values[name].cpu() for name in self._parameters), solver_args={"jobs": jobs}
+            *(values[name].cpu() for name in self._parameters), solver_args=arguments
         )
         device = model.centre.device
         return {name: value.to(device) for name, value in zip(self._outputs, outputs, strict=True)}

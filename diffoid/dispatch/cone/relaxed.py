@@ -60,16 +60,16 @@ class RelaxedGrid:
             return matrix[:, :-1] @ lifted + matrix[:, [-1]].toarray()[:, 0]
 
         draft.constraints.append(affine(lifting.identities()) == 0)
-        powers, squares = lifting.powers()[1:] / unit, affine(self._squares[1:])
-        at_ports = np.arange(1, lifting.vertices)[:, None] == self._port_vertex
-        directions = sparse.csr_array(at_ports) @ system.directions[:, 0].cpu().numpy().T
+        powers, ports = lifting.powers()[1:] / unit, len(self._port_vertex)
+        gather = sparse.eye_array(lifting.vertices, format="csc")[1:, self._port_vertex]
+        directions = system.directions[:, 0].cpu().numpy().T
         for part in "real", "imag":
-            injected = draft.parameter(f"load_{part}", lifting.vertices - 1)
-            injected += sparse.csr_array(getattr(directions, part)) @ draft.powers
+            injected = sparse.csr_array(getattr(directions, part)) @ draft.powers
+            injected += draft.parameter(f"load_{part}", ports)
             if self._voltage_dependent:
-                shunt = draft.parameter(f"shunt_{part}", lifting.vertices - 1)
-                injected += cp.multiply(shunt, squares)
-            draft.constraints.append(affine(getattr(powers, part)) == injected)
+                squares = cp.multiply(self._port_square, affine(self._squares[self._port_vertex]))
+                injected += cp.multiply(draft.parameter(f"shunt_{part}", ports), squares)
+            draft.constraints.append(affine(getattr(powers, part)) == gather @ injected)
 
         for order in sorted(self._cliques):
             blocks = lifting.blocks(order)
@@ -107,16 +107,10 @@ class RelaxedGrid:
         return torch.ones_like(watched)
 
     def values(self, problem: Problem, point: GridPoint, watched: Tensor) -> dict[str, Tensor]:
-        injection = problem.load_injection / self._unit
-        device = injection.device
-        at_ports = {"load": injection[:, 0]}
-        if self._voltage_dependent:
-            at_ports["shunt"] = injection[:, 2] * torch.as_tensor(self._port_square, device=device)
         values = {"loss_weight": problem.c_L / problem.price_scale()[:, 0]}
-        vertex = torch.as_tensor(self._port_vertex, device=device)
-        for name, power in at_ports.items():
-            power = power.new_zeros(len(power), self._lifting.vertices).index_add(1, vertex, power)
-            values |= {f"{name}_real": power.real[:, 1:], f"{name}_imag": power.imag[:, 1:]}
+        for name, term in ("load", 0), ("shunt", -1):
+            power = problem.load_injection[:, term] / self._unit
+            values |= {f"{name}_real": power.real, f"{name}_imag": power.imag}
         return values
 
     def spread(self, multipliers: Tensor, watched: Tensor) -> Tensor:

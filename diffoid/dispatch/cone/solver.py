@@ -31,25 +31,23 @@ class Job:
 
 
 class ClarabelSolver(SolverInterface):
-    """Takes one `Job` for each instance as `solver_args={"jobs": ...}`.
+    """For a layer whose first output is the step, and whose only dual output is the limits'.
 
-    The layer's first variable must be the step from the program's centre.
+    `solver_args` holds "jobs", one for each instance, and two arrays: "hessian" (B, n, n), which
+    adds ½ stepᵀ hessian step to the objective, and "jacobian" (B, K, n) or None, which adds
+    jacobian step to the limits' excess. Neither needs a gradient, and as cvxpy parameters they
+    would take memory as n³ to compile: 8 GB for 200 inverters.
     """
 
     canon_solver = "SCS"  # its order of cones is diffcp's
-    supports_quad_obj = True
 
     def setup(self, ctx: Any) -> None:
         self._step = ctx.var_recover[0].primal
-        # As tuples, these indices into the Hessian cost more than a solve to convert each time.
-        ctx.param_triu_indices = tuple(
-            pair and tuple(torch.tensor(pair)) for pair in ctx.param_triu_indices
-        )
-        self._P_rows, self._P_columns = _entries(ctx.reduced_P.problem_data_index)
-        self._A_rows, self._A_columns = _entries(ctx.reduced_A.problem_data_index)
-        self._height, width = ctx.reduced_A.problem_data_index[2]
-        self._width = width - 1
-        self._in_b = self._A_columns == self._width
+        self._limits = next((output.dual for output in ctx.var_recover if output.dual), slice(0, 0))
+        rows, starts, (self._height, width) = ctx.reduced_A.problem_data_index
+        self._rows, self._columns = np.asarray(rows), np.repeat(np.arange(width), np.diff(starts))
+        self._width = width - 1  # cvxpy stores [-A, b], and q with the objective's constant
+        self._in_b = self._columns == self._width
         dims = ctx.cone_dims
         if dims.p3d or dims.pnd:
             raise ValueError(
@@ -67,10 +65,11 @@ class ClarabelSolver(SolverInterface):
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict, needs_grad: bool
     ) -> tuple[Tensor, Tensor, list]:
         primal, dual = np.zeros((len(q), self._width)), np.zeros((len(q), self._height))
-        P, q, A = (values.detach().contiguous().numpy() for values in (P, q, A))
-        saved = []
+        q, A = (values.detach().contiguous().numpy() for values in (q, A))
+        hessians, jacobians, saved = solver_args["hessian"], solver_args["jacobian"], []
         for index, job in enumerate(solver_args["jobs"]):
-            program, present = self._assemble(P[index], q[index], A[index])
+            jacobian = None if jacobians is None else jacobians[index]
+            program, present = self._assemble(q[index], A[index], hessians[index], jacobian)
             job.verdict, job.point = self._run(program, job)
             if job.verdict == Verdict.FOUND:
                 primal[index] = job.point.x[: self._width]
@@ -81,42 +80,31 @@ class ClarabelSolver(SolverInterface):
 
     def derivative_torch_batch(
         self, dprimal: Any, ddual: Any, saved_state: Any
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        rows = zip(dprimal.numpy(), ddual.numpy(), saved_state, strict=True)
-        parts = zip(
-            *(self._pull_back(by_x, by_y, *saved) for by_x, by_y, saved in rows), strict=True
-        )
-        by_P, by_q, by_A = (torch.from_numpy(np.stack(part)) for part in parts)
-        return by_P, by_q, by_A
-
-    def _pull_back(
-        self,
-        by_x: np.ndarray,
-        by_y: np.ndarray,
-        program: ConeProgram,
-        present: np.ndarray,
-        point: Point,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        by_b, y = np.zeros(self._height), np.zeros(self._height)
-        by_q, by_b[present] = program.adjoint(point, by_x, by_y[present])
-        y[present] = point.y
-        # cvxpy stores [-A, b], and q with the objective's constant.
-        by_q, x = np.append(by_q, 0.0), np.append(point.x, 1.0)
-        rows, columns = self._A_rows, self._A_columns
-        by_A = by_b[rows] * x[columns] - y[rows] * by_q[columns]
-        return by_q[self._P_rows] * x[self._P_columns], by_q, by_A
+    ) -> tuple[None, Tensor, Tensor]:
+        by_q, by_A = [], []
+        for by_x, by_y, (program, present, point) in zip(
+            dprimal.numpy(), ddual.numpy(), saved_state, strict=True
+        ):
+            by_b, y = np.zeros(self._height), np.zeros(self._height)
+            by_cost, by_b[present] = program.adjoint(point, by_x, by_y[present])
+            y[present] = point.y
+            by_cost, x = np.append(by_cost, 0.0), np.append(point.x, 1.0)
+            by_q.append(by_cost)
+            by_A.append(
+                by_b[self._rows] * x[self._columns] - y[self._rows] * by_cost[self._columns]
+            )
+        return None, torch.from_numpy(np.stack(by_q)), torch.from_numpy(np.stack(by_A))
 
     def _run(self, program: ConeProgram, job: Job) -> tuple[Verdict, Point]:
-        if job.start is not None and job.settled:
-            x, rows = job.start.x[: self._width].copy(), len(program.b)
+        start = job.start
+        if start is not None and job.settled:
+            x, rows = start.x[: self._width].copy(), len(program.b)
             x[self._step] = 0
-            return Verdict.FOUND, replace(
-                job.start, x=x, y=job.start.y[:rows], v=job.start.v[:rows]
-            )
+            return Verdict.FOUND, replace(start, x=x, y=start.y[:rows], v=start.v[:rows])
         if job.risk is not None:
             program = job.risk.extend(program, self._step)
-        if job.start is not None:
-            point = program.refine(job.start, job.tolerance)
+        if start is not None:
+            point = program.refine(start, job.tolerance)
             found = point.error < max(job.tolerance, _WARM_TOLERANCE)
             return Verdict.FOUND if found else Verdict.STALLED, point
         verdict, point = program.solve(job.tolerance)
@@ -126,33 +114,25 @@ class ClarabelSolver(SolverInterface):
         return verdict, point
 
     def _assemble(
-        self, P: np.ndarray, q: np.ndarray, A: np.ndarray
+        self, q: np.ndarray, data: np.ndarray, hessian: np.ndarray, jacobian: np.ndarray | None
     ) -> tuple[ConeProgram, np.ndarray]:
         """One instance's program without its absent rows, and which rows are present."""
         b = np.zeros(self._height)
-        b[self._A_rows[self._in_b]] = A[self._in_b]
+        b[self._rows[self._in_b]] = data[self._in_b]
         present = b < ABSENT / 1e5
-        height = int(present.sum())
-        kept = ~self._in_b & present[self._A_rows] & (A != 0)
-        rows = (present.cumsum() - 1)[self._A_rows[kept]]
-        constraints = _matrix(-A[kept], rows, self._A_columns[kept], (height, self._width))
-        kept = P != 0
-        square = (self._width, self._width)
-        objective = _matrix(P[kept], self._P_rows[kept], self._P_columns[kept], square)
+        height, first = int(present.sum()), self._step.start
+        kept = ~self._in_b & present[self._rows] & (data != 0)
+        values, rows, columns = -data[kept], self._rows[kept], self._columns[kept]
+        if jacobian is not None:
+            limit, variable = (jacobian * present[self._limits, None]).nonzero()
+            values = np.concatenate([values, jacobian[limit, variable]])
+            rows = np.concatenate([rows, self._limits.start + limit])
+            columns = np.concatenate([columns, first + variable])
+        rows = (present.cumsum() - 1)[rows]
+        A = sparse.csc_array((values, (rows, columns)), shape=(height, self._width))
+        columns, rows = hessian.nonzero()
+        starts = np.searchsorted(first + columns, np.arange(self._width + 1))
+        P = sparse.csc_array((hessian[columns, rows], first + rows, starts), (self._width,) * 2)
         linear = (ZERO, self._equalities), (POS, self._inequalities - (self._height - height))
         cones = (*(cone for cone in linear if cone[1]), *self._curved)
-        return ConeProgram(objective, q[:-1].copy(), constraints, b[present], cones), present
-
-
-def _entries(structure: tuple) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the column of each value of a matrix that cvxpy stores by columns."""
-    indices, indptr, _ = structure
-    return np.asarray(indices), np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
-
-
-def _matrix(
-    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> sparse.csc_array:
-    """From entries that are sorted by column."""
-    indptr = np.searchsorted(columns, np.arange(shape[1] + 1))
-    return sparse.csc_array((values, rows, indptr), shape=shape)
+        return ConeProgram(P, q[:-1].copy(), A, b[present], cones), present

@@ -16,8 +16,8 @@ _FIRST_ROUNDS = 25
 _GUIDING_ROUNDS = 3
 _LAST_ROUNDS = 80
 _TAIL_MARGIN = 1.4
-_UNSMOOTHED = 2e-5  # of the mean rating: hinges this narrow are the floor's, and taken as exact
-_SHARPER = 30.0
+_UNSMOOTHED = 1e-5  # of the mean rating: hinges this narrow are taken as exact
+_SHARPER = 3.0  # a kink's curvature must dwarf all other curvature
 
 
 def converge(program: Program, grid: GridModel, instances: Instances) -> Progress:
