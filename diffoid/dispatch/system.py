@@ -27,8 +27,11 @@ class System:
     # The M buses whose voltage a plan can move; of buses that move as one, the first.
     rows: Tensor  # (M,) indices
     row_network: Network  # reports those buses only
+    rough_network: Network  # the same in single precision, for approximate derivatives
     row_scale: Tensor  # (M,) kW per pu at the inverter that moves the bus most
+    likely_rows: Tensor  # of those, the few at which a limit is usually met first
 
+    inverters: int  # H
     rating: Tensor  # (H,)
     size: float  # the mean rating, to which tolerances in kW are relative
     can_curtail: Tensor  # (H,) bool
@@ -58,6 +61,8 @@ class System:
         first = {(b.port, b.nominal, b.v_min, b.v_max): n for n, b in enumerate(circuit.buses)}
         distinct = vector(sorted(first.values()), torch.long)
         rows = distinct[reach[distinct] * rating.sum() > LIMIT_TOLERANCE / 100]
+        row_network = _reporting(network, rows)
+        v_min, v_max = feeder.v_min.to(device), feeder.v_max.to(device)
         factors = [
             inverter.min_power_factor if inverter.region == "power_factor" else None
             for inverter in inverters
@@ -66,16 +71,14 @@ class System:
         return cls(
             feeder=feeder,
             network=network,
-            v_min=feeder.v_min.to(device),
-            v_max=feeder.v_max.to(device),
+            v_min=v_min,
+            v_max=v_max,
             rows=rows,
-            row_network=replace(
-                network,
-                bus_open=network.bus_open[rows],
-                bus_impedance=network.bus_impedance[:, rows],
-                supplied=network.supplied[rows],
-            ),
+            row_network=row_network,
+            rough_network=_single_precision(row_network),
             row_scale=1 / reach[rows],
+            likely_rows=rows[_likely(row_network, v_min[rows], v_max[rows])],
+            inverters=len(inverters),
             rating=rating,
             size=float(feeder.rating.mean()),
             can_curtail=vector(
@@ -98,14 +101,21 @@ class System:
             loss_hessian=2 * (currents @ network.loss_matrix @ currents.mH).real.contiguous(),
         )
 
-    @property
-    def inverters(self) -> int:
-        return len(self.rating)
+    def with_rows(self, rows: Tensor) -> "System":
+        """The same with only some of its rows, in ascending order."""
+        kept = torch.searchsorted(self.rows, rows)
+        return replace(
+            self,
+            rows=rows,
+            row_network=_reporting(self.row_network, kept),
+            rough_network=_reporting(self.rough_network, kept),
+            row_scale=self.row_scale[kept],
+        )
 
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         """d, p_c, q_c and ℓ."""
         size = self.inverters
-        return tuple(x.split([size, size, size, x.shape[-1] - 3 * size], -1))
+        return tuple(x.split_with_sizes([size, size, size, x.shape[-1] - 3 * size], -1))
 
     def powers(self, x: Tensor) -> Tensor:
         """(B, V) for x (B, n). The map is linear."""
@@ -115,8 +125,34 @@ class System:
     def lift(self, gradient: Tensor, dim: int = -1) -> Tensor:
         """The transpose of `powers`: a gradient in the powers as one in x, along `dim`."""
         size = self.inverters
-        output, rest = gradient.split([size, gradient.shape[dim] - size], dim)
+        output, rest = gradient.split_with_sizes([size, gradient.shape[dim] - size], dim)
         return torch.cat([output, -output, rest], dim)
+
+
+def _reporting(network: Network, buses: Tensor) -> Network:
+    return replace(
+        network,
+        bus_open=network.bus_open[buses],
+        bus_impedance=network.bus_impedance[:, buses],
+        supplied=network.supplied[buses],
+    )
+
+
+def _single_precision(network: Network) -> Network:
+    tensors = vars(network).items()
+    return Network(**{k: v.cfloat() if v.is_complex() else v.float() for k, v in tensors})
+
+
+def _likely(network: Network, v_min: Tensor, v_max: Tensor) -> Tensor:
+    """The buses that reach a limit first as the power at any one port rises or falls."""
+    if not len(v_min):
+        return v_min.long()
+    idle = network.bus_open.abs()
+    rise = network.bus_impedance * network.bus_open.sgn().conj() / network.port_open.conj()[:, None]
+    first = []
+    for room in v_max - idle, idle - v_min:
+        first += [room.argmin()[None], (rise.real / room.clamp(min=1e-3)).argmax(1)]
+    return torch.cat(first).unique()
 
 
 def _directions(network: Network, uncertain_p: bool, uncertain_q: bool) -> Tensor:

@@ -60,8 +60,8 @@ class Ensemble(Batched):
             parts = _split(self.scenarios, level, weight)
             return torch.cat([(w @ (x - y).clamp_(min=0).mT)[:, 0] for x, y, w in parts])
         span = 2 * inner[:, None]
-        parts = _split(self.scenarios, level - span / 2, 1 / span, weight * span)
-        return torch.cat([(w @ _rounded((x - y).mul_(s)).mT)[:, 0] for x, y, s, w in parts])
+        parts = _split(self.scenarios, 0.5 - level / span, 1 / span, weight * span)
+        return torch.cat([(w @ _rounded(y.addcmul(x, s)).mT)[:, 0] for x, y, s, w in parts])
 
     @torch.no_grad()
     def rows_above(self, surplus: Tensor, outer: Tensor, margin: float = 1.0) -> Tensor:
@@ -116,10 +116,9 @@ def gather_scenarios(scenarios: Tensor, rows: Tensor) -> Tensor:
 
 def _rounded(position: Tensor) -> Tensor:
     """The hinge alone, in place and in units of its full width, counted from its left end."""
-    inside = position.clamp_(min=0).clamp(max=1)
-    position.sub_(inside)
+    inside = position.clamp(0, 1)
     cube = inside.pow(3)
-    return position.add_(cube).addcmul_(cube, inside, value=-0.5)
+    return torch.maximum(position.sub_(0.5), cube.addcmul_(cube, inside, value=-0.5), out=cube)
 
 
 def _split(scenarios: Tensor, *others: Tensor) -> zip:

@@ -43,7 +43,7 @@ def tail_mass(beta: Tensor, count: int) -> Tensor:
 def threshold_neighbours(ordered: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     """Of descending values (B, K), the last that the tail touches and the first it leaves open."""
     ranks = torch.cat([mass.ceil() - 1, mass.floor()], 1).long().clamp(0, ordered.shape[1] - 1)
-    last_in, first_out = ordered.gather(1, ranks).split(1, dim=1)
+    last_in, first_out = ordered.gather(1, ranks).split_with_sizes([1, 1], 1)
     return last_in, first_out
 
 

@@ -69,10 +69,9 @@ class Tail(Batched):
         density = density[:, :-1]
         sums = torch.bmm(torch.stack([share, density / total], 1), slope.mT)
         mean = sums[:, 1, :, None]
-        # The Hessian of the outer hinge is a covariance. Centring first keeps it semidefinite.
-        centred = slope.sub_(mean).mul_(density.sqrt()[:, None])
-        rest = (total - density.sum(1, keepdim=True)).clamp(min=0)[..., None]
-        hessian = torch.baddbmm(rest * mean * mean.mT, centred, centred.mT)
+        # The Hessian of the outer hinge is a covariance of the slopes.
+        hessian = torch.bmm(slope * density[:, None], slope.mT)
+        hessian.addcmul_(total[..., None] * mean, mean.mT, value=-1)
         scaled = self.weight * (6 / (outer_span * self.mass))
         hessian.mul_(scaled[:, :, None] * self.weight[:, None])
         held, pull, stiffness = rounded_excess(self.anchor, level, span)
@@ -111,12 +110,12 @@ def rounded_excess(values: Tensor, level: Tensor, span: Tensor) -> tuple[Tensor,
 
     Returns the hinge over `span`, its slope, and its curvature times `span` / 6.
     """
-    rounded = (values - (level - span / 2)).div_(span).clamp_(min=0)
-    inside = rounded.clamp(max=1)
-    square = inside * inside
-    bump = inside - square
-    rounded.sub_(inside).add_(square, alpha=0.5).addcmul_(bump, bump, value=-0.5)
-    return rounded, square.addcmul_(inside, bump, value=2), bump
+    position = (values - level.sub(span, alpha=0.5)).div_(span)
+    inside = position.clamp(0, 1)
+    slope = inside * inside
+    bump = inside - slope
+    slope.addcmul_(inside, bump, value=2)
+    return position.mul_(slope).sub_(slope, alpha=0.5).addcmul_(bump, bump, value=1.5), slope, bump
 
 
 def _with_rest(values: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ def by_hand(layer, forecast, sigma, load_p, load_q, **weights):
     ],
 )
 def test_jacobians_match_central_differences(options, inputs):
-    layer, given, step = diffoid.OIDLayer(FEEDER, **options), LAW | WEIGHTS, 1e-4
+    layer, given, step = diffoid.OIDLayer(FEEDER, **options), LAW | WEIGHTS, 3e-4
     result = diffoid.sensitivities(
         layer, **given, outputs=OUTPUTS, inputs=inputs, count=100, draws=50, **sampling()
     )

@@ -18,6 +18,8 @@ from diffoid.dispatch.interior.method import Result, Settings
 from diffoid.dispatch.interior.smooth_risk import SmoothRisk
 from diffoid.dispatch.interior.start import middle
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
+from diffoid.dispatch.system import LIMIT_TOLERANCE
+from diffoid.grid.flow import magnitude, solve_currents
 from diffoid.risk.tail import Tail
 
 _QUICK = Settings(
@@ -43,9 +45,12 @@ LOG = []
 
 class InteriorPointBackend:
     def solve(self, problem: Problem, risk: Risk | None, parameters: dict[str, Tensor]) -> Solution:
-        with torch.no_grad():
-            result, rows = _solve(problem.detach(), risk and risk.detach())
-        system, iterate = problem.system, result.iterate
+        # Inference mode makes each of the many small operations cheaper.
+        with torch.inference_mode(), torch.autocast(problem.c_R.device.type, enabled=False):
+            watched, result, rows = _solve_screened(problem.detach(), risk and risk.detach())
+        result, rows = result.map(Tensor.clone), None if rows is None else rows.clone()
+        system, iterate = problem.system.with_rows(watched.clone()), result.iterate
+        problem = replace(problem, system=system)
         tail = None if risk is None or rows is None else risk.ensemble.tail(rows)
         solved = result.status == Status.SOLVED
         x = attach_gradient(problem, tail, risk and risk.widths, iterate, solved)
@@ -54,6 +59,27 @@ class InteriorPointBackend:
         price = x.new_zeros(len(x), len(system.v_max))
         price[:, system.rows] = (high - low) * system.row_scale
         return Solution(x, result.status, result.residual, price, tail)
+
+
+def _solve_screened(problem: Problem, risk: Risk | None) -> tuple[Tensor, Result, Tensor | None]:
+    """Watch the likely buses only, and any other that a plan then takes past its limit.
+
+    Returns the buses that were watched, and what `_solve` returns.
+    """
+    system = problem.system
+    watched = system.likely_rows
+    while True:
+        result, rows = _solve(replace(problem, system=system.with_rows(watched)), risk)
+        solved = result.status == Status.SOLVED
+        injection = torch.where(solved[:, None, None], problem.injection(result.iterate.x), 0)
+        current, _ = solve_currents(system.row_network, injection, LIMIT_TOLERANCE / 100)
+        voltage = magnitude(system.row_network.bus_phasor(current))
+        excess = (voltage - system.v_max[system.rows]).maximum(system.v_min[system.rows] - voltage)
+        passed = system.rows[(excess[solved] > LIMIT_TOLERANCE / 4).any(0)]
+        more = torch.cat([watched, passed]).unique()
+        if len(more) == len(watched):
+            return watched, result, rows
+        watched = more
 
 
 def _solve(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:

@@ -56,7 +56,9 @@ class Constraints(Batched):
     def split(self, rows: Tensor) -> tuple[Tensor, ...]:
         """floor, ceiling, the two wedges, circle, v_max and v_min."""
         size, variables, buses = self.system.inverters, self.floor.shape[1], self.v_min.shape[1]
-        return tuple(rows.split([variables, variables, size, size, size, buses, buses], 1))
+        return tuple(
+            rows.split_with_sizes([variables, variables, size, size, size, buses, buses], 1)
+        )
 
 
 class LinearisedConstraints:

@@ -14,6 +14,8 @@ from diffoid.grid.flow import OperatingPoint, solve_currents
 from diffoid.risk.tail import Tail, Widths
 
 _TANGENT_TOLERANCE = 1e-7
+# A binding row may be stiffer, but then its rounding error would swamp the losses' curvature.
+_STIFFEST = 1e8
 
 
 def attach_gradient(
@@ -38,6 +40,8 @@ def attach_gradient(
     newton = NewtonSystem(
         fixed, Constraints.of(fixed), norm_weights(fixed, scale), iterate, point.voltage.detach()
     )
+    stiffest = _STIFFEST * newton.row_dual.maximum(scale) / system.size
+    newton.row_weight = newton.row_weight.minimum(stiffest)
     rows = LinearisedConstraints(Constraints.of(problem), x, point.voltage)
     local, by_voltage = rows.pull(torch.where(solved[:, None], newton.row_dual, 0))
     price = point.price(problem.c_L, by_voltage)
@@ -70,7 +74,7 @@ def attach_gradient(
         # The network can leave K indefinite, which rules out Cholesky. LU needs the scaling.
         balance = matrix.diagonal(dim1=1, dim2=2).abs().clamp(min=1e-30).rsqrt() * moving
         matrix = matrix.mul_(balance[:, None]).mul_(balance[:, :, None]).nan_to_num_()
-        matrix.diagonal(dim1=1, dim2=2).add_(torch.where(moving, 1e-15, 1.0))
+        matrix.diagonal(dim1=1, dim2=2).add_(torch.where(moving, 3e-16, 1.0))
         lower_upper, pivots, _ = torch.linalg.lu_factor_ex(matrix)
         return lower_upper, pivots, balance.nan_to_num_(), jacobian
 

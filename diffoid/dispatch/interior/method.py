@@ -159,15 +159,17 @@ def _iterate(work: _Work, settings: Settings, refresh: bool) -> Tensor:
 def _refresh(
     work: _Work, point: OperatingPoint, price: Tensor, by_voltage: Tensor, sweeps: int
 ) -> None:
-    directions = work.problem.system.directions
+    """New derivatives of the network, in single precision: they only steer."""
+    system = work.problem.system
+    point = OperatingPoint(system.rough_network, point.injection.cfloat(), point.current.cfloat())
+    directions = system.directions.cfloat()
     tangent = source = point.tangent_source(directions)
     for _ in range(sweeps):
         tangent = point.tangent_step(tangent).add_(source)
     response = point.bus_response(tangent)
-    work.jacobian = response.real.contiguous()
-    work.hessian = point.curvature(
-        directions, tangent, response, price, work.problem.c_L, by_voltage
-    )
+    multipliers = price.cfloat(), work.problem.c_L.float(), by_voltage.float()
+    work.jacobian = response.real.double()
+    work.hessian = point.curvature(directions, tangent, response, *multipliers).double()
 
 
 def _factorise(work: _Work, newton: NewtonSystem, risk: Tensor | None) -> Tensor:

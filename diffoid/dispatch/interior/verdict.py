@@ -24,7 +24,7 @@ def judge(
     """
     system, count, elastic = newton.problem.system, newton.count, newton.elastic
     size, per_unit = system.size, system.row_scale.repeat(2)
-    local, voltage = newton.misfit.abs().split([count - elastic, elastic], 1)
+    local, voltage = newton.misfit.abs().split_with_sizes([count - elastic, elastic], 1)
     voltage_error = torch.cat([voltage / per_unit, flow_error[:, None]], 1).amax(1)
     turns = [
         (norm.misfit * norm.y * (norm.weight / prices[:, None, None]).clamp_(max=1)).flatten(1)
