@@ -29,6 +29,7 @@ _WARM = 0.05  # the residual below which a round may be warm
 _ROUGH_ROUNDS = 4  # in which a loose answer from Clarabel will do
 _PENALTY_GROWTH = 30.0
 _MAX_PENALTY = 1e7  # of the price scale
+_MIN_DAMPING = 1e-3
 _MAX_HALVINGS = 12
 
 
@@ -197,13 +198,14 @@ class Rounds:
         if risk is not None and now.instances.risk is not None and (length != searched).any():
             risk = risk_model(now.instances.risk, problem.level(x))
         cost = (1 - length) * state.cost + length * proposal.cost
+        damping = state.damping * torch.where(whole, 1 / 3, (1 / length).clamp(max=4))
         moved = replace(
             state,
             x=x,
             current=current,
             cost=torch.where(whole, proposal.cost, cost),
             slack=torch.lerp(exceeded, proposal.slack, length),
-            damping=state.damping * torch.where(whole, 1 / 3, (1 / length).clamp(max=4)),
+            damping=damping.clamp(min=_MIN_DAMPING),
             rounds=state.rounds + 1,
             multipliers=proposal.multipliers,
             watched=proposal.watched,
@@ -227,7 +229,7 @@ class Rounds:
     def _search(
         self, now: _Round, proposal: _Proposal, exceeded: Tensor
     ) -> tuple[Tensor, RiskModel | None, Tensor]:
-        """The step's length (B,), the risk there, and whether the program's objective falls."""
+        """The step's length (B,), the risk there, and whether the merit falls."""
         problem, state, step = now.instances.problem, now.state, proposal.step
         # To first order, the change of all but the smoothed risk, with the limits at their price.
         slope = ((problem.linear + now.grid.gradient) * step).sum(1)
@@ -239,7 +241,7 @@ class Rounds:
         scale = problem.price_scale()[:, 0] + proposal.penalty / _PENALTY_GROWTH
         error = proposal.error + state.error * (state.error < 1e-4)
         noise = (10 * error + 1e-11) * self._program.unit * scale
-        length, risk = torch.ones_like(slope), now.risk
+        length, risk, rise = torch.ones_like(slope), now.risk, torch.zeros_like(slope)
         if now.risk is not None and now.instances.risk is not None:
             line = Line(
                 risk=now.instances.risk,
@@ -251,9 +253,10 @@ class Rounds:
                 noise=noise + 1e-13 * problem.c_R * now.risk.value,
             )
             length, risk = search(line, now.risk)
-            slope = slope + problem.c_R * (now.risk.gradient * line.direction).sum(1)
-        descends = slope + (proposal.bend * step).sum(1) / 2 <= 100 * noise
-        return length, risk, descends | (self._literal is not None)
+            rise = problem.c_R * (risk.value - now.risk.value)
+            noise = line.noise
+        rise = rise + length * (slope + length * proposal.network_curvature / 2)
+        return length, risk, (rise <= 10 * noise) | (self._literal is not None)
 
 
 def _keep_flowing(
