@@ -1,7 +1,8 @@
 """The back end: solve on the tail, prove that the tail was right, and attach the gradient.
 
-A quick pass takes φ for a smooth function. What it leaves open, because the hinges are narrow or
-the instance is hard, is solved again with φ in primal-dual form, and then with cautious steps.
+A quick pass takes φ for a smooth function. If the hinges are too narrow for that, it only finds
+the tail, and the instance is solved again with φ in primal-dual form. One that stalls, as most
+infeasible ones do, gets a thorough pass and then a cautious one.
 """
 
 from dataclasses import replace
@@ -23,22 +24,22 @@ from diffoid.grid.flow import magnitude, solve_currents
 from diffoid.risk.tail import Tail
 
 _QUICK = Settings(
-    iterations=40, sweeps=3, refresh=3, first_gap=0.3, least_centring=1e-3, boundary=0.99
+    iterations=40, sweeps=3, refresh=3, least_centring=1e-3, boundary=0.99, shortest_step=1e-3
 )
+_EXACT = replace(_QUICK, iterations=70, least_centring=1e-2, boundary=0.98)
 _THOROUGH = Settings(
-    iterations=100, sweeps=6, refresh=1, first_gap=1.0, least_centring=1e-2, boundary=0.98
+    iterations=100, sweeps=6, refresh=1, least_centring=1e-2, boundary=0.98, stretched=True
 )
-_CAUTIOUS = Settings(
+_CAUTIOUS = replace(
+    _THOROUGH,
     iterations=400,
     sweeps=18,
-    refresh=1,
-    first_gap=10.0,
     least_centring=0.3,
     boundary=0.8,
     correct=False,
     tolerance=1e-6,
 )
-_STAGES = (_QUICK, _THOROUGH, _CAUTIOUS)
+_STAGES = (_QUICK, _EXACT, _THOROUGH, _CAUTIOUS)
 _TAIL_MARGIN = 1.4
 LOG = []
 
@@ -86,7 +87,7 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:
     """The result, and the scenarios (B, K) that form the tail there."""
     if risk is None:
         result = method.solve(problem, None, _QUICK)
-        for settings in _STAGES[1:]:
+        for settings in _THOROUGH, _CAUTIOUS:
             if len(again := indices(result.status == Status.NOT_CONVERGED)):
                 result = result.put(again, method.solve(problem.take(again), None, settings))
         return result, None
@@ -108,7 +109,7 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:
         if not unsettled.any():
             return result, rows
         LOG.append((int(unsettled.sum()), int(stuck.sum()), rows.shape[1]))
-        stage += promoted
+        stage = torch.where(stuck, stage.clamp(min=1), stage) + promoted
         # The tail doubles, so at worst this ends with all scenarios, and none to miss.
         size = min(count, 2 * max(size, rows.shape[1]))
         for number, settings in enumerate(_STAGES):

@@ -28,9 +28,10 @@ class Settings:
     iterations: int
     sweeps: int  # of the power flow and of its adjoint, in each iteration
     refresh: int  # iterations between two updates of the network's derivatives
-    first_gap: float  # μ at the start, relative to prices and ratings
     least_centring: float
     boundary: float  # the share of the way to a cone's boundary that a step may go
+    shortest_step: float = 0.0  # give up on an instance that cannot go further
+    stretched: bool = False  # see `starting_point`
     correct: bool = True  # allow for the predictor's second-order terms
     tolerance: float = 1e-9  # of the residual
 
@@ -89,7 +90,7 @@ def _start(problem: Problem, risk: SmoothRisk | Hinges | None, settings: Setting
     system, scale = problem.system, problem.price_scale()
     constraints = Constraints.of(problem)
     hinges = risk if isinstance(risk, Hinges) else None
-    iterate, point, flowing = starting_point(problem, constraints, hinges, settings.first_gap)
+    iterate, point, flowing = starting_point(problem, constraints, hinges, settings.stretched)
     return _Work(
         place=torch.arange(len(scale), device=scale.device),
         problem=problem,
@@ -218,7 +219,9 @@ def _step(
     if step.voltage.shape[1]:
         blocking = blocking.maximum(step.voltage.abs().amax(1, True) / _LARGEST_VOLTAGE_STEP)
     length = blocking.clamp_(min=1).reciprocal_()
-    work.running = work.running & (length[:, 0] + step.curvature).isfinite()
+    work.running = (
+        work.running & (length[:, 0] >= settings.shortest_step) & step.curvature.isfinite()
+    )
     l0 = length
     if isinstance(work.risk, SmoothRisk):
         length = work.risk.search_line(work.problem, work.iterate.x, step, length, work.running)

@@ -11,16 +11,21 @@ from diffoid.dispatch.interior.norms import centred
 from diffoid.dispatch.problem import Problem
 from diffoid.grid.flow import OperatingPoint, magnitude, solve_currents
 
-STRETCH_PRICE = 1e6  # of the price scale
+_STRETCH_PRICE = 1e6  # of the price scale
+_FIRST_GAP = 0.06  # of the price scale times the mean rating
 _OUTPUT_SHARES = (0.7, 0.25, 0.08, 0.01, 0.99)
 _FAR_BEYOND = 0.04  # pu
 _ROUGHLY = 1e-5  # pu
 
 
 def starting_point(
-    problem: Problem, constraints: Constraints, hinges: Hinges | None, first_gap: float
+    problem: Problem, constraints: Constraints, hinges: Hinges | None, stretched: bool
 ) -> tuple[Iterate, OperatingPoint, Tensor]:
-    """The iterate, the network there, and whether any trial had a power flow (B,)."""
+    """The iterate, the network there, and whether any trial had a power flow (B,).
+
+    A `stretched` start has the voltage limits wide open, so that it is feasible whatever the
+    problem. That is slower, but it cannot stall on the way to a limit that is out of reach.
+    """
     system, scale = problem.system, problem.price_scale()
     network = system.row_network
     x = _inside(problem, _OUTPUT_SHARES[0])
@@ -41,16 +46,21 @@ def starting_point(
         )
     point, flowing = OperatingPoint(network, problem.injection(x), current), excess.isfinite()
 
-    size = system.size
-    mu = first_gap * size * (scale + problem.c_R[:, None] / 4) / 5
+    size, price = system.size, _STRETCH_PRICE * (scale + problem.c_R[:, None])
     values = LinearisedConstraints(constraints, x, point.voltage).values
     local, voltage = values.split([values.shape[1] - 2 * len(system.rows), 2 * len(system.rows)], 1)
-    # With nothing to decide, as at night, the start is the answer if it keeps the limits.
-    idle = ~(problem.free.any(1, keepdim=True) | (voltage <= 0).any(1, keepdim=True))
-    mu = torch.where(idle, 1e-12 * size * scale, mu)
-    voltage = torch.where(idle, voltage, voltage.abs().clamp(min=size))
-    price = STRETCH_PRICE * (scale + problem.c_R[:, None]) - mu / voltage
-    slack = torch.cat([local, voltage, mu / price], 1)
+    if stretched:
+        mu = size * price
+        mean = size + (size**2 + voltage.square() / 4).sqrt()
+        slack = torch.cat([local, mean + voltage / 2, mean - voltage / 2], 1)
+    else:
+        # With nothing to decide, as at night, the start is the answer if it keeps the limits.
+        idle = ~(problem.free.any(1, keepdim=True) | (voltage <= 0).any(1, keepdim=True))
+        mu = size * torch.where(
+            idle, 1e-12 * scale, _FIRST_GAP * (scale + problem.c_R[:, None] / 4)
+        )
+        voltage = torch.where(idle, voltage, voltage.abs().clamp(min=size))
+        slack = torch.cat([local, voltage, mu / (price - mu / voltage)], 1)
     arguments, weights = norm_arguments(problem, x), norm_weights(problem, scale)
     norms = [centred(y, weight, mu) for y, weight in zip(arguments, weights, strict=True)]
     fairness = norms[1] if len(norms) > 1 else None
