@@ -12,6 +12,7 @@ from diffoid.dispatch.selection import select_inverters
 from diffoid.dispatch.surplus_weights import sensitivity_weights
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.feeder import Feeder
+from diffoid.grid.files import read_feeder
 from diffoid.grid.flow import PowerFlow
 from diffoid.learning.sensitivity import Sensitivities, sensitivities
 from diffoid.learning.simulation import Outcome, simulate
@@ -34,6 +35,7 @@ __all__ = [
     "cvar",
     "load_weights",
     "paper_day",
+    "read_feeder",
     "read_history",
     "read_weather",
     "resample_scenarios",

@@ -65,3 +65,4 @@ class Circuit:
     positions: np.ndarray | None = None  # (nodes, 2) in metres
     spans: tuple[tuple[int, int, float], ...] = ()  # node, node, metres; used without positions
     single_phase: bool = True  # or the one-phase equivalent of a balanced grid
+    min_power_factor: float = 0.85  # of inverters that are added later

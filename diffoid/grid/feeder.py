@@ -1,6 +1,7 @@
 """The public face of a feeder."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -14,10 +15,12 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid.grid.circuit import REGIONS, Circuit, FeederError
+from diffoid.grid.circuit import REGIONS, Circuit, FeederError, Inverter, Load
 from diffoid.grid.fishbone import fishbone_circuit
 from diffoid.grid.flow import COLLAPSE, OperatingPoint, PowerFlow, magnitude, solve_currents
 from diffoid.grid.network import Network, reduce_circuit
+from diffoid.grid.readers.common import Settings, some
+from diffoid.grid.readers.pandapower_net import pandapower_circuit
 
 MAX_BUSES = 50_000
 MAX_INVERTERS = 3_000
@@ -47,6 +50,29 @@ class Feeder:
         the voltage rise stays near that of the paper's feeder.
         """
         return cls(fishbone_circuit(houses, span))
+
+    @classmethod
+    def from_pandapower(
+        cls,
+        net: Any,
+        *,
+        v_min: float | None = None,
+        v_max: float | None = None,
+        min_power_factor: float = 0.85,
+    ) -> Self:
+        """The feeder of a pandapower net, which is left as it is. Its sgen rows are the inverters.
+
+        Inverters, loads and voltages keep the order of their tables, with every row.
+
+        Args:
+            v_min, v_max: limits in pu for every bus. By default the net's min_vm_pu and
+                max_vm_pu, else 0.9 and 1.1.
+            min_power_factor: of the inverters, also of those that `with_inverters` adds.
+
+        Raises:
+            FeederError: names an element that is damaged or cannot be modelled.
+        """
+        return cls(pandapower_circuit(net, Settings(v_min, v_max, min_power_factor)))
 
     @property
     def inverter_names(self) -> tuple[str, ...]:
@@ -84,6 +110,36 @@ class Feeder:
     def load_q(self) -> Tensor:
         """(L,) the reactive loads in the feeder's source, in kvar."""
         return _vector([load.q for load in self._circuit.loads])
+
+    def with_inverters(self, rating_kva: TensorLike, at: str | Sequence[str] | None = None) -> Self:
+        """A copy with an inverter at every load, or at the loads that `at` names.
+
+        Each takes its load's name and phases. They follow the feeder's own inverters, in the
+        order of `at`.
+
+        Args:
+            rating_kva: a number, or one for each new inverter.
+        """
+        circuit = self._circuit
+        hosts = circuit.loads if at is None else _named_loads(circuit, at)
+        if not hosts:
+            raise ValueError("there is no load to put an inverter at")
+        taken = set(self.inverter_names)
+        if clashes := [load.name for load in hosts if load.name in taken]:
+            raise ValueError(
+                f"the feeder already has an inverter named {some(clashes)}; "
+                "choose the other loads with `at`"
+            )
+        size = (len(hosts), "new inverter")
+        ratings = checks.as_tensor("rating_kva", rating_kva, _CPU, size=size)
+        if ratings.ndim > 1:
+            raise ValueError(f"rating_kva has shape {tuple(ratings.shape)}, not ({size[0]},)")
+        checks.require("rating_kva", ratings, ratings > 0, "positive")
+        added = tuple(
+            Inverter(load.name, load.ports, rating, circuit.min_power_factor)
+            for load, rating in zip(hosts, ratings.tolist(), strict=True)
+        )
+        return type(self)(replace(circuit, inverters=circuit.inverters + added))
 
     def with_regions(
         self, region: str | Sequence[str] = "power_factor", *, min_power_factor: TensorLike = 0.85
@@ -248,6 +304,24 @@ class Feeder:
 
 def _vector(values: Sequence[float]) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device=_CPU)
+
+
+def _named_loads(circuit: Circuit, at: str | Sequence[str]) -> tuple[Load, ...]:
+    """The loads with these names. Letter case counts only where it tells two loads apart."""
+    names = [at] if isinstance(at, str) else [str(name) for name in at]
+    folded = Counter(load.name.casefold() for load in circuit.loads)
+    known = {load.name.casefold(): load for load in circuit.loads}
+    known = {name: load for name, load in known.items() if folded[name] == 1}
+    known |= {load.name: load for load in circuit.loads}
+    if unknown := [name for name in names if name not in known and name.casefold() not in known]:
+        raise ValueError(
+            f"at names {some(unknown)}, but the feeder's loads are "
+            f"{some([load.name for load in circuit.loads])}"
+        )
+    loads = tuple(known.get(name) or known[name.casefold()] for name in names)
+    if repeated := [load.name for load, count in Counter(loads).items() if count > 1]:
+        raise ValueError(f"at names {some(repeated)} more than once; name each load once")
+    return loads
 
 
 def _require_converged(converged: Tensor) -> None:

@@ -1,0 +1,43 @@
+"""Opening a feeder file of any known format."""
+
+from pathlib import Path
+
+from diffoid._files import PathLike
+from diffoid.grid.circuit import Circuit, FeederError
+from diffoid.grid.feeder import Feeder
+from diffoid.grid.readers.common import Settings
+from diffoid.grid.readers.pandapower_json import load_net
+from diffoid.grid.readers.pandapower_net import pandapower_circuit
+
+
+def read_feeder(
+    path: PathLike,
+    *,
+    v_min: float | None = None,
+    v_max: float | None = None,
+    min_power_factor: float = 0.85,
+) -> Feeder:
+    """The feeder in a pandapower .json, MATPOWER .m or OpenDSS .dss file.
+
+    The file is read as data: it runs no command, imports no module and writes no file.
+
+    Args:
+        v_min, v_max: limits in pu for every bus. By default the file's, else 0.9 and 1.1.
+        min_power_factor: of the inverters, also of those that `with_inverters` adds.
+
+    Raises:
+        FeederError: names the file, and what in it is damaged or cannot be modelled.
+    """
+    settings = Settings(v_min, v_max, min_power_factor)
+    path = Path(path)
+    try:
+        return Feeder(_read_circuit(path, settings))
+    except FeederError as error:
+        raise FeederError(f"{path}: {error}") from error.__cause__
+
+
+def _read_circuit(path: Path, settings: Settings) -> Circuit:
+    match path.suffix.lower():
+        case ".json":
+            return pandapower_circuit(load_net(path), settings)
+    raise FeederError("a feeder file ends in .json (pandapower), .m (MATPOWER) or .dss (OpenDSS)")

@@ -1,0 +1,66 @@
+"""What all readers share: the caller's settings, names, and which nodes have a supply."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from diffoid.grid.circuit import Bus, Port
+
+DEFAULT_V_MIN, DEFAULT_V_MAX = 0.9, 1.1
+
+
+@dataclass(frozen=True)
+class Settings:
+    v_min: float | None
+    v_max: float | None
+    min_power_factor: float
+
+    def __post_init__(self) -> None:
+        for name, limit in ("v_min", self.v_min), ("v_max", self.v_max):
+            if limit is not None and not (isinstance(limit, Real) and 0 <= float(limit) <= 10):
+                raise ValueError(f"{name} is {limit!r}, but must be a voltage in pu, such as 1.05")
+        factor = self.min_power_factor
+        if not (isinstance(factor, Real) and 0 < float(factor) <= 1):
+            raise ValueError(f"min_power_factor is {factor!r}, but must be a number in (0, 1]")
+
+    def bus(self, name: str, port: Port | None, v_min: float, v_max: float) -> Bus:
+        """A bus with the caller's limits, else the file's (NaN for none), else the defaults."""
+        if v_min == v_max:  # how files mark a slack's set point
+            v_min = v_max = math.nan
+        return Bus(
+            name,
+            port,
+            _first_given(self.v_min, v_min, DEFAULT_V_MIN),
+            _first_given(self.v_max, v_max, DEFAULT_V_MAX),
+        )
+
+
+def _first_given(*values: float | None) -> float:
+    return next(float(value) for value in values if value is not None and not math.isnan(value))
+
+
+def unique_names(names: Sequence[str], labels: Iterable[object]) -> list[str]:
+    """`names`, with "#" and its row's label after each that occurs more than once."""
+    counts = Counter(names)
+    return [
+        name if counts[name] == 1 else f"{name}#{label}"
+        for name, label in zip(names, labels, strict=True)
+    ]
+
+
+def some(names: Sequence[object], limit: int = 5) -> str:
+    """The first few names in quotes, and a count of the rest."""
+    text = ", ".join(repr(str(name)[:80]) for name in names[:limit])
+    return f"{text} and {len(names) - limit} more" if len(names) > limit else text
+
+
+def supplied_nodes(admittance: sparse.csc_array, sources: np.ndarray) -> np.ndarray:
+    """(nodes,) bool: which nodes have a path to a source."""
+    island = connected_components(admittance != 0, directed=False)[1]
+    return np.isin(island, island[sources])
