@@ -161,19 +161,19 @@ def _risk(schedule: Schedule) -> str:
     riskiest = at_stake[np.argsort(-controlled.over[at_stake], kind="stable")]
     shown = np.sort(riskiest[: _MAX_ROWS // 2])
     if len(shown):
-        header = ["Step", "Inverters", "Curtailment (kW)", "Reactive (kvar)"]
+        header = ["Step", "Risk without control", "Risk with control", "Inverters"]
         rows = (
             (
                 schedule.label(step) + ("" if schedule.status[step] == "solved" else " (no plan)"),
+                f"{without.over[step]:.1%}",
+                f"{controlled.over[step]:.1%}",
                 str(schedule.selected[step].sum()),
                 f"{schedule.curtailment[step].sum():,.2f}",
                 f"{np.abs(schedule.reactive[step]).sum():,.2f}",
-                f"{without.over[step]:.1%}",
-                f"{controlled.over[step]:.1%}",
             )
             for step in shown
         )
-        parts.append(_table([*header, "Risk without control", "Risk with control"], rows, "steps"))
+        parts.append(_table([*header, "Curtailment (kW)", "Reactive (kvar)"], rows, "steps"))
     if len(shown) < len(at_stake):
         text = f"These are the riskiest of {len(at_stake):,} steps with control or risk"
         parts.append(_paragraph(f"{text}; steps.csv has them all.", "aside"))

@@ -109,9 +109,10 @@ def _warn_of_days(powers: Powers, starts: np.ndarray, dead: np.ndarray, reading:
         more = f" and {len(meters) - 5} more" if len(meters) > 5 else ""
         _warn(
             f"{table.path}: these meters look dead, as they read {reading}: "
-            f"{', '.join(meters[:5])}{more}. Their values are used as they are."
+            f"{', '.join(meters[:5])}{more}. Their values are used as they are.",
+            depth=1,
         )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+def _warn(message: str, depth: int = 0) -> None:
+    warnings.warn(message, stacklevel=5 + depth)  # at the caller of `read_history`

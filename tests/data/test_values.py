@@ -72,8 +72,11 @@ def test_output_above_the_rating_is_kept_with_a_warning(read):
 def test_a_dead_meter_gets_a_warning(read, column, stuck):
     data = frame("2024-06-12", 96)
     data.loc[24:71, column] = stuck
-    with pytest.warns(UserWarning, match=rf"dead.*'{column}' on 2 of 4 days \(from row 26\)"):
+    with pytest.warns(
+        UserWarning, match=rf"dead.*'{column}' on 2 of 4 days \(from row 26\)"
+    ) as got:
         read(data)
+    assert got[0].filename.endswith("conftest.py")
 
 
 @pytest.mark.parametrize(("sigma", "problem"), [(-0.1, "negative"), (10, "not %")])
