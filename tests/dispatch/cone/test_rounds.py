@@ -80,7 +80,7 @@ def test_a_plan_that_is_not_unique_has_a_modest_gradient():
     c_P = torch.zeros((), dtype=torch.float64, requires_grad=True)
     plan = cone_layer(small_feeder())(**hour, upper=3 * hour["forecast"], c_P=c_P, c_z=0.0)
     plan.curtailment.sum().backward()
-    assert c_P.grad.abs() < 1e5  # the regularised system alone gives 1e9
+    assert c_P.grad.abs() < 1e5  # the regularised system alone gives 1e11
 
 
 def test_a_tiny_gradient_is_not_lost():
