@@ -1,5 +1,5 @@
-import os
-import subprocess
+import io
+import runpy
 import sys
 import warnings
 
@@ -44,11 +44,10 @@ def test_a_warning_is_one_line_and_an_interrupt_is_quiet(monkeypatch, capsys):
     assert capsys.readouterr().err == "warning: a meter is dead\n"
 
 
-def test_the_module_runs_on_a_console_with_no_greek():
-    result = subprocess.run(
-        [sys.executable, "-m", "diffoid", "reproduce", "--help"],
-        capture_output=True,
-        env=os.environ | {"PYTHONIOENCODING": "ascii"},
-        check=True,
-    )
-    assert b"--load-noise" in result.stdout
+def test_the_module_runs_on_a_console_with_no_greek(monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setattr(sys, "argv", ["diffoid", "reproduce", "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module("diffoid", run_name="__main__")
+    assert rb"\u03c3" in console.buffer.getvalue()

@@ -37,8 +37,12 @@ def test_the_load_noise_is_a_truncated_gaussian():
         draw(-1)
 
 
-def test_the_synthetic_year_is_plausible(fishbone):
-    year = synthetic_year(fishbone)
+@pytest.fixture(scope="module")
+def year(fishbone):
+    return synthetic_year(fishbone)
+
+
+def test_the_synthetic_year_is_plausible(fishbone, year):
     assert (year.pv.shape, year.load_p.shape, int(year.day[-1])) == ((8760, 20), (8760, 20), 364)
     assert ((year.pv >= 0) & (year.pv < fishbone.rating)).all()
     kwh_per_dc_kw = year.pv.sum(0) / (fishbone.rating / 1.1 / 0.77)
@@ -49,11 +53,11 @@ def test_the_synthetic_year_is_plausible(fishbone):
     assert 0.02 < (voltage > fishbone.v_max).any(-1).double().mean() < 0.3
 
 
-def test_the_seed_fixes_the_synthetic_year(feeder):
-    first, again, other = (synthetic_year(feeder, seed=seed) for seed in (1, 1, 2))
-    assert torch.equal(first.pv, again.pv)
-    assert torch.equal(first.load_p, again.load_p)
-    assert not torch.equal(first.pv, other.pv)
+def test_the_seed_fixes_the_synthetic_year(fishbone, year):
+    again, other = (synthetic_year(fishbone, seed=seed) for seed in (0, 1))
+    assert torch.equal(year.pv, again.pv)
+    assert torch.equal(year.load_p, again.load_p)
+    assert not torch.equal(year.pv, other.pv)
 
 
 def test_errors_stay_correlated_on_a_feeder_with_no_distances(feeder):

@@ -1,0 +1,236 @@
+"""The cheapest c_R whose rate of overvoltage meets a target at a stated confidence.
+
+This is Learn then Test with days as the unit. The candidates are tested in a fixed order, safest
+first, and the first failure ends the search. So the chance of passing any candidate that misses the
+target is at most 1 - confidence, whether or not the rate falls with c_R.
+
+Each test is a bet. A stake of 1 grows by the factor 1 + λ (target - rate of the day) for each day.
+If the true rate is above the target, the expected result is below 1, and by Markov's inequality it
+reaches 1 / (1 - confidence) with a chance of at most 1 - confidence.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from diffoid import _checks as checks
+from diffoid._batch import indices
+from diffoid._checks import TensorLike
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.learning.hours import (
+    Hours,
+    Prices,
+    Weights,
+    check_settings,
+    may_need_control,
+    score_all,
+)
+
+DEFAULT_CONFIDENCE = 0.9
+# In units of the given c_R. The rate levels off above it, so the steps there are long.
+_LADDER = (32.0, 8.0, 4.0, 2**1.5, *(2 ** (k / 4) for k in range(4, -9, -1)), 0.125, 0.03, 0.0)
+_MOST_STAKED = 0.95  # so that the worst day possible does not end the bet
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration:
+    """The result of `calibrate`.
+
+    Attributes:
+        status: "calibrated", "too few days" or "not reached".
+        message: the claim that the data support, or why they support none.
+        weights: for `layer(..., **weights)`; None unless the status is "calibrated".
+        days: how many the claim rests on.
+        table: for each c_R tried: the observed `rate`, the `spend` on procurement and losses in a
+            mean hour, the `p_value` of a rate above the target, and whether it `passed`.
+    """
+
+    status: str
+    message: str
+    weights: dict[str, Any] | None
+    days: int
+    table: pd.DataFrame
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target:
+    """A rate, the confidence asked for, and the highest rate that one day can have."""
+
+    rate: float
+    confidence: float = DEFAULT_CONFIDENCE
+    worst_day: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.as_probability("max_overvoltage_rate", self.rate, _CPU)
+        checks.as_probability("confidence", self.confidence, _CPU)
+        if not self.rate < self.worst_day <= 1:
+            raise ValueError(
+                f"worst_day is {self.worst_day:g}, but must be above the target rate "
+                f"{self.rate:g} and at most 1"
+            )
+
+    def p_value(self, daily: np.ndarray) -> float:
+        """Of the hypothesis that days like these have a mean rate above the target."""
+        growth = np.log1p(self._bet(len(daily)) * (self.rate - daily)).sum()
+        return math.exp(-max(float(growth), 0.0))
+
+    def days_needed(self) -> int:
+        """The fewest days that can pass: those with no overvoltage at all."""
+        low, high = 0, 2**62
+        while high - low > 1:
+            days = (low + high) // 2
+            enough = days * math.log1p(self._bet(days) * self.rate) > self._evidence()
+            low, high = (low, days) if enough else (days, high)
+        return high
+
+    def shortfall(self, days: int) -> str | None:
+        """Why so many days are too few, if they are."""
+        if days >= (needed := self.days_needed()):
+            return None
+        return (
+            f"{days} days are too few to support a rate of {self.rate:g} at "
+            f"{100 * self.confidence:g}% confidence, which takes {needed} even if none has any "
+            "overvoltage; give more days, a higher rate or a lower confidence"
+        )
+
+    def _evidence(self) -> float:
+        return -math.log1p(-self.confidence)
+
+    def _bet(self, days: int) -> float:
+        """λ. Any that is chosen before the days are seen is valid; this one suits rare events."""
+        variance = self.rate * (self.worst_day - self.rate) / 4
+        fitting = math.sqrt(2 * self._evidence() / (days * variance))
+        return min(fitting, _MOST_STAKED / (self.worst_day - self.rate))
+
+
+def calibrate(
+    layer: OIDLayer,
+    forecast: TensorLike,
+    scenarios: TensorLike,
+    load_p: TensorLike,
+    load_q: TensorLike,
+    pv: TensorLike,
+    *,
+    day: TensorLike,
+    max_overvoltage_rate: float,
+    confidence: float = DEFAULT_CONFIDENCE,
+    worst_day: float = 1.0,
+    candidates: Sequence[float] | None = None,
+    weights: Weights | None = None,
+    prices: Prices = None,
+    progress: bool = False,
+) -> Calibration:
+    """Find the c_R that spends least on procurement and losses while it meets a target rate.
+
+    The rate is the share of a day's steps in which some bus is over its limit, averaged over days.
+    The claim holds for days drawn as these were, if they are independent of each other and had no
+    part in the choice of the forecaster or `weights`. Steps of one day may depend on each other.
+
+    Args:
+        layer, forecast, scenarios, load_p, load_q, pv, prices, progress: as for `tune`.
+        day: (T,) the day of each step, or (T, M) or (1, M) where the outcomes are days apart.
+        worst_day: a share of its steps that no day can exceed, such as that of daylight. A lower
+            one needs fewer days. Choose it before you look at these days.
+        candidates: the values of c_R to try; by default from 32 times that of `weights` down to 0.
+        weights: the layer's other weights, such as those from `tune`. By default the paper's.
+    """
+    start = check_settings(layer, weights, prices)
+    target = Target(rate=max_overvoltage_rate, confidence=confidence, worst_day=worst_day)
+    hours = Hours.of(layer.feeder, forecast, scenarios, load_p, load_q, pv)
+    labels = checks.as_tensor("day", day, hours.pv.device)
+    steps, outcomes = hours.pv.shape[:2]
+    if labels.shape not in ((steps,), (steps, outcomes), (1, outcomes)):
+        raise ValueError(
+            f"day has shape {tuple(labels.shape)}, but must be ({steps},), ({steps}, {outcomes}) "
+            f"or (1, {outcomes})"
+        )
+    labels = labels[:, None] if labels.ndim == 1 else labels
+    return search(layer, hours, labels, target, start, prices, candidates, progress)
+
+
+def search(
+    layer: OIDLayer,
+    hours: Hours,
+    day: Tensor,
+    target: Target,
+    weights: Weights,
+    prices: Prices,
+    candidates: Sequence[float] | None = None,
+    progress: bool = False,
+) -> Calibration:
+    """`calibrate` on checked arguments. `day` broadcasts to (T, M)."""
+    ladder = _ladder(candidates, weights["c_R"])
+    day = day.expand(hours.pv.shape[:2]).unique(return_inverse=True)[1].flatten().cpu().numpy()
+    lengths = np.bincount(day)
+    if shortfall := target.shortfall(len(lengths)):
+        return _result("too few days", shortfall, None, len(lengths), [])
+
+    rows = indices(may_need_control(layer, hours, weights))
+    idle = score_all(layer, hours, None, prices)
+    over, spend = idle.over_limit, idle.procurement + idle.losses
+    tried = []
+    for c_R in tqdm(ladder, "calibrating", disable=not progress, leave=False):
+        if len(rows):
+            scores = score_all(layer, hours.take(rows), {**weights, "c_R": c_R}, prices)
+            over[rows], spend[rows] = scores.over_limit, scores.procurement + scores.losses
+        daily = np.bincount(day, over.flatten().cpu().numpy()) / lengths
+        if daily.max() > target.worst_day + 1e-12:
+            raise ValueError(
+                f"worst_day is {target.worst_day:g}, but one day is over the limit in "
+                f"{daily.max():g} of its steps; raise it, at most to 1"
+            )
+        p_value = target.p_value(daily)
+        passed = p_value <= 1 - target.confidence
+        tried.append((c_R, float(daily.mean()), float(spend.mean()), p_value, passed))
+        if not passed:
+            break
+    return _conclude(tried, target, weights, len(lengths))
+
+
+def _ladder(candidates: Sequence[float] | None, c_R: float) -> list[float]:
+    if candidates is None:
+        return [(c_R or 1.0) * factor for factor in _LADDER]
+    values = checks.as_tensor("candidates", candidates, _CPU, minimum=0.0)
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"candidates has shape {tuple(values.shape)}; give a list of values of c_R")
+    return sorted(set(values.tolist()), reverse=True)
+
+
+def _conclude(tried: list[Any], target: Target, weights: Weights, days: int) -> Calibration:
+    sure = f"{100 * target.confidence:g}% confidence"
+    if passed := [row for row in tried if row[-1]]:
+        c_R, rate, *_ = min(reversed(passed), key=lambda row: row[2])
+        message = (
+            f"c_R = {c_R:.4g} keeps the rate of overvoltage at or below {target.rate:g}, with "
+            f"{sure}; it was {rate:.2g} on {days} days"
+        )
+        return _result("calibrated", message, {**weights, "c_R": c_R}, days, tried)
+    c_R, rate, *_ = tried[0]
+    if rate < target.rate:
+        message = (
+            f"{days} days are too few to support a rate of {target.rate:g} at {sure}, although "
+            f"c_R = {c_R:.4g} had a rate of {rate:.2g} on them; give more days, a higher rate, a "
+            "lower confidence or scenarios with a wider spread"
+        )
+        return _result("too few days", message, None, days, tried)
+    message = (
+        f"no c_R reaches a rate of {target.rate:g}: even {c_R:.4g} had a rate of {rate:.2g} on "
+        f"{days} days. No plan provides for more than the largest scenario, so widen their spread, "
+        "or ask for a higher rate"
+    )
+    return _result("not reached", message, None, days, tried)
+
+
+def _result(
+    status: str, message: str, weights: dict[str, Any] | None, days: int, tried: list[Any]
+) -> Calibration:
+    table = pd.DataFrame(tried, columns=["c_R", "rate", "spend", "p_value", "passed"])
+    return Calibration(status=status, message=message, weights=weights, days=days, table=table)

@@ -1,0 +1,141 @@
+"""What a forecaster is trained on."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from diffoid import _checks as checks
+from diffoid.data.history import History
+from diffoid.grid.feeder import Feeder
+from diffoid.learning.days import split_days
+from diffoid.learning.features import Past, build_features
+from diffoid.learning.hours import Hours, Predict
+
+LOADS = ("measured", "persistence")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Examples:
+    """T steps, each with what was known beforehand and what came. Indexing takes steps.
+
+    Attributes:
+        features: (T, ...) the forecaster's input; (T, H, F) from `from_history`.
+        pv: (T, H) the available power in kW.
+        load_p, load_q: (T, L) in kW and kvar.
+        day: (T,) a number for each day.
+        planned_load_p, planned_load_q: (T, L) what the plans are made for; by default the loads.
+        feature_names: of the last dimension of `features`.
+    """
+
+    features: Tensor
+    pv: Tensor
+    load_p: Tensor
+    load_q: Tensor
+    day: Tensor
+    planned_load_p: Tensor | None = None
+    planned_load_q: Tensor | None = None
+    feature_names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name == "feature_names" or (value is None and name.startswith("planned")):
+                continue
+            if not isinstance(value, Tensor):
+                raise ValueError(f"{name} is a {type(value).__name__}, but must be a tensor")
+            shape = {"features": "(T, ...)", "pv": "(T, H)", "day": "(T,)"}.get(name, "(T, L)")
+            dimensions = {"features": max(value.ndim, 1), "day": 1}.get(name, 2)
+            if value.ndim != dimensions or value.shape[:1] != self.features.shape[:1]:
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)}, but must be {shape}, "
+                    "with one row for each step of features"
+                )
+            least = 0.0 if name == "pv" else None
+            checks.as_tensor(name, value, value.device, minimum=least, dtype=None)
+
+    @classmethod
+    def from_history(
+        cls,
+        history: History,
+        feeder: Feeder,
+        *,
+        loads: str = "measured",
+        known_ahead: Collection[str] = (),
+    ) -> Self:
+        """Features from past output, the calendar, the clear sky and any further columns.
+
+        The features of a step use no measurement that is less than an hour old.
+
+        Args:
+            loads: plan for the "measured" loads, which takes them as certain as the paper does, or
+                by "persistence" for those of an hour before.
+            known_ahead: the further columns that are forecasts. The others are read an hour late.
+        """
+        checks.as_tensor("history.pv", history.pv, history.pv.device, size=_inverters(feeder))
+        known_ahead = [known_ahead] if isinstance(known_ahead, str) else known_ahead
+        features = build_features(history, feeder.rating, known_ahead)
+        planned_p, planned_q = planned_loads(history, loads)
+        return cls(
+            features=torch.stack([f.expand_as(history.pv) for f in features.values()], -1).float(),
+            pv=history.pv,
+            load_p=history.load_p,
+            load_q=history.load_q,
+            day=history.day,
+            planned_load_p=planned_p,
+            planned_load_q=planned_q,
+            feature_names=tuple(features),
+        )
+
+    def __len__(self) -> int:
+        return len(self.pv)
+
+    def __getitem__(self, steps: Tensor | slice) -> Self:
+        return self._map(lambda value: value[steps])
+
+    def to(self, device: torch.device | str) -> Self:
+        return self._map(lambda value: value.to(device))
+
+    def split(self, *, seed: int = 0) -> tuple[Self, Self, Self]:
+        """Training, validation and test: of every five days, three, one and one.
+
+        The test days are the same for every seed.
+        """
+        training, validation, test = split_days(self.day, (3, 1), seed)
+        return self[training], self[validation], self[test]
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        tensors = {k: function(v) for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **tensors)  # type: ignore[arg-type]
+
+    def _hours(self, predict: Predict) -> Hours:
+        return Hours(
+            predict=predict,
+            load_p=self.load_p if self.planned_load_p is None else self.planned_load_p,
+            load_q=self.load_q if self.planned_load_q is None else self.planned_load_q,
+            pv=self.pv[:, None],
+            real_load_p=self.load_p,
+            real_load_q=self.load_q,
+        )
+
+    def _check(self, name: str, feeder: Feeder) -> None:
+        if not len(self):
+            raise ValueError(f"{name} has no steps; give it at least one day")
+        for field, value in vars(self).items():
+            if value is not None and (field == "pv" or "load" in field):
+                size = _inverters(feeder) if field == "pv" else (len(feeder.load_names), "load")
+                checks.as_tensor(f"{name}.{field}", value, value.device, size=size, dtype=None)
+
+
+def planned_loads(history: History, loads: str) -> tuple[Tensor, Tensor]:
+    """(T, L) twice. By persistence, a step with no past is planned for no load."""
+    checks.require_choice("loads", loads, LOADS)
+    if loads == "measured":
+        return history.load_p, history.load_q
+    before = Past(history)
+    return before(history.load_p, 1), before(history.load_q, 1)
+
+
+def _inverters(feeder: Feeder) -> tuple[int, str]:
+    return len(feeder.inverter_names), "inverter"

@@ -1,0 +1,36 @@
+"""Checkpoints and forecasters on disk: whole or absent, with a version, and never code."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from diffoid._files import PathLike, atomic_write
+
+FORMAT_VERSION = 1
+
+
+def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
+    with atomic_write(path) as file:
+        torch.save({"format_version": FORMAT_VERSION, "kind": kind, **content}, file)
+
+
+def read(path: PathLike, kind: str, keys: set[str]) -> dict[str, Any]:
+    """The content of a file of this `kind`, with its tensors on the CPU."""
+    with open(path, "rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception:  # a damaged archive or pickle can raise almost anything
+            content = None
+    if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
+        raise ValueError(f"{path} is not a diffoid {kind}, or is damaged; name another file")
+    if content["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format_version {content['format_version']}, and this diffoid reads up to "
+            f"{FORMAT_VERSION}; upgrade diffoid"
+        )
+    if content.get("kind") != kind:
+        raise ValueError(f"{path} holds a {content.get('kind')}, not a {kind}; name another file")
+    if missing := keys - content.keys():
+        raise ValueError(f"{path} is damaged, as it lacks {min(missing)!r}; name another file")
+    return content

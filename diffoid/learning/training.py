@@ -1,0 +1,191 @@
+"""Forecast, then optimise: train any module on the likelihood, and then on the cost of its plans."""
+
+import hashlib
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from diffoid._files import PathLike
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.learning.examples import Examples
+from diffoid.learning.hours import Prices, Weights, check_settings
+from diffoid.learning.loop import Schedule, best_epoch, fit
+from diffoid.learning.objectives import Decision, Likelihood
+from diffoid.learning.policy import LEARNABLE, Policy
+
+DEFAULT_SCENARIOS = 128
+DEFAULT_EPOCHS = 20
+_WEIGHTS_RATE = 0.02  # in log c_R, logit β and the logarithms of the surplus weights
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Training:
+    """The result of `fit_likelihood` or `train`. The forecaster itself is changed in place.
+
+    Attributes:
+        validation: the validation loss at the start and after each epoch.
+        best_epoch: the one that was kept; 0 if none improved on the start.
+        weights: for `layer(..., **weights)` or `save_weights`; empty from `fit_likelihood`.
+    """
+
+    validation: tuple[float, ...]
+    best_epoch: int
+    weights: dict[str, Any]
+
+
+def fit_likelihood(
+    forecaster: nn.Module,
+    training: Examples,
+    validation: Examples,
+    *,
+    epochs: int = 100,
+    patience: int = 12,
+    batch_size: int = 64,
+    learning_rate: float = 3e-3,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> Training:
+    """Fit a forecaster to the steps that have any sun, by a Gaussian likelihood.
+
+    Args:
+        forecaster: maps a batch of `features` to `(mean, sigma)`, each (B, H) in kW, or to
+            `(mean, sigma, correlation)` with a correlation (H, H) or (B, H, H).
+        patience: stop after so many epochs without a better validation loss.
+        checkpoint: a file that is written after every epoch. If it exists, training goes on from it.
+    """
+    schedule = Schedule(
+        epochs=epochs,
+        patience=patience,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        seed=seed,
+    )
+    parameters = _trainable(forecaster)
+    if not parameters:
+        raise ValueError("the forecaster has no parameter that requires a gradient")
+    sunny = [steps[steps.pv.sum(1) > 0] for steps in (training, validation)]
+    for name, steps in zip(("training", "validation"), sunny, strict=True):
+        if not len(steps):
+            raise ValueError(f"{name} has no step with any PV output; give it days with sun")
+    losses = fit(
+        forecaster,
+        [{"params": parameters}],
+        Likelihood(*sunny),
+        schedule,
+        checkpoint=checkpoint,
+        run=lambda: {"objective": "likelihood", "data": _digest_examples(training, validation)},
+        label="likelihood" if progress else None,
+    )
+    return Training(validation=tuple(losses), best_epoch=best_epoch(losses), weights={})
+
+
+def train(
+    forecaster: nn.Module,
+    layer: OIDLayer,
+    training: Examples,
+    validation: Examples,
+    *,
+    weights: Weights | None = None,
+    learn: Collection[str] = LEARNABLE,
+    prices: Prices = None,
+    scenarios: int = DEFAULT_SCENARIOS,
+    likelihood_weight: float = 0.0,
+    epochs: int = DEFAULT_EPOCHS,
+    patience: int = 8,
+    batch_size: int = 32,
+    learning_rate: float = 2e-3,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> Training:
+    """Train a forecaster, and the layer's weights with it, on the simulated cost of its plans.
+
+    Start from `fit_likelihood`, which describes the shared arguments. Where `torch.distributed` has
+    been started, both functions split each batch between the ranks; call them alike on all.
+
+    Args:
+        layer: with `on_failure="mask"`, a step that has no plan counts as one without control.
+        weights: where the layer's weights start; by default at the paper's.
+        learn: which of "c_R", "beta" and "surplus_weights" are trained too.
+        prices: keywords of `Outcome.cost`.
+        scenarios: for each plan.
+        likelihood_weight: of the likelihood loss beside the cost. It keeps the forecast honest.
+    """
+    schedule = Schedule(
+        epochs=epochs,
+        patience=patience,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        seed=seed,
+    )
+    start, parameters = check_settings(layer, weights, prices), _trainable(forecaster)
+    training._check("training", layer.feeder)
+    validation._check("validation", layer.feeder)
+    if not 0 <= likelihood_weight < math.inf:
+        raise ValueError(f"likelihood_weight is {likelihood_weight}, but must be at least 0")
+    learn = (learn,) if isinstance(learn, str) else tuple(learn)
+    policy = Policy(forecaster, start, learn, training.pv.shape[1], training.pv.device)
+    objective = Decision(
+        layer=layer,
+        training=training,
+        validation=validation,
+        prices=prices,
+        scenarios=scenarios,
+        seed=seed,
+        likelihood_weight=likelihood_weight,
+    )
+
+    def run() -> dict[str, Any]:
+        fixed = {name: value for name, value in start.items() if name not in ("c_R", "beta")}
+        fixed |= {name: start[name] for name in ("c_R", "beta") if name not in learn}
+        feeder = layer.feeder
+        return {
+            "objective": "cost",
+            "data": _digest_examples(training, validation),
+            "feeder": _digest(feeder.rating, feeder.v_min, feeder.v_max),
+            "smoothing": layer.smoothing,
+            "weights": {k: v.tolist() if isinstance(v, Tensor) else v for k, v in fixed.items()},
+            "learn": sorted(learn),
+            "prices": {name: float(price) for name, price in (prices or {}).items()},
+            "scenarios": int(scenarios),
+            "likelihood_weight": float(likelihood_weight),
+        }
+
+    groups: list[dict[str, Any]] = [
+        {"params": parameters},
+        {"params": [*policy.risk.parameters(), policy.surplus], "lr": _WEIGHTS_RATE},
+    ]
+    label = "decision cost" if progress else None
+    losses = fit(policy, groups, objective, schedule, checkpoint=checkpoint, run=run, label=label)
+    with torch.no_grad():
+        learned = {
+            name: value.item() if isinstance(value, Tensor) and not value.ndim else value
+            for name, value in policy.weights().items()
+        }
+    return Training(validation=tuple(losses), best_epoch=best_epoch(losses), weights=learned)
+
+
+def _trainable(forecaster: nn.Module) -> list[Tensor]:
+    if not isinstance(forecaster, nn.Module):
+        raise ValueError(f"forecaster is a {type(forecaster).__name__}, not a torch.nn.Module")
+    return [parameter for parameter in forecaster.parameters() if parameter.requires_grad]
+
+
+def _digest_examples(*parts: Examples) -> str:
+    tensors = []
+    for part in parts:
+        hours = part._hours(lambda rows: (rows, None))
+        tensors += [part.features, part.pv, part.load_p, part.load_q, hours.load_p, hours.load_q]
+    return _digest(*tensors)
+
+
+def _digest(*tensors: Tensor) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(tensor.detach().float().cpu().numpy().astype("<f4").tobytes())
+    return digest.hexdigest()[:16]
