@@ -9,19 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from diffoid._files import write_text
-from diffoid.cli import options
+from diffoid.cli import options, risk_options
 from diffoid.cli.dispatch_report import comparison, headline, render_report
 from diffoid.cli.dispatch_schedule import Schedule, Settings, make_schedule
 from diffoid.cli.output import format_table, write_csv
-from diffoid.data.correlation import PAPER_LENGTH, error_correlation
-from diffoid.data.history import History
-from diffoid.data.weights import PAPER_WEIGHTS, load_weights
+from diffoid.data.correlation import error_correlation
+from diffoid.data.weights import PAPER_WEIGHTS
 
 _FILES = ("dispatch.csv", "steps.csv", "report.html")
-_PAPER_SIGMA = 0.1
 _MAX_SAMPLE_VALUES = 100_000_000  # of one step; 0.8 GB, and several times that while it is drawn
 _DECIMALS = 6
 _FAILURES_SHOWN = 5
@@ -41,38 +38,7 @@ def add_parser(subparsers: Any) -> None:
         help=".csv or .xlsx with the columns timestamp, pv_<name> and load_<name>, in kW",
     )
     options.add_feeder_options(parser)
-    group = parser.add_argument_group("risk")
-    group.add_argument(
-        "--weights", type=Path, metavar="FILE", help="from diffoid tune (default: the paper's)"
-    )
-    group.add_argument(
-        "--risk-weight",
-        type=options.non_negative,
-        metavar="C_R",
-        help="higher is safer and dearer (default: c_R of --weights, or else 1)",
-    )
-    group.add_argument(
-        "--sigma",
-        type=options.share,
-        metavar="SHARE",
-        help="standard deviation of the forecast's error, as a share of the forecast "
-        f"(default: the sigma_<name> columns, or else {_PAPER_SIGMA})",
-    )
-    group.add_argument(
-        "--correlation-length",
-        type=options.positive,
-        default=PAPER_LENGTH,
-        metavar="METRES",
-        help="over which the errors' correlation falls to 1/e (default: %(default)g)",
-    )
-    for flag, purpose in ("--scenarios", "to plan each step"), ("--draws", "to test each plan"):
-        group.add_argument(
-            flag,
-            type=options.count,
-            default=1000,
-            metavar="N",
-            help=f"samples of the sun {purpose} (default: %(default)s)",
-        )
+    risk_options.add_to(parser)
     options.add_history_options(parser)
     options.add_run_options(parser)
 
@@ -84,16 +50,14 @@ def run(args: argparse.Namespace) -> None:
         for name in ("scenarios", "draws"):
             if getattr(args, name) > (most := _MAX_SAMPLE_VALUES // len(feeder.inverter_names)):
                 raise ValueError(f"--{name} is {getattr(args, name)}; this feeder allows {most}")
-        weights = load_weights(args.weights, feeder) if args.weights else PAPER_WEIGHTS
-        if args.risk_weight is not None:
-            weights = weights | {"c_R": args.risk_weight}
+        weights = risk_options.choose_weights(args, feeder)
         history = options.load_history(args, args.forecast, feeder)
         if history.forecast is not None:
             warnings.warn(
                 "the forecast_ columns are not used: here the pv_ columns are the forecast",
                 stacklevel=1,
             )
-        sigma, sigma_source = _choose_sigma(history, args.sigma)
+        sigma, sigma_source = risk_options.choose_sigma(history, args.sigma)
         correlation = error_correlation(feeder, args.correlation_length)
     out = options.load_out(args)
     paths = [out / name for name in _FILES]
@@ -136,15 +100,6 @@ def _noting_warnings() -> Iterator[list[str]]:
     with warnings.catch_warnings():
         warnings.showwarning = note
         yield notes
-
-
-def _choose_sigma(history: History, share: float | None) -> tuple[Tensor, str]:
-    if history.sigma is not None:
-        if share is None:
-            return history.sigma, "from the sigma_ columns"
-        warnings.warn("the sigma_ columns are not used, since --sigma is given", stacklevel=1)
-    share = _PAPER_SIGMA if share is None else share
-    return share * history.pv, f"{100 * share:g}% of the forecast"
 
 
 def _describe_inputs(

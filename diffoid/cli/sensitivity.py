@@ -14,12 +14,10 @@ import torch
 from torch import Tensor
 
 import diffoid
-from diffoid.cli import options
-from diffoid.cli.dispatch import _choose_sigma as choose_sigma
+from diffoid.cli import options, risk_options
 from diffoid.cli.output import format_table, save_figure, write_csv
 from diffoid.cli.sensitivity_plots import jacobian_figure, limits_figure, sweep_figure
-from diffoid.data.correlation import PAPER_LENGTH, error_correlation
-from diffoid.data.weights import PAPER_WEIGHTS
+from diffoid.data.correlation import error_correlation
 from diffoid.learning.sensitivity import INPUTS, OUTPUTS, labels
 
 _ROWS_SHOWN = 8
@@ -76,19 +74,14 @@ def add_parser(subparsers: Any) -> None:
             metavar="VALUES",
             help="to sweep (default: %(default)s)",
         )
-    group = parser.add_argument_group("risk")
-    group.add_argument("--weights", type=Path, metavar="FILE")
-    group.add_argument("--sigma", type=options.share, metavar="SHARE")
-    group.add_argument("--correlation-length", type=options.positive, default=PAPER_LENGTH)
-    for flag in "--scenarios", "--draws":
-        group.add_argument(flag, type=options.count, default=1000, metavar="N")
+    risk_options.add_to(parser)
     options.add_history_options(parser)
     options.add_run_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     device, feeder = options.load_device(args), options.load_feeder(args)
-    weights = diffoid.load_weights(args.weights, feeder) if args.weights else PAPER_WEIGHTS
+    weights = risk_options.choose_weights(args, feeder)
     case = _load_case(args, feeder, device)
     _check_size(args, feeder, len(case.steps))
     out = options.load_out(args)
@@ -165,12 +158,13 @@ def _load_case(args: argparse.Namespace, feeder: diffoid.Feeder, device: torch.d
     if args.forecast is None:
         day = diffoid.paper_day(feeder)
         steps = [f"{hour - 1:02}:00" for hour in day.hours]
-        sigma = (0.1 if args.sigma is None else args.sigma) * day.forecast
+        sigma = (risk_options.PAPER_SIGMA if args.sigma is None else args.sigma) * day.forecast
         tensors = day.forecast, sigma, day.load_p, day.load_q
     else:
         history = options.load_history(args, args.forecast, feeder)
         steps = [time.isoformat(" ", "minutes") for time in history.time]
-        tensors = history.pv, choose_sigma(history, args.sigma)[0], history.load_p, history.load_q
+        sigma = risk_options.choose_sigma(history, args.sigma)[0]
+        tensors = history.pv, sigma, history.load_p, history.load_q
     return _Case(steps, *(tensor.to(device) for tensor in tensors))
 
 

@@ -1,0 +1,71 @@
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+from diffoid.cli import sensitivity as command
+from diffoid.cli.main import main
+from tests.support import fishbone_net
+
+NAMES = ["H1", "H2", "H3", "H4"]
+SMALL = ["--scenarios", "100", "--draws", "50"]
+
+
+@pytest.fixture
+def run(tmp_path):
+    pp.to_json(fishbone_net(4, 350.0), tmp_path / "grid.json")
+
+    def run(*flags, load=(0.5, 0.5), name="forecast.csv"):
+        time = pd.date_range("2025-07-01 11:00", periods=2, freq="h")
+        columns = {f"pv_{n}": [1.0, 4.0] for n in NAMES} | {f"load_{n}": load for n in NAMES}
+        pd.DataFrame({"timestamp": time} | columns).to_csv(tmp_path / name, index=False)
+        files = [tmp_path / name, "--feeder", tmp_path / "grid.json", "--out", tmp_path]
+        return main(["sensitivity", *map(str, [*files, *SMALL, *flags])])
+
+    return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(command, "save_figure", lambda *_: None)
+    for name in "jacobian_figure", "sweep_figure", "limits_figure":
+        monkeypatch.setattr(command, name, lambda *_: None)
+
+
+def test_the_jacobian_agrees_with_the_sweep(run, tmp_path):
+    flags = ["--outputs", "curtailment,cost", "--inputs", "c_R,load_p", "--risk-weight", 1.2]
+    assert run(*flags, "--c-r", "1.199,1.201", "--beta", 0.95) == 0
+    jacobian, sweep, limits = (
+        pd.read_csv(tmp_path / f"{name}.csv") for name in ("jacobian", "sweep", "limits")
+    )
+    assert list(jacobian) == ["timestamp", "output", "at", "input", "of", "derivative"]
+    assert len(jacobian) == 2 * (4 + 1) * (1 + 4)
+    found = jacobian.query("output == 'cost' and input == 'c_R'")["derivative"].mean()
+    assert abs(found) > 0.01
+    assert found == pytest.approx(np.diff(sweep["cost"])[0] / 0.002, rel=0.01)
+    priced = limits[limits["v_max_price"] > 1]
+    assert set(priced["timestamp"]) == {"2025-07-01 12:00"}
+    np.testing.assert_allclose(priced["voltage_pu"], 1.042, atol=1e-5)
+    for name in "jacobian", "sweep", "limits":
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_an_infeasible_step_is_named_and_left_empty(run, tmp_path, capsys):
+    assert run("--outputs", "cost", "--inputs", "c_R", "--c-r", 1, load=(13.0, 0.5)) == 0
+    assert "2025-07-01 11:00 infeasible: bus" in capsys.readouterr().err
+    assert pd.read_csv(tmp_path / "jacobian.csv")["derivative"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("flags", "name", "message"),
+    [
+        (["--inputs", "gamma"], "forecast.csv", "'gamma'"),
+        (["--beta", "0.9,1"], "forecast.csv", "'1' is not a number inside (0, 1)"),
+        (["--draws", 10**9], "forecast.csv", "--draws"),
+        ([], "sweep.csv", "would overwrite"),
+    ],
+)
+def test_bad_flags_are_named(run, capsys, flags, name, message):
+    assert run(*flags, name=name) != 0
+    assert message in capsys.readouterr().err
