@@ -6,6 +6,7 @@ from diffoid._files import PathLike
 from diffoid.grid.circuit import Circuit, FeederError
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import Settings
+from diffoid.grid.readers.matpower import matpower_circuit
 from diffoid.grid.readers.pandapower_json import load_net
 from diffoid.grid.readers.pandapower_net import pandapower_circuit
 
@@ -40,4 +41,6 @@ def _read_circuit(path: Path, settings: Settings) -> Circuit:
     match path.suffix.lower():
         case ".json":
             return pandapower_circuit(load_net(path), settings)
+        case ".m":
+            return matpower_circuit(path, settings)
     raise FeederError("a feeder file ends in .json (pandapower), .m (MATPOWER) or .dss (OpenDSS)")
