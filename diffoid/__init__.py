@@ -10,6 +10,7 @@ from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.selection import select_inverters
 from diffoid.dispatch.surplus_weights import sensitivity_weights
+from diffoid.dispatch.write_back import plan_to_pandapower
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.files import read_feeder
@@ -35,6 +36,7 @@ __all__ = [
     "cvar",
     "load_weights",
     "paper_day",
+    "plan_to_pandapower",
     "read_feeder",
     "read_history",
     "read_weather",

@@ -1,31 +1,23 @@
 """The public face of a feeder."""
 
-import math
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid.grid.circuit import REGIONS, Circuit, FeederError, Inverter, Load
+from diffoid.grid import edits
+from diffoid.grid.circuit import Circuit
+from diffoid.grid.distances import distance_correlation
 from diffoid.grid.fishbone import fishbone_circuit
 from diffoid.grid.flow import COLLAPSE, OperatingPoint, PowerFlow, magnitude, solve_currents
 from diffoid.grid.network import Network, reduce_circuit
-from diffoid.grid.readers.common import Settings, some
+from diffoid.grid.readers.common import Settings
 from diffoid.grid.readers.pandapower_net import pandapower_circuit
+from diffoid.grid.validation import check_circuit
 
-MAX_BUSES = 50_000
-MAX_INVERTERS = 3_000
-MAX_PORTS = 10_000
-MAX_NODE_PORT_PAIRS = 150_000_000
 _CPU = torch.device("cpu")
 _CHUNK_VALUES = 1 << 17  # of a power flow's currents: enough to hide overhead, and still cached
 
@@ -37,7 +29,7 @@ class Feeder:
     """
 
     def __init__(self, circuit: Circuit) -> None:
-        _check_circuit(circuit)
+        check_circuit(circuit)
         self._circuit = circuit
         with torch.inference_mode(False):
             self._networks = {_CPU: reduce_circuit(circuit)}
@@ -120,26 +112,7 @@ class Feeder:
         Args:
             rating_kva: a number, or one for each new inverter.
         """
-        circuit = self._circuit
-        hosts = circuit.loads if at is None else _named_loads(circuit, at)
-        if not hosts:
-            raise ValueError("there is no load to put an inverter at")
-        taken = set(self.inverter_names)
-        if clashes := [load.name for load in hosts if load.name in taken]:
-            raise ValueError(
-                f"the feeder already has an inverter named {some(clashes)}; "
-                "choose the other loads with `at`"
-            )
-        size = (len(hosts), "new inverter")
-        ratings = checks.as_tensor("rating_kva", rating_kva, _CPU, size=size)
-        if ratings.ndim > 1:
-            raise ValueError(f"rating_kva has shape {tuple(ratings.shape)}, not ({size[0]},)")
-        checks.require("rating_kva", ratings, ratings > 0, "positive")
-        added = tuple(
-            Inverter(load.name, load.ports, rating, circuit.min_power_factor)
-            for load, rating in zip(hosts, ratings.tolist(), strict=True)
-        )
-        return type(self)(replace(circuit, inverters=circuit.inverters + added))
+        return type(self)(edits.add_inverters(self._circuit, rating_kva, at))
 
     def with_regions(
         self, region: str | Sequence[str] = "power_factor", *, min_power_factor: TensorLike = 0.85
@@ -151,22 +124,7 @@ class Feeder:
                 or "power_factor" (d).
             min_power_factor: a number or (H,), in (0, 1]. It binds in region (d) only.
         """
-        inverters = self._circuit.inverters
-        regions = [region] * len(inverters) if isinstance(region, str) else list(region)
-        if len(regions) != len(inverters):
-            raise ValueError(
-                f"region has {len(regions)} entries; give one name, or one for each of the "
-                f"{len(inverters)} inverters"
-            )
-        size = (len(inverters), "inverter")
-        factors = checks.as_tensor("min_power_factor", min_power_factor, _CPU, size=size)
-        if factors.ndim > 1:
-            raise ValueError(f"min_power_factor has shape {tuple(factors.shape)}, not ({size[0]},)")
-        changed = tuple(
-            replace(inverter, region=name, min_power_factor=factor)
-            for inverter, name, factor in zip(inverters, regions, factors.tolist(), strict=True)
-        )
-        return type(self)(replace(self._circuit, inverters=changed))
+        return type(self)(edits.set_regions(self._circuit, region, min_power_factor))
 
     def with_zip_loads(self, active: TensorLike, reactive: TensorLike | None = None) -> Self:
         """A copy whose loads depend on the voltage (the remark in II-B).
@@ -175,25 +133,7 @@ class Feeder:
             active: (3,) or (L, 3), the shares of constant impedance, current and power.
             reactive: the same for reactive power; by default as `active`.
         """
-        loads = self._circuit.loads
-        shares = []
-        for name, value in (
-            ("active", active),
-            ("reactive", active if reactive is None else reactive),
-        ):
-            share = checks.as_tensor(name, value, _CPU, size=(3, "of impedance, current and power"))
-            if share.shape[:-1] not in ((), (len(loads),)):
-                raise ValueError(
-                    f"{name} has shape {tuple(share.shape)}, not (3,) or ({len(loads)}, 3)"
-                )
-            total = share.sum(-1)
-            checks.require(f"the sum of {name}", total, (total - 1).abs() < 1e-6, "1")
-            shares.append(share.expand(len(loads), 3).tolist())
-        changed = tuple(
-            replace(load, zip_p=tuple(zip_p), zip_q=tuple(zip_q))
-            for load, zip_p, zip_q in zip(loads, *shares, strict=True)
-        )
-        return type(self)(replace(self._circuit, loads=changed))
+        return type(self)(edits.set_zip_shares(self._circuit, active, reactive))
 
     def power_flow(
         self,
@@ -260,15 +200,7 @@ class Feeder:
 
         Distances are in metres: straight where the source has coordinates, else along the lines.
         """
-        if not 0 < length < math.inf:
-            raise ValueError(f"length is {length}, but must be a positive distance in metres")
-        correlation = np.exp(-_inverter_distances(self._circuit) / length)
-        values, vectors = np.linalg.eigh(correlation)
-        if values.min(initial=0) < -1e-10:  # distances around a mesh need not give a valid matrix
-            correlation = (vectors * values.clip(min=0)) @ vectors.T
-            scale = np.sqrt(correlation.diagonal())
-            correlation = correlation / np.outer(scale, scale)
-        return torch.from_numpy(correlation)
+        return torch.from_numpy(distance_correlation(self._circuit, length))
 
     def __repr__(self) -> str:
         circuit = self._circuit
@@ -306,81 +238,6 @@ def _vector(values: Sequence[float]) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device=_CPU)
 
 
-def _named_loads(circuit: Circuit, at: str | Sequence[str]) -> tuple[Load, ...]:
-    """The loads with these names. Letter case counts only where it tells two loads apart."""
-    names = [at] if isinstance(at, str) else [str(name) for name in at]
-    folded = Counter(load.name.casefold() for load in circuit.loads)
-    known = {load.name.casefold(): load for load in circuit.loads}
-    known = {name: load for name, load in known.items() if folded[name] == 1}
-    known |= {load.name: load for load in circuit.loads}
-    if unknown := [name for name in names if name not in known and name.casefold() not in known]:
-        raise ValueError(
-            f"at names {some(unknown)}, but the feeder's loads are "
-            f"{some([load.name for load in circuit.loads])}"
-        )
-    loads = tuple(known.get(name) or known[name.casefold()] for name in names)
-    if repeated := [load.name for load, count in Counter(loads).items() if count > 1]:
-        raise ValueError(f"at names {some(repeated)} more than once; name each load once")
-    return loads
-
-
 def _require_converged(converged: Tensor) -> None:
     if failures := int((~converged).sum()):
         raise checks.batch_error("the power flow", ~converged, [COLLAPSE] * failures)
-
-
-def _check_circuit(circuit: Circuit) -> None:
-    devices = (*circuit.inverters, *circuit.loads, *circuit.fixed_loads)
-    ports = len({port for device in devices for port in device.ports})  # type: ignore[attr-defined]
-    nodes = max(circuit.admittance.shape[0], len(circuit.buses))
-    for what, count, limit in (
-        ("buses", nodes, MAX_BUSES),
-        ("inverters", len(circuit.inverters), MAX_INVERTERS),
-        ("points of connection", ports, MAX_PORTS),
-        ("buses × points of connection", nodes * ports, MAX_NODE_PORT_PAIRS),
-    ):
-        if count > limit:
-            raise FeederError(
-                f"the feeder has {count:,} {what}, and the limit is {limit:,}; "
-                "split it at its transformers"
-            )
-    for bus in circuit.buses:
-        if not 0 <= bus.v_min < bus.v_max:
-            raise FeederError(
-                f"bus {bus.name!r} has v_min={bus.v_min} and v_max={bus.v_max}; "
-                "give limits in pu with 0 <= v_min < v_max"
-            )
-    for inverter in circuit.inverters:
-        checks.require_choice(f"the region of inverter {inverter.name!r}", inverter.region, REGIONS)
-        if not 0 < inverter.rating < math.inf:
-            raise FeederError(
-                f"inverter {inverter.name!r} has a rating of {inverter.rating} kVA; "
-                "give it a positive one"
-            )
-        if not 0 < inverter.min_power_factor <= 1:
-            raise FeederError(
-                f"min_power_factor of inverter {inverter.name!r} is {inverter.min_power_factor}, "
-                "but must be in (0, 1]"
-            )
-
-
-def _inverter_distances(circuit: Circuit) -> np.ndarray:
-    """(H, H) in metres. A disconnected inverter is infinitely far from the others."""
-    connected = [index for index, inverter in enumerate(circuit.inverters) if inverter.ports]
-    nodes = [circuit.inverters[index].ports[0][0] for index in connected]
-    distances = np.full((len(circuit.inverters),) * 2, np.inf)
-    if circuit.positions is not None:
-        between = cdist(circuit.positions[nodes], circuit.positions[nodes])
-    elif circuit.spans:
-        graph = sparse.lil_array(circuit.admittance.shape)
-        for start, end, metres in circuit.spans:
-            graph[start, end] = max(metres, 1e-9)  # a stored zero would read as no line
-        between = dijkstra(graph.tocsr(), directed=False, indices=nodes)[:, nodes]
-    else:
-        raise FeederError(
-            "the feeder has neither coordinates nor line lengths, so it has no distances; "
-            "build the correlation matrix yourself"
-        )
-    distances[np.ix_(connected, connected)] = between
-    np.fill_diagonal(distances, 0.0)
-    return distances
