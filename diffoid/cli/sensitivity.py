@@ -81,7 +81,10 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     device, feeder = options.load_device(args), options.load_feeder(args)
-    weights = risk_options.choose_weights(args, feeder)
+    weights: dict[str, Any] = {
+        name: torch.as_tensor(value, dtype=torch.float64, device=device)
+        for name, value in risk_options.choose_weights(args, feeder).items()
+    }
     case = _load_case(args, feeder, device)
     _check_size(args, feeder, len(case.steps))
     out = options.load_out(args)
@@ -89,10 +92,6 @@ def run(args: argparse.Namespace) -> None:
     if args.forecast and any(p.exists() and p.samefile(args.forecast) for p in paths.values()):
         raise ValueError(f"the results would overwrite {args.forecast}; choose another --out")
 
-    weights = {
-        name: torch.as_tensor(value, dtype=torch.float64, device=device)
-        for name, value in weights.items()
-    }
     layer, loads = diffoid.OIDLayer(feeder, on_failure="mask"), (case.load_p, case.load_q)
     correlation = error_correlation(feeder, args.correlation_length)
 
@@ -104,7 +103,8 @@ def run(args: argparse.Namespace) -> None:
         layer,
         case.forecast,
         case.sigma,
-        *loads,
+        case.load_p,
+        case.load_q,
         outputs=args.outputs,
         inputs=args.inputs,
         count=args.scenarios,

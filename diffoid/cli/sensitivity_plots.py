@@ -114,7 +114,7 @@ def _with_unit(name: str) -> str:
 
 
 def _name_ticks(axis: "Axis", names: Sequence[str], most: int) -> None:
-    places = np.unique(np.linspace(0, len(names) - 1, min(most, len(names))).round().astype(int))
-    places = [place for place in places if names[place]]
+    spaced = np.unique(np.linspace(0, len(names) - 1, min(most, len(names))).round().astype(int))
+    places = [place for place in spaced if names[place]]
     texts = ["\n".join(map(plot_label, names[place].split("\n"))) for place in places]
     axis.set_ticks(places, texts, fontsize=8)

@@ -10,7 +10,6 @@ from diffoid.dispatch.problem import Problem, Risk, Solution, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE, System
 from diffoid.grid.flow import COLLAPSE, magnitude, solve_currents
 
-_IDLE = 1e-5  # of a rating: an inverter that is asked for less is not called on
 _REGION_TOLERANCE = 1e-6  # of a rating
 
 
@@ -110,7 +109,7 @@ def _tidy(problem: Problem, x: Tensor) -> Tensor:
     system = problem.system
     presumed, curtailment, reactive, loads = system.split(x)
     lower, upper = (system.split(bound.detach())[0] for bound in (problem.lower, problem.upper))
-    called = torch.hypot(curtailment, reactive).detach() > _IDLE * system.rating
+    called = torch.hypot(curtailment, reactive).detach() > system.idle
 
     def clamp(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
         return value.detach().clamp(low, high) + (value - value.detach())

@@ -11,7 +11,7 @@ from diffoid._batch import Batched, apply_matrix
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint
 from diffoid.risk.ensemble import Ensemble
-from diffoid.risk.tail import Tail, Widths
+from diffoid.risk.tail import Widths
 
 
 class Status(IntEnum):
@@ -105,7 +105,6 @@ class Solution:
     status: Tensor  # (B,) of Status
     residual: Tensor  # (B,), of the optimality conditions
     limit_price: Tensor  # (B, N): the multiplier of v_max less that of v_min, for each pu
-    tail: Tail | None  # exact at x, with its graph
     notes: dict[int, str] = field(default_factory=dict)  # the cause of a failure, by element
     # Plan fields that a relaxation sets itself. "objective" holds the user's own costs alone.
     overrides: dict[str, Tensor] = field(default_factory=dict)

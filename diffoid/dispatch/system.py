@@ -15,6 +15,7 @@ from diffoid.grid.feeder import Feeder
 from diffoid.grid.network import Network
 
 LIMIT_TOLERANCE = 1e-6  # pu by which a solved plan may pass a voltage limit
+_SHARING = 1e-4  # in price scales for each mean rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +35,11 @@ class System:
     inverters: int  # H
     rating: Tensor  # (H,)
     size: float  # the mean rating, to which tolerances in kW are relative
+    idle: Tensor  # (H,) kVA: an inverter that is asked for less is not called on
     can_curtail: Tensor  # (H,) bool
     can_react: Tensor  # (H,) bool
     wedge: Tensor  # (2, H): wedge[0] (d - p_c) >= wedge[1] |q_c| is (14d) to (14f)
+    sharing: Tensor | None  # (n, n), see `_sharing`
 
     uncertain_p: bool
     uncertain_q: bool
@@ -57,7 +60,8 @@ class System:
         directions = _directions(network, uncertain_p, uncertain_q)
         currents = (directions.sum(1) / network.port_open).conj().resolve_conj()
         rating = feeder.rating.to(device)
-        reach = (currents @ network.bus_impedance).abs().amax(0)
+        slopes = (currents @ network.bus_impedance).abs()
+        reach, swing = slopes.amax(0), (rating @ slopes[: len(rating)]).max()
         first = {(b.port, b.nominal, b.v_min, b.v_max): n for n, b in enumerate(circuit.buses)}
         distinct = vector(sorted(first.values()), torch.long)
         rows = distinct[reach[distinct] * rating.sum() > LIMIT_TOLERANCE / 100]
@@ -80,6 +84,8 @@ class System:
             likely_rows=rows[_likely(row_network, v_min[rows], v_max[rows])],
             inverters=len(inverters),
             rating=rating,
+            # Dropping every such trace at once must not take a voltage past its limit.
+            idle=rating * (LIMIT_TOLERANCE / 2 / swing).clamp(max=1e-5),
             size=float(feeder.rating.mean()),
             can_curtail=vector(
                 [bool(i.ports) and i.region != "reactive" for i in inverters], torch.bool
@@ -94,6 +100,7 @@ class System:
             wedge=vector(
                 [(1.0, 0.0) if f in (None, 1) else (math.sqrt(1 - f * f), f) for f in factors]
             ).T.contiguous(),
+            sharing=_sharing(feeder, len(directions) + len(inverters), device),
             uncertain_p=uncertain_p,
             uncertain_q=uncertain_q,
             load_host=vector([hosts.get(load.ports, -1) for load in circuit.loads], torch.long),
@@ -127,6 +134,22 @@ class System:
         size = self.inverters
         output, rest = gradient.split_with_sizes([size, gradient.shape[dim] - size], dim)
         return torch.cat([output, -output, rest], dim)
+
+
+def _sharing(feeder: Feeder, variables: int, device: torch.device) -> Tensor | None:
+    """The Hessian of a faint cost on unequal duties among inverters with one connection, if any.
+
+    They could otherwise trade duties at no cost, and their shares would have no derivatives.
+    """
+    inverters = feeder._circuit.inverters
+    numbers = {inverter.ports: h for h, inverter in enumerate(inverters)}
+    if len(numbers) == len(inverters):
+        return None
+    group = torch.tensor([numbers[inverter.ports] for inverter in inverters], device=device)
+    together, size = (group[:, None] == group).double(), len(group)
+    spread = torch.eye(size, device=device) - together / together.sum(1)
+    blocks = torch.block_diag(spread, spread) * (_SHARING / float(feeder.rating.mean()))
+    return torch.nn.functional.pad(blocks, (size, variables - 3 * size) * 2)
 
 
 def _reporting(network: Network, buses: Tensor) -> Network:

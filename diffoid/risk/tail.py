@@ -3,9 +3,9 @@
 A scenario's surplus is Σ_j weight_j [scenario_j - level_j]+. The levels are the presumed powers d,
 unless the loads are uncertain or the surplus is network-wide.
 
-φ has one more term: ANCHOR_WEIGHT Σ_j weight_j [anchor_j - level_j]+, with the anchor just below the
-least level allowed. With exact hinges it is zero. Smoothed, it eases each level off its bound as
-c_R grows. Without it the level would jump, since near the forecast every tail scenario has a
+φ has one more term: ANCHOR_WEIGHT Σ_j weight_j [anchor_j - level_j]+, with the anchor just below
+the least level allowed. With exact hinges it is zero. Smoothed, it eases each level off its bound
+as c_R grows. Without it the level would jump, since near the forecast every tail scenario has a
 surplus, and so the CVaR has no curvature there.
 """
 

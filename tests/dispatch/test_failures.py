@@ -47,7 +47,7 @@ def test_too_little_control_names_the_upper_limit(backend):
 def test_the_error_lists_the_failed_elements():
     hours = {name: value.unflatten(0, (2, 2)) for name, value in HOURS.items()}
     with pytest.raises(
-        diffoid.SolveError, match='2 of 4 elements(?s:.*)on_failure="mask"'
+        diffoid.SolveError, match=r'2 of 4 elements(?s:.*)on_failure="mask"'
     ) as error:
         diffoid.OIDLayer(small_feeder())(**hours)
     assert list(error.value.failures) == [(0, 1), (1, 1)]

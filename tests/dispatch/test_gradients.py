@@ -107,3 +107,12 @@ def test_limit_prices_are_the_objectives_slope(backend):
     plan = plan_with(0)
     assert float(plan.v_max_price.sum()) == pytest.approx(float(saving), rel=1e-3)
     assert plan.v_max_price[plan.voltage < feeder.v_max - 1e-5].max() < 1e-3 * saving
+
+
+def test_two_inverters_on_one_node_have_shares_with_derivatives():
+    circuit = small_feeder()._circuit
+    *others, neighbour, last = circuit.inverters
+    inverters = (*others, replace(neighbour, ports=last.ports), last)
+    layer = diffoid.OIDLayer(diffoid.Feeder(replace(circuit, inverters=inverters)))
+    assert layer(**HOUR).selected[-2:].all()
+    assert_gradients(solver(layer, **HOUR), {"c_R": 1.5, "load_p": HOUR["load_p"]})

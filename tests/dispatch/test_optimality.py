@@ -21,7 +21,8 @@ VARIANTS = {
     "other weights": {"c_R": 3.0, "beta": 0.83, "c_L": 2.0, "c_P": 0.1, "c_z": 0.3},
     "very averse": {"c_R": 1000.0},
     "bounds": {"c_R": 0.5, "lower": 0.8 * HOUR["forecast"], "upper": 1.1 * HOUR["forecast"]},
-    "reactive only": sunny_hour(small_feeder(), sun=0.6, count=40) | {"regions": "reactive", "c_R": 30.0},
+    "reactive only": sunny_hour(small_feeder(), sun=0.6, count=40)
+    | {"regions": "reactive", "c_R": 30.0},
     "curtailment only": {"regions": "curtailment"},
     "joint": {"regions": "joint"},
     "mixed regions": {"regions": MIXED},
@@ -126,3 +127,11 @@ def test_sensitivity_weights_follow_pandapowers_voltage_rise():
     rise = [(replay(net, kw, nothing, nothing, nothing)[0] - idle).max() for kw in np.eye(6) / 100]
     weights = diffoid.sensitivity_weights(small_feeder())
     np.testing.assert_allclose(weights, rise / np.mean(rise), rtol=1e-3)
+
+
+def test_a_limit_is_kept_at_a_bus_that_was_not_watched_at_first(monkeypatch):
+    expected = diffoid.OIDLayer(small_feeder())(**HOUR)
+    monkeypatch.setattr("diffoid.dispatch.system._likely", lambda *_: torch.tensor([0]))
+    plan = diffoid.OIDLayer(small_feeder())(**HOUR)
+    assert float(plan.objective) == pytest.approx(float(expected.objective), rel=1e-7)
+    assert_holds_in_pandapower(fishbone_net(6, SMALL_SPAN), plan)

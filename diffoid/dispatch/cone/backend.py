@@ -60,7 +60,7 @@ class ConeBackend:
         high, low = state.multipliers.tensor_split(2, 1)
         price = state.x.new_zeros(len(state.x), len(system.v_max))
         price[:, system.rows] = (high - low) * system.row_scale
-        solution = Solution(problem.pin(state.x), state.status, state.residual, price, tail=None)
+        solution = Solution(problem.pin(state.x), state.status, state.residual, price)
 
         sources = _graph_sources(instances)
         if not (state.status == Status.SOLVED).any():  # a backward pass must still find zeros

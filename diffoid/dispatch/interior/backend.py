@@ -41,7 +41,6 @@ _CAUTIOUS = replace(
 )
 _STAGES = (_QUICK, _EXACT, _THOROUGH, _CAUTIOUS)
 _TAIL_MARGIN = 1.4
-LOG = []
 
 
 class InteriorPointBackend:
@@ -54,12 +53,12 @@ class InteriorPointBackend:
         problem = replace(problem, system=system)
         tail = None if risk is None or rows is None else risk.ensemble.tail(rows)
         solved = result.status == Status.SOLVED
-        x = attach_gradient(problem, tail, risk and risk.widths, iterate, solved)
+        x = attach_gradient(problem, tail, None if risk is None else risk.widths, iterate, solved)
         row_duals = iterate.dual[:, : iterate.dual.shape[1] - 2 * len(system.rows)]
         *_, high, low = Constraints.of(problem).split(row_duals)
         price = x.new_zeros(len(x), len(system.v_max))
         price[:, system.rows] = (high - low) * system.row_scale
-        return Solution(x, result.status, result.residual, price, tail)
+        return Solution(x, result.status, result.residual, price)
 
 
 def _solve_screened(problem: Problem, risk: Risk | None) -> tuple[Tensor, Result, Tensor | None]:
@@ -108,7 +107,6 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:
             unsettled = promoted | (movable & _missed_scenarios(problem, risk, result, rows))
         if not unsettled.any():
             return result, rows
-        LOG.append((int(unsettled.sum()), int(stuck.sum()), rows.shape[1]))
         stage = torch.where(stuck, stage.clamp(min=1), stage) + promoted
         # The tail doubles, so at worst this ends with all scenarios, and none to miss.
         size = min(count, 2 * max(size, rows.shape[1]))

@@ -13,7 +13,7 @@ from diffoid.dispatch.problem import Problem
 from diffoid.grid.flow import OperatingPoint, solve_currents
 from diffoid.risk.tail import Tail, Widths
 
-_TANGENT_TOLERANCE = 1e-7
+_TANGENT_TOLERANCE = 1e-6
 # A binding row may be stiffer, but then its rounding error would swamp the losses' curvature.
 _STIFFEST = 1e8
 
@@ -50,6 +50,8 @@ def attach_gradient(
     ]
     gradient = problem.linear + local + norm_gradient(problem, pulls)
     gradient = gradient + system.lift(problem.power_gradient(point, price))
+    if system.sharing is not None:
+        gradient = gradient + scale * (x @ system.sharing)
     if tail is not None and widths is not None:
         risk = problem.c_R[:, None] * tail.gradient(problem.level(x), widths)
         gradient = gradient + problem.level_gradient(risk)

@@ -20,7 +20,6 @@ from diffoid.dispatch.problem import Problem, Status
 from diffoid.grid.flow import OperatingPoint, largest, sweep
 
 _LARGEST_VOLTAGE_STEP = 0.05  # pu
-TRACE = None
 
 
 @dataclass(frozen=True)
@@ -135,6 +134,8 @@ def _iterate(work: _Work, settings: Settings, refresh: bool) -> Tensor:
         previous, work.feedback = work.feedback, point.adjoint_step(seed + work.feedback)
     price = point.adjoint_price(seed + work.feedback)
     gradient = problem.linear + local + system.lift(problem.power_gradient(point, price))
+    if system.sharing is not None:
+        gradient.addcmul_(work.scale, iterate.x @ system.sharing)
     if risk is not None:
         gradient = gradient + problem.level_gradient(problem.c_R[:, None] * risk.gradient)
     norms = norm_gradient(problem, [norm.weight * norm.dual for norm in newton.norms])
@@ -152,7 +153,7 @@ def _iterate(work: _Work, settings: Settings, refresh: bool) -> Tensor:
     if len(running):
         if refresh:
             _refresh(work, point, price, by_voltage, settings.sweeps // 3)
-        factor = _factorise(work, newton, risk and risk.hessian)
+        factor = _factorise(work, newton, None if risk is None else risk.hessian)
         _step(work, newton, factor, gradient, dual_error[:, None], settings)
     return running
 
@@ -162,13 +163,16 @@ def _refresh(
 ) -> None:
     """New derivatives of the network, in single precision: they only steer."""
     system = work.problem.system
-    point = OperatingPoint(system.rough_network, point.injection.cfloat(), point.current.cfloat())
-    directions = system.directions.cfloat()
+    injection, current, directions, price = (
+        tensor.to(torch.complex64)
+        for tensor in (point.injection, point.current, system.directions, price)
+    )
+    point = OperatingPoint(system.rough_network, injection, current)
     tangent = source = point.tangent_source(directions)
     for _ in range(sweeps):
         tangent = point.tangent_step(tangent).add_(source)
     response = point.bus_response(tangent)
-    multipliers = price.cfloat(), work.problem.c_L.float(), by_voltage.float()
+    multipliers = price, work.problem.c_L.float(), by_voltage.float()
     work.jacobian = response.real.double()
     work.hessian = point.curvature(directions, tangent, response, *multipliers).double()
 
@@ -180,7 +184,6 @@ def _factorise(work: _Work, newton: NewtonSystem, risk: Tensor | None) -> Tensor
     matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
     factor, failed = torch.linalg.cholesky_ex(matrix)
     rows = indices((failed > 0) & work.running)
-    work.bad = failed > 0
     if len(rows):
         convex = 0.1 * problem.c_L[rows, None, None] * problem.system.loss_hessian
         repair = problem.system.lift(problem.system.lift(convex - work.hessian[rows], 2), 1)
@@ -222,13 +225,8 @@ def _step(
     work.running = (
         work.running & (length[:, 0] >= settings.shortest_step) & step.curvature.isfinite()
     )
-    l0 = length
     if isinstance(work.risk, SmoothRisk):
         length = work.risk.search_line(work.problem, work.iterate.x, step, length, work.running)
-    if TRACE is not None:
-        TRACE.append(
-            (work.place, mu, dual_error, work.residual, reach, l0, length, work.running, work.bad)
-        )
     work.iterate = newton.advance(step, length, mu.lerp(target, length)).map(
         lambda new, old: torch.where(work.running.view(-1, *[1] * (new.ndim - 1)), new, old),
         work.iterate,

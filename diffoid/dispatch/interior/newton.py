@@ -129,6 +129,8 @@ class NewtonSystem:
         elif risk is not None and problem.level_map is not None:
             weighted = (risk * problem.c_R[:, None, None]) @ problem.level_map
             matrix.baddbmm_(problem.level_map.mT, weighted)
+        if problem.system.sharing is not None:
+            matrix.addcmul_(problem.price_scale()[..., None], problem.system.sharing)
         # A stiff spring holds each variable that is not free.
         matrix.diagonal(dim1=1, dim2=2).add_(torch.where(problem.free, diagonal, 1e100))
         return matrix
@@ -162,7 +164,7 @@ class NewtonSystem:
         total = gradient + local + norm_gradient(problem, pulls)
         total = total + system.lift(apply_matrix(jacobian, by_voltage))
         if self.hinges is not None:
-            pull = self.hinges.aim(mu, guess and guess.hinges, trust)
+            pull = self.hinges.aim(mu, None if guess is None else guess.hinges, trust)
             total = total + problem.level_gradient(problem.c_R[:, None] * pull)
 
         half = torch.linalg.solve_triangular(factor, (total * problem.free)[..., None], upper=False)
@@ -174,7 +176,7 @@ class NewtonSystem:
         slack = torch.addcmul(target, self.give, dual, value=-1)
         arguments = norm_arguments(problem, x)
         norms = [norm.step(y) for norm, y in zip(self.norms, arguments, strict=True)]
-        hinges = self.hinges and self.hinges.step(problem.level(x))
+        hinges = None if self.hinges is None else self.hinges.step(problem.level(x))
         return Step(x, slack, dual, norms, hinges, voltage, half.square().sum((1, 2)))
 
     def blocking(self, step: Step) -> Tensor:
@@ -203,7 +205,7 @@ class NewtonSystem:
             torch.addcmul(iterate.dual, length, step.dual),
             norms[0],
             norms[1] if len(norms) > 1 else None,
-            self.hinges and step.hinges and self.hinges.advance(step.hinges, length),
+            self.hinges.advance(step.hinges, length) if self.hinges and step.hinges else None,
         )
 
 

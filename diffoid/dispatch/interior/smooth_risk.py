@@ -31,7 +31,7 @@ class SmoothRisk(Batched):
         return cls(tail, widths, tail.model(level, widths))
 
     def is_stale(self, iteration: int) -> bool:
-        """Whether to choose the tail anew: once the levels have roughly settled, or if it is full."""
+        """Whether to choose the tail anew: once the levels roughly settle, or if it is full."""
         kept = self.tail.scenarios.shape[2]
         if kept == self.tail.count or iteration < _SETTLED or iteration % 2:
             return False
@@ -40,7 +40,7 @@ class SmoothRisk(Batched):
     def search_line(
         self, problem: Problem, x: Tensor, step: Step, length: Tensor, running: Tensor
     ) -> Tensor:
-        """Shorten steps along which φ bends more than they gain, and move the model to their ends."""
+        """Shorten steps along which φ bends more than they gain; move the model to their ends."""
         level = problem.level(x)
         move = torch.where(running[:, None], problem.level(step.x), 0)
         length = torch.where(running, length[:, 0], 0)

@@ -64,7 +64,7 @@ def starting_point(
     arguments, weights = norm_arguments(problem, x), norm_weights(problem, scale)
     norms = [centred(y, weight, mu) for y, weight in zip(arguments, weights, strict=True)]
     fairness = norms[1] if len(norms) > 1 else None
-    shares = hinges and centred_hinges(hinges, problem.level(x), mu)
+    shares = None if hinges is None else centred_hinges(hinges, problem.level(x), mu)
     return Iterate(x, slack, mu / slack, norms[0], fairness, shares), point, flowing
 
 
