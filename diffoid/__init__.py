@@ -15,13 +15,16 @@ from diffoid.grid.circuit import FeederError
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.files import read_feeder
 from diffoid.grid.flow import PowerFlow
+from diffoid.learning.calibration import Calibration, calibrate
 from diffoid.learning.sensitivity import Sensitivities, sensitivities
 from diffoid.learning.simulation import Outcome, simulate
 from diffoid.learning.sweep import sweep
+from diffoid.learning.tuning import Tuning, tune
 from diffoid.risk.measures import cvar, surplus, value_at_risk
 from diffoid.risk.scenarios import resample_scenarios, sample_scenarios
 
 __all__ = [
+    "Calibration",
     "Extension",
     "Feeder",
     "FeederError",
@@ -32,7 +35,9 @@ __all__ = [
     "PowerFlow",
     "Sensitivities",
     "SolveError",
+    "Tuning",
     "available_power",
+    "calibrate",
     "cvar",
     "load_weights",
     "paper_day",
@@ -49,5 +54,6 @@ __all__ = [
     "simulate",
     "surplus",
     "sweep",
+    "tune",
     "value_at_risk",
 ]

@@ -12,10 +12,11 @@ from types import ModuleType
 from tqdm import tqdm
 
 from diffoid._checks import SolveError
-from diffoid.cli import dispatch, reproduce, sensitivity
+from diffoid.cli import dispatch, reproduce, sensitivity, tune
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
 COMMANDS: tuple[ModuleType, ...] = (
+    tune,
     dispatch,
     sensitivity,
     reproduce,

@@ -200,7 +200,9 @@ def _ladder(candidates: Sequence[float] | None, c_R: float) -> list[float]:
         return [(c_R or 1.0) * factor for factor in _LADDER]
     values = checks.as_tensor("candidates", candidates, _CPU, minimum=0.0)
     if values.ndim != 1 or not len(values):
-        raise ValueError(f"candidates has shape {tuple(values.shape)}; give a list of values of c_R")
+        raise ValueError(
+            f"candidates has shape {tuple(values.shape)}; give a list of values of c_R"
+        )
     return sorted(set(values.tolist()), reverse=True)
 
 

@@ -139,7 +139,9 @@ def save_forecaster(path: PathLike, forecaster: nn.Module) -> None:
 
 def load_forecaster(path: PathLike) -> LinearForecaster | NeuralForecaster:
     """What `save_forecaster` or `diffoid train` wrote, on the CPU and ready to forecast."""
-    content = storage.read(path, "forecaster", {"architecture", "settings", "feature_names", "state"})
+    content = storage.read(
+        path, "forecaster", {"architecture", "settings", "feature_names", "state"}
+    )
     try:
         names, offsets = tuple(content["feature_names"]), content["state"]["offsets"]
         step = offsets.new_zeros(1, len(offsets))

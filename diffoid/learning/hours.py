@@ -14,6 +14,7 @@ from diffoid._checks import TensorLike
 from diffoid.data.weights import PAPER_WEIGHTS
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
+from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.simulation import Outcome, simulate
 
@@ -117,7 +118,8 @@ class Scores:
     Attributes:
         procurement, losses, overvoltage: (T, M) the parts of the cost of an hour.
         over_limit: (T, M) bool.
-        highest: (T, M) the highest voltage in pu.
+        under_limit: (T, M) bool; the same for the lower limits.
+        excess: (T, M) the most by which a bus is above its limit in pu; negative if none is.
         curtailed: (T, M) in kW.
         collapsed: (T, M) bool; the power flow has no solution.
         called: (T,) how many inverters were.
@@ -128,7 +130,8 @@ class Scores:
     losses: Tensor
     overvoltage: Tensor
     over_limit: Tensor
-    highest: Tensor
+    under_limit: Tensor
+    excess: Tensor
     curtailed: Tensor
     collapsed: Tensor
     called: Tensor
@@ -187,10 +190,12 @@ def score(layer: OIDLayer, hours: Hours, weights: Weights | None, prices: Prices
                 status[row] = reason
     real = (hours.pv, hours.real_load_p, hours.real_load_q)
     outcome = simulate(layer.feeder, cast(Plan, setpoints), *real, on_failure=layer.on_failure)
+    v_min, v_max = layer.feeder.v_min.to(zeros.device), layer.feeder.v_max.to(zeros.device)
     return Scores(
         **outcome.cost_parts(**(prices or {})),
         over_limit=outcome.over_limit,
-        highest=outcome.voltage.amax(-1),
+        under_limit=(outcome.voltage < v_min - LIMIT_TOLERANCE).any(-1),
+        excess=(outcome.voltage - v_max).amax(-1),
         curtailed=outcome.curtailed.sum(-1),
         collapsed=~outcome.converged,
         called=((setpoints.curtailment != 0) | (setpoints.reactive != 0)).sum(-1),

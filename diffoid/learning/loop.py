@@ -97,7 +97,9 @@ def fit(
                 best.load_state_dict(average.state_dict())
             if checkpoint is not None and ranks.rank() == 0:
                 states = {name: part.state_dict() for name, part in parts.items()}
-                storage.write(checkpoint, "checkpoint", {"run": described, "losses": losses} | states)
+                storage.write(
+                    checkpoint, "checkpoint", {"run": described, "losses": losses} | states
+                )
             bar.set_postfix_str(f"validation {min(losses):.4g}", refresh=False)
             bar.update()
         bar.total = bar.n

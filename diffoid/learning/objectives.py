@@ -94,7 +94,9 @@ class Decision:
         output, weights = model(batch.features)
         law = as_law(output, batch.pv)
         planned_on = self._sampler(seed)(law)
-        cost = score(self.layer, batch._hours(lambda _: planned_on), weights, self.prices).cost.sum()
+        cost = score(
+            self.layer, batch._hours(lambda _: planned_on), weights, self.prices
+        ).cost.sum()
         if self.likelihood_weight:
             cost = cost + self.likelihood_weight * negative_log_likelihood(law, batch.pv).sum()
         return cost

@@ -27,7 +27,7 @@ from diffoid.learning.hours import (
 
 C_R_RANGE = (1e-3, 1e3)
 BETA_RANGE = (1e-3, 0.999)
-DEFAULT_STEPS = 24
+DEFAULT_STEPS = 20
 _FIRST_STRIDE = 0.3  # in log c_R and logit β
 
 

@@ -1,0 +1,125 @@
+"""The figure of `diffoid tune`: the descent over the cost landscape, and the voltages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import RegularGridInterpolator
+from scipy.special import expit, logit
+from tqdm import tqdm
+
+from diffoid.cli.output import new_figure
+from diffoid.dispatch.system import LIMIT_TOLERANCE
+from diffoid.grid.feeder import Feeder
+from diffoid.learning.hours import Scores
+from diffoid.learning.tuning import SimulatedCost
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SAFE, _OVER, _PATH = "#0072b2", "#d55e00", "#222222"
+_BETA_TICKS = (0.01, 0.05, 0.2, 0.5, 0.7, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """`cost` (len(beta), len(c_R)) on the fitting data."""
+
+    c_R: np.ndarray
+    beta: np.ndarray
+    cost: np.ndarray
+
+
+def survey(cost: SimulatedCost, path: pd.DataFrame, shape: tuple[int, int]) -> Landscape:
+    """A grid of so many values of β and of c_R, around the path of the descent."""
+    c_R = np.geomspace(path.c_R.min() / 1.8, path.c_R.max() * 2.5, shape[1])
+    beta = expit(np.linspace(logit(path.beta.min()) - 0.9, logit(path.beta.max()) + 0.9, shape[0]))
+    points = tqdm([(c, b) for b in beta for c in c_R], "cost landscape", unit="point", leave=False)
+    return Landscape(c_R, beta, np.array([cost.at(*point) for point in points]).reshape(shape))
+
+
+def draw(
+    feeder: Feeder,
+    landscape: Landscape,
+    path: pd.DataFrame,
+    marks: Mapping[str, Mapping[str, Any]],
+    scores: Mapping[str, Scores],
+) -> "Figure":
+    """`marks` are the weights to point out, and `scores` the test of each method, by title."""
+    figure = new_figure(10.5, 4.1)
+    left, right = figure.subfigures(1, 2, width_ratios=(1.08, 1), wspace=0.03)
+    _draw_descent(left.subplots(), landscape, path, marks)
+    _draw_voltages(right.subplots(len(scores), sharex=True, sharey=True), feeder, scores)
+    return figure
+
+
+def _draw_descent(
+    axes: "Axes", landscape: Landscape, path: pd.DataFrame, marks: Mapping[str, Mapping[str, Any]]
+) -> None:
+    from matplotlib import colormaps
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    grid = (logit(landscape.beta), np.log(landscape.c_R))
+    y, x = np.meshgrid(*(np.linspace(g[0], g[-1], 60) for g in grid), indexing="ij")
+    cost = RegularGridInterpolator(grid, landscape.cost, "pchip")((y, x))
+    if np.ptp(cost) > 1e-9 * abs(cost).max():
+        # The valley is what matters, so the levels crowd there.
+        levels = cost.min() + np.ptp(cost) * np.linspace(0, 1, 13) ** 2.2
+        colours = colormaps["YlGnBu"](np.linspace(0, 0.85, len(levels) - 1))
+        filled = axes.contourf(np.exp(x), y, cost, levels, colors=colours)
+        axes.contour(np.exp(x), y, cost, levels, colors="white", linewidths=0.4)
+        bar = axes.figure.colorbar(filled, ax=axes, label="simulated cost of an hour", pad=0.02)
+        bar.set_ticks(levels[::2].tolist(), labels=[f"{level:.3g}" for level in levels[::2]])
+    axes.plot(path.c_R, logit(path.beta), ".-", color=_PATH, linewidth=1, markersize=5)
+    styles = (("o", "white", 8), ("*", _OVER, 17), ("D", _SAFE, 8))
+    for (name, at), (marker, colour, size) in zip(marks.items(), styles, strict=False):
+        axes.plot(
+            np.clip(at["c_R"], *landscape.c_R[[0, -1]]),
+            logit(at["beta"]),
+            marker,
+            markerfacecolor=colour,
+            markeredgecolor=_PATH,
+            markersize=size,
+            clip_on=False,
+            label=f"{name}: $c_R$ = {at['c_R']:.3g}, β = {at['beta']:.3g}",
+        )
+    axes.set(xscale="log", xlabel="risk weight $c_R$", ylabel="CVaR level β")
+    narrow = landscape.c_R[-1] < 30 * landscape.c_R[0]
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if narrow else (1, 3)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.set_yticks(logit(_BETA_TICKS), [f"{tick:g}" for tick in _BETA_TICKS])
+    axes.set(xlim=landscape.c_R[[0, -1]], ylim=grid[0][[0, -1]])
+    axes.set_title("Gradient descent through the dispatch", loc="left", fontweight="bold")
+    axes.legend(loc="lower right", fontsize=9, framealpha=0.92)
+
+
+def _draw_voltages(rows: Any, feeder: Feeder, scores: Mapping[str, Scores]) -> None:
+    limits = feeder.v_max[feeder.v_max.isfinite()].unique().tolist()
+    limit = limits[0] if len(limits) == 1 else 0.0
+    excess = {name: part.excess[~part.collapsed].cpu().numpy() for name, part in scores.items()}
+    # Steps that never come near the limit would bury the others.
+    reach = max(0.002, *(values.max(initial=0) for values in excess.values()))
+    width = reach / 30
+    edges = LIMIT_TOLERANCE + width * np.arange(-18, 31)
+    for axes, (name, part) in zip(rows, scores.items(), strict=True):
+        share = 100 * np.histogram(excess[name], edges)[0] / part.excess.numel()
+        colours = np.where(edges[:-1] > 0, _OVER, _SAFE)
+        axes.bar(limit + edges[:-1], share, 0.9 * width, align="edge", color=colours)
+        axes.axvline(limit, color="black", linestyle="--", linewidth=1)
+        text = (
+            f"{part.over_limit.double().mean():.1%} of hours over the limit\n"
+            f"cost of an hour {part.cost.mean():.3g}"
+        )
+        place: dict[str, Any] = {"transform": axes.transAxes, "ha": "right", "va": "top"}
+        axes.text(0.99, 0.95, name, fontweight="bold", **place)
+        axes.text(0.99, 0.76, text, fontsize=9, **place)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.margins(x=0)
+    rows[0].set_title("Voltages on held-out days", loc="left", fontweight="bold")
+    rows[len(rows) // 2].set_ylabel("% of hours")
+    measure = "highest voltage on the feeder" if limit else "most that a bus is above its limit"
+    rows[-1].set_xlabel(f"{measure} (pu)")
