@@ -20,7 +20,7 @@ def add_inverters(
     hosts = circuit.loads if at is None else _named_loads(circuit, at)
     if not hosts:
         raise ValueError("there is no load to put an inverter at")
-    taken = set(self.inverter_names)
+    taken = {inverter.name for inverter in circuit.inverters}
     if clashes := [load.name for load in hosts if load.name in taken]:
         raise ValueError(
             f"the feeder already has an inverter named {some(clashes)}; "
