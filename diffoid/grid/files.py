@@ -7,6 +7,7 @@ from diffoid.grid.circuit import Circuit, FeederError
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import Settings
 from diffoid.grid.readers.matpower import matpower_circuit
+from diffoid.grid.readers.opendss import opendss_circuit
 from diffoid.grid.readers.pandapower_json import load_net
 from diffoid.grid.readers.pandapower_net import pandapower_circuit
 
@@ -43,4 +44,6 @@ def _read_circuit(path: Path, settings: Settings) -> Circuit:
             return pandapower_circuit(load_net(path), settings)
         case ".m":
             return matpower_circuit(path, settings)
+        case ".dss":
+            return opendss_circuit(path, settings)
     raise FeederError("a feeder file ends in .json (pandapower), .m (MATPOWER) or .dss (OpenDSS)")

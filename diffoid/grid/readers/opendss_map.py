@@ -1,0 +1,88 @@
+"""Distances in an OpenDSS circuit, for the correlation of forecast errors."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffoid.grid.readers import opendss_rules as rules
+from diffoid.grid.readers.opendss_engine import elements, text
+from diffoid.grid.readers.opendss_grid import Grid, closed_conductors
+
+_METRES = {"mi": 1609.344, "kft": 304.8, "km": 1e3, "m": 1.0, "ft": 0.3048, "in": 0.0254}
+_METRES |= {"cm": 0.01, "mm": 0.001}
+_METRES_PER_DEGREE = 111_195.0
+_SWITCH_LENGTH = 0.001  # what OpenDSS gives a switch, with no unit
+
+
+class Link(NamedTuple):
+    start: str
+    end: str
+    metres: float  # NaN where the script states no unit
+
+
+def read_links(engine: Any) -> list[Link]:
+    """The closed branches between buses. Only lines have a length."""
+    code_units = {}
+    more = engine.LineCodes.First()
+    while more:
+        code_units[engine.LineCodes.Name()] = engine.LineCodes.Units().name.lower()
+        more = engine.LineCodes.Next()
+    links = []
+    for kind in rules.BRANCHES:
+        for _ in elements(engine, kind):
+            if engine.CktElement.Enabled() and closed_conductors(engine).all(0).any():
+                start, *ends = (bus.partition(".")[0] for bus in engine.CktElement.BusNames())
+                metres = _length(engine, code_units) if kind == "line" else 0.0
+                links += [Link(start, end, metres) for end in ends if end != start]
+    return links
+
+
+def _length(engine: Any, code_units: Mapping[str, str]) -> float:
+    length, unit = abs(float(text(engine, "length"))), text(engine, "units")
+    if unit == "none":
+        if length <= _SWITCH_LENGTH:
+            return 0.0
+        unit = code_units.get(text(engine, "linecode"), unit)
+    return length * _METRES.get(unit, math.nan)
+
+
+def spans(links: list[Link], grid: Grid) -> tuple[tuple[int, int, float], ...]:
+    """Node, node and metres, with all nodes of a bus in one place. None if a length is unknown."""
+    hubs: dict[str, int] = {}
+    within = [(hubs.setdefault(bus, node), node, 0.0) for node, bus in enumerate(_buses(grid))]
+    between = [(hubs[a], hubs[b], metres) for a, b, metres in links if a in hubs and b in hubs]
+    if not sum(metres for _, _, metres in between) > 0:
+        return ()
+    return (*within, *between)
+
+
+def positions(
+    coordinates: Mapping[str, tuple[float, float]], links: list[Link], grid: Grid, needed: set[int]
+) -> np.ndarray | None:
+    """(nodes, 2) in metres, if the coordinates are a map that shows the `needed` nodes.
+
+    They have no stated unit, and count as metres, feet or degrees only where, read so, they agree
+    with the lines' lengths.
+    """
+    known = {bus: point for bus, point in coordinates.items() if math.isfinite(sum(point))}
+    lines = [link for link in links if link.metres > 0 and {link.start, link.end} <= known.keys()]
+    buses = _buses(grid)
+    if not lines or any(buses[node] not in known for node in needed):
+        return None
+    starts, ends = (np.array([known[line[side]] for line in lines]) for side in (0, 1))  # type: ignore[index]
+    length = sum(line.metres for line in lines)
+    degrees = np.array([np.cos(np.deg2rad(starts[:, 1].mean())), 1]) * _METRES_PER_DEGREE
+    for scale in 1.0, _METRES["ft"], degrees:
+        if 0.5 * length < np.linalg.norm((starts - ends) * scale, axis=1).sum() < 1.2 * length:
+            points = np.zeros((grid.admittance.shape[0], 2))
+            points[: len(buses)] = [known.get(bus, (0.0, 0.0)) for bus in buses]
+            return points * scale
+    return None
+
+
+def _buses(grid: Grid) -> list[str]:
+    """The bus of each kept node but the ideal ones."""
+    named = zip(grid.names, grid.kept, strict=False)
+    return [name.rpartition(".")[0] for name, kept in named if kept]
