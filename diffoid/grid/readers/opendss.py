@@ -1,6 +1,7 @@
 """An OpenDSS script as a circuit with a node for each conductor."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 
 from diffoid.grid.circuit import GROUND, Bus, Circuit
 from diffoid.grid.readers import opendss_devices as devices
-from diffoid.grid.readers.common import Settings
-from diffoid.grid.readers.opendss_engine import solved
+from diffoid.grid.readers.common import Settings, some
+from diffoid.grid.readers.opendss_engine import require_convergence, solved
 from diffoid.grid.readers.opendss_grid import Grid, read_grid
 from diffoid.grid.readers.opendss_map import positions, read_links, spans
 from diffoid.grid.readers.opendss_script import Script
@@ -25,7 +26,13 @@ def opendss_circuit(path: Path, settings: Settings) -> Circuit:
         inverters = tuple(devices.inverters(engine, grid, settings.min_power_factor))
         loads = tuple(devices.loads(engine, grid))
         fixed_loads = tuple(devices.fixed_loads(engine, grid))
+        require_convergence(engine)  # last, since an element's own error says more
         links = read_links(engine)
+    if grid.unsupplied:
+        warnings.warn(
+            f"{path.name}: no supply reaches {some(grid.unsupplied)}, so their power has no effect",
+            stacklevel=4,
+        )
     hosts = {port[0] for group in (inverters, loads) for host in group for port in host.ports}
     return Circuit(
         admittance=grid.admittance,

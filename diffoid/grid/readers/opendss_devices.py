@@ -1,8 +1,10 @@
 """OpenDSS's loads, PV systems, generators and storage as devices across ports."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from diffoid.grid.circuit import CONSTANT_POWER, GROUND, FeederError, Inverter, Load, Port
 from diffoid.grid.readers.opendss_engine import elements, text
@@ -68,7 +70,10 @@ def _ports(engine: Any, grid: Grid) -> tuple[Port, ...]:
         return ()
     nodes, phases = element_nodes(engine)[0].tolist(), element.NumPhases()
     closed = closed_conductors(engine)[0]
-    if not closed[:phases].any() or not any(grid.live[node] for node in nodes if node != GROUND):
+    if not closed[:phases].any():
+        return ()
+    if not (_any(grid.live, nodes) or _any(grid.fed, nodes[:phases])):
+        grid.unsupplied.append(element.Name())
         return ()
     if not closed.all():
         raise FeederError(f"{element.Name()} is open on some conductors; open all or none")
@@ -81,11 +86,15 @@ def _ports(engine: Any, grid: Grid) -> tuple[Port, ...]:
     delta = _is_delta(engine)
     ports = [(nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in range(phases)]
     for port in ports:
-        if port[0] == port[1] or not any(grid.live[node] for node in port if node != GROUND):
+        if port[0] == port[1] or not _any(grid.live, port):
             raise FeederError(f"a phase of {element.Name()} has no voltage across it; check bus1")
     # A port may be turned round without changing its power, and ground must come second.
     turned = [port[::-1] if port[0] == GROUND else port for port in ports]
     return tuple((grid.node(first), grid.node(second)) for first, second in turned)
+
+
+def _any(flags: np.ndarray, nodes: Iterable[int]) -> bool:
+    return any(flags[node] for node in nodes if node != GROUND)
 
 
 def _is_delta(engine: Any) -> bool:

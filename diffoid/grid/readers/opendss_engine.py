@@ -67,7 +67,10 @@ def _run(engine: Any, script: Script) -> None:
     engine.Command("clear")
     for place, command in script.commands:
         try:
-            solve(engine) if command == SOLVE else engine.Command(command)
+            if command == SOLVE:
+                _solve(engine)
+            else:
+                engine.Command(command)
         except engine.DSSException as error:
             raise FeederError(f"{place}: {_report(error)}") from None
     if not engine.Basic.NumCircuits():
@@ -75,14 +78,20 @@ def _run(engine: Any, script: Script) -> None:
     # Outside these voltages they would turn into impedances, and misreport their power.
     for kind in "generator", "storage":
         engine.Command(f"batchedit {kind}..* vminpu=0.001 vmaxpu=1000")
-    solve(engine)
+    _solve(engine)
+    if engine.Solution.Converged():  # rounding may keep this second solve from its tolerance
+        engine.Commands(["set controlmode=off tolerance=1e-10 maxiterations=50", SOLVE])
+        engine.Solution.Converged(True)
+
+
+def require_convergence(engine: Any) -> None:
     if not engine.Solution.Converged():
         raise FeederError(
             "OpenDSS finds no power flow for the file's own loads; check it in OpenDSS first"
         )
 
 
-def solve(engine: Any) -> None:
+def _solve(engine: Any) -> None:
     engine.Command("set maxiterations=200 maxcontroliter=200")
     engine.Command(SOLVE)
 

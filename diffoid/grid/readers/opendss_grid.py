@@ -1,15 +1,16 @@
 """The nodes and admittances of a solved OpenDSS circuit. OpenDSS gives each element's matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from diffoid.grid.circuit import GROUND, FeederError
 from diffoid.grid.readers import opendss_rules as rules
 from diffoid.grid.readers.common import supplied_nodes
-from diffoid.grid.readers.opendss_engine import elements
+from diffoid.grid.readers.opendss_engine import elements, require_convergence
 
 _LIVE = 0.3  # pu; a neutral stays below it, and a phase above
 _STRAY_VOLTS = 50.0
@@ -25,8 +26,10 @@ class Grid:
     index: np.ndarray  # among the kept nodes; meaningless where not `kept`
     kept: np.ndarray  # coupled to a source in any way
     wired: np.ndarray  # joined to a source or to ground by conductors and windings
-    live: np.ndarray  # a phase with a supply
+    fed: np.ndarray  # the same, but only to a source
+    live: np.ndarray  # fed, and a phase
     source_voltage: np.ndarray  # in pu, of the ideal nodes
+    unsupplied: list[str] = field(default_factory=list)  # devices that are on, noted when read
 
     def node(self, node: int) -> int:
         return GROUND if node == GROUND else int(self.index[node])
@@ -50,7 +53,6 @@ def closed_conductors(engine: Any) -> np.ndarray:
 
 def read_grid(engine: Any) -> Grid:
     names = [name.lower() for name in engine.Circuit.YNodeOrder()]
-    volts = _complex(engine.Circuit.YNodeVArray())
     bus_base = _bus_bases(engine)
     base = [bus_base[name.rpartition(".")[0]] for name in names]
     blocks, wires, emf = [], [], []
@@ -76,6 +78,8 @@ def read_grid(engine: Any) -> Grid:
             else:
                 wires += _wires(kind, nodes, closed)
             blocks.append((nodes.ravel(), matrix))
+    if not np.isfinite(emf).all():
+        require_convergence(engine)
     if not np.any(emf):
         raise FeederError("no Vsource gives a voltage; check its pu, basekv and frequency")
 
@@ -83,7 +87,8 @@ def read_grid(engine: Any) -> Grid:
     siemens = _assemble(blocks, len(base))
     kept = supplied_nodes(siemens, sources)
     fed, wired = _reach(np.array(wires), sources, len(base))
-    _check_bases(names, np.abs(volts) * fed[: len(names)], bases)
+    volts = fed * _idle_volts(siemens, kept, np.array(emf))
+    _check_bases(names, volts, bases)
     scale = sparse.diags_array(bases[kept])
     return Grid(
         names=names,
@@ -92,7 +97,8 @@ def read_grid(engine: Any) -> Grid:
         index=np.cumsum(kept) - 1,
         kept=kept,
         wired=wired & kept,
-        live=fed & kept & (np.abs(np.append(volts, emf)) > _LIVE * bases),
+        fed=fed & kept,
+        live=volts > _LIVE * bases,
         source_voltage=np.array(emf) / bases[sources],
     )
 
@@ -151,6 +157,20 @@ def _reach(wires: np.ndarray, sources: np.ndarray, size: int) -> tuple[np.ndarra
     )
 
 
+def _idle_volts(siemens: sparse.csc_array, kept: np.ndarray, emf: np.ndarray) -> np.ndarray:
+    """Each node's voltage to ground with no device connected."""
+    volts = np.append(np.zeros(len(kept) - len(emf)), emf)
+    free = np.flatnonzero(kept[: -len(emf)])
+    try:
+        volts[free] = splu(siemens[free][:, free].tocsc()).solve(-(siemens @ volts)[free])
+    except RuntimeError:
+        raise FeederError(
+            "some part of the feeder has no reference to ground; give its transformer a "
+            "ppm_antifloat above 0"
+        ) from None
+    return np.abs(volts)
+
+
 def _check_bases(names: list[str], volts: np.ndarray, bases: np.ndarray) -> None:
     """OpenDSS gives a bus the nearest listed base, however far off that is."""
     highest: dict[str, tuple[float, float]] = {}
@@ -165,6 +185,6 @@ def _check_bases(names: list[str], volts: np.ndarray, bases: np.ndarray) -> None
             )
         if voltage > _STRAY_VOLTS and not 0.5 < voltage / base < 2:
             raise FeederError(
-                f"bus {bus!r} is at {voltage:.0f} V to ground, or {voltage / base:.2g} pu; list "
-                "its level in `Set VoltageBases`, or check the loads"
+                f"bus {bus!r} is at {voltage:.0f} V with no load, or {voltage / base:.2g} pu; list "
+                "its level in `Set VoltageBases`"
             )
