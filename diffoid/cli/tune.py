@@ -25,7 +25,7 @@ _TITLES = {
     "tuned": "tuned",
     "calibrated": "calibrated",
 }
-_FINE_GRID, _COARSE_GRID = (5, 9), (4, 6)  # values of β and of c_R
+_FINE_GRID, _COARSE_GRID = (5, 9), (3, 6)  # values of β and of c_R
 _MOST_SCENARIOS = 100_000
 
 
@@ -71,7 +71,7 @@ def add_parser(subparsers: Any) -> None:
         type=options.count,
         default=DEFAULT_STEPS,
         metavar="N",
-        help="of the descent (default: %(default)s)",
+        help="the most that the descent takes (default: %(default)s)",
     )
     group = parser.add_argument_group("calibration")
     group.add_argument(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import PchipInterpolator
 from scipy.special import expit, logit
 from tqdm import tqdm
 
@@ -64,7 +64,8 @@ def _draw_descent(
 
     grid = (logit(landscape.beta), np.log(landscape.c_R))
     y, x = np.meshgrid(*(np.linspace(g[0], g[-1], 60) for g in grid), indexing="ij")
-    cost = RegularGridInterpolator(grid, landscape.cost, "pchip")((y, x))
+    across = PchipInterpolator(grid[1], landscape.cost, axis=1)(x[0])
+    cost = PchipInterpolator(grid[0], across)(y[:, 0])
     if np.ptp(cost) > 1e-9 * abs(cost).max():
         # The valley is what matters, so the levels crowd there.
         levels = cost.min() + np.ptp(cost) * np.linspace(0, 1, 13) ** 2.2

@@ -11,7 +11,7 @@ reaches 1 / (1 - confidence) with a chance of at most 1 - confidence.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,10 @@ from diffoid.learning.hours import (
     Prices,
     Weights,
     check_settings,
+    masking,
     may_need_control,
     score_all,
+    warn_of_missing_plans,
 )
 
 DEFAULT_CONFIDENCE = 0.9
@@ -51,6 +53,7 @@ class Calibration:
         days: how many the claim rests on.
         table: for each c_R tried: the observed `rate`, the `spend` on procurement and losses in a
             mean hour, the `p_value` of a rate above the target, and whether it `passed`.
+        failures: the reason for each step that had no plan at some c_R, by its index.
     """
 
     status: str
@@ -58,6 +61,7 @@ class Calibration:
     weights: dict[str, Any] | None
     days: int
     table: pd.DataFrame
+    failures: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,7 +157,9 @@ def calibrate(
             f"or (1, {outcomes})"
         )
     labels = labels[:, None] if labels.ndim == 1 else labels
-    return search(layer, hours, labels, target, start, prices, candidates, progress)
+    result = search(masking(layer), hours, labels, target, start, prices, candidates, progress)
+    warn_of_missing_plans(list(result.failures.values()))
+    return result
 
 
 def search(
@@ -176,11 +182,12 @@ def search(
     rows = indices(may_need_control(layer, hours, weights))
     idle = score_all(layer, hours, None, prices)
     over, spend = idle.over_limit, idle.procurement + idle.losses
-    tried = []
+    tried, failures = [], {}
     for c_R in tqdm(ladder, "calibrating", disable=not progress, leave=False):
         if len(rows):
             scores = score_all(layer, hours.take(rows), {**weights, "c_R": c_R}, prices)
             over[rows], spend[rows] = scores.over_limit, scores.procurement + scores.losses
+            failures |= {int(rows[step]): why for step, why in scores.failures.items()}
         daily = np.bincount(day, over.flatten().cpu().numpy()) / lengths
         if daily.max() > target.worst_day + 1e-12:
             raise ValueError(
@@ -192,7 +199,7 @@ def search(
         tried.append((c_R, float(daily.mean()), float(spend.mean()), p_value, passed))
         if not passed:
             break
-    return _conclude(tried, target, weights, len(lengths))
+    return replace(_conclude(tried, target, weights, len(lengths)), failures=failures)
 
 
 def _ladder(candidates: Sequence[float] | None, c_R: float) -> list[float]:

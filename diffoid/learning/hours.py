@@ -1,6 +1,8 @@
 """Steps to plan and then simulate, and what the plans cost."""
 
+import copy
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self, TypeAlias, cast
@@ -141,6 +143,10 @@ class Scores:
     def cost(self) -> Tensor:
         return self.procurement + self.losses + self.overvoltage
 
+    @property
+    def failures(self) -> dict[int, str]:
+        return {step: reason for step, reason in enumerate(self.status) if reason != "solved"}
+
 
 class _Setpoints(NamedTuple):
     """The part of a `Plan` that a simulation reads."""
@@ -167,6 +173,23 @@ def check_settings(layer: OIDLayer, weights: Weights | None, prices: Prices) -> 
         filled[name] = tensor if shape else tensor.item()
     checks.as_probability("beta", filled["beta"], cpu)
     return filled
+
+
+def masking(layer: OIDLayer) -> OIDLayer:
+    """A twin of `layer` that flags a step with no plan, so that one such step ends no run."""
+    twin = copy.copy(layer)
+    twin.on_failure = "mask"
+    return twin
+
+
+def warn_of_missing_plans(reasons: list[str]) -> None:
+    """Called by a public function itself, so that the warning points at its caller."""
+    if reasons:
+        warnings.warn(
+            f"there is no plan for {len(reasons)} of the steps, so they count as steps without "
+            f"control; the first is {reasons[0]}",
+            stacklevel=3,
+        )
 
 
 def score(layer: OIDLayer, hours: Hours, weights: Weights | None, prices: Prices) -> Scores:

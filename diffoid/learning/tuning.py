@@ -20,15 +20,18 @@ from diffoid.learning.hours import (
     Prices,
     Weights,
     check_settings,
+    masking,
     may_need_control,
     score,
     score_all,
+    warn_of_missing_plans,
 )
 
 C_R_RANGE = (1e-3, 1e3)
 BETA_RANGE = (1e-3, 0.999)
 DEFAULT_STEPS = 20
 _FIRST_STRIDE = 0.3  # in log c_R and logit β
+_SETTLED_POINTS, _SETTLED_CHANGE = 5, 3e-3  # the descent ends once so many costs agree so well
 
 
 class RiskWeights(torch.nn.Module):
@@ -96,19 +99,23 @@ def tune(
     """Find the c_R and β whose plans cost least in simulation, by gradient descent.
 
     Args:
-        layer: with `on_failure="mask"`, a step that has no plan counts as one without control.
+        layer: whatever its `on_failure`, a step that has no plan counts as one without control,
+            with a warning.
         forecast, scenarios: (T, H) and (T, S, H) in kW, what the plans are made from.
         load_p, load_q: (T, L) in kW and kvar.
         pv: (T, M, H) the outcomes in kW: measured ones, or draws apart from the scenarios.
         weights: where c_R and β start, and the layer's other weights, which stay. By default the
             paper's.
         prices: keywords of `Outcome.cost`.
-        steps: of the descent. Each plans all the steps that can need control.
+        steps: the most that the descent takes. Each plans all the steps that can need control.
         progress: show a bar.
     """
     start = check_settings(layer, weights, prices)
     hours = Hours.of(layer.feeder, forecast, scenarios, load_p, load_q, pv)
-    return descend(SimulatedCost(layer, hours, start, prices), steps=steps, progress=progress)
+    cost = SimulatedCost(masking(layer), hours, start, prices)
+    tuning = descend(cost, steps=steps, progress=progress)
+    warn_of_missing_plans(list(tuning.failures.values()))
+    return tuning
 
 
 class SimulatedCost:
@@ -160,7 +167,8 @@ def descend(cost: SimulatedCost, *, steps: int = DEFAULT_STEPS, progress: bool =
             value, failures = cost.backward(weights)
             points.append((value, values, failures))
             bar.set_postfix_str(f"c_R {values['c_R']:.3g}, β {values['beta']:.3f}", refresh=False)
-            if step == steps or _is_flat(list(weights.parameters())):
+            if step == steps or _is_flat(list(weights.parameters())) or _has_settled(points):
+                bar.total = bar.n
                 break
             optimizer.step()
             schedule.step()
@@ -177,6 +185,11 @@ def descend(cost: SimulatedCost, *, steps: int = DEFAULT_STEPS, progress: bool =
     )
     value, values, failures = min(points, key=lambda point: point[0])
     return Tuning(weights=values, cost=value, path=path, failures=failures)
+
+
+def _has_settled(points: Sequence[tuple[Any, ...]]) -> bool:
+    costs = [point[0] for point in points[-_SETTLED_POINTS:]]
+    return len(costs) == _SETTLED_POINTS and max(costs) - min(costs) < _SETTLED_CHANGE * min(costs)
 
 
 def _is_flat(parameters: Sequence[Tensor]) -> bool:
