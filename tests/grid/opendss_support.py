@@ -1,13 +1,18 @@
 """OpenDSS itself, running a script's own text, as the reference for the reader."""
 
+import json
 import os
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
 import opendssdirect
+import pytest
 import torch
 
 import diffoid
+from diffoid.grid.readers import opendss_engine, opendss_worker
+from diffoid.grid.readers.opendss_rules import PASSED_CLASSES
 
 # A three-wire street with a weak source, so that every part shows in the voltages.
 STREET = """
@@ -51,20 +56,47 @@ def read(folder, text, **settings):
 
 
 @cache
-def _context():
+def _context(purpose):
     folder = os.getcwd()
     engine = opendssdirect.NewContext()
     os.chdir(folder)
     return engine
 
 
+def _blank_engine(purpose):
+    engine = _context(purpose)
+    # These two settings outlive `clear`.
+    engine.Commands(["clear", "new circuit.x", "set earthmodel=deri defaultbasefrequency=60"])
+    engine.Command("clear")
+    return engine
+
+
+class WorkerInThisProcess:
+    """The worker's own functions, without the wait for a new process."""
+
+    @staticmethod
+    @cache
+    def vocabulary():
+        return opendss_worker.vocabulary(_blank_engine("worker"), PASSED_CLASSES)
+
+    def run(self, request):
+        ticks = []
+        answer = opendss_worker.run(_blank_engine("worker"), request, lambda: ticks.append(1))
+        return len(ticks), json.loads(json.dumps(answer))
+
+
+@pytest.fixture(autouse=True)
+def quick_worker(monkeypatch):
+    monkeypatch.setattr(opendss_engine, "_worker", lambda: nullcontext(WorkerInThisProcess()))
+
+
 class Reference:
     """A script in OpenDSS, with its controls frozen and its load models held at any voltage."""
 
     def __init__(self, path, frequency=60):
-        self.engine = engine = _context()
+        self.engine = engine = _blank_engine("reference")
         folder = os.getcwd()
-        engine.Commands(["clear", f"set defaultbasefrequency={frequency}", f'redirect "{path}"'])
+        engine.Commands([f"set defaultbasefrequency={frequency}", f'redirect "{path}"'])
         os.chdir(folder)
         engine.Commands(["set mode=snapshot maxiterations=500", "solve", "set controlmode=off"])
         for kind in "load", "generator", "storage", "pvsystem":

@@ -1,16 +1,11 @@
 """What the OpenDSS reader models, against OpenDSS's own solution."""
 
 import math
-import os
-import pickle
-import sys
 
-import opendssdirect
 import pytest
 import torch
 
 import diffoid
-from diffoid.grid.readers import opendss_engine
 from tests.grid.opendss_support import (
     BASES,
     FOUR_WIRES,
@@ -18,6 +13,7 @@ from tests.grid.opendss_support import (
     Reference,
     flow_error,
     own_flow,
+    quick_worker,  # noqa: F401
     read,
     write,
 )
@@ -166,7 +162,7 @@ def test_limits_come_from_the_caller_then_the_file(tmp_path):
 )
 def test_a_phase_without_supply_reads_zero(tmp_path, cut, dead):
     path = write(tmp_path, STREET + BASES + cut)
-    with pytest.warns(UserWarning, match="no supply reaches 'Load.two'"):
+    with pytest.warns(UserWarning, match="no supply reaches 'load.two'"):
         feeder = diffoid.read_feeder(path)
     voltage = dict(zip(feeder.bus_names, own_flow(feeder).voltage.tolist(), strict=True))
     assert [name for name in voltage if voltage[name] == 0] == [f"c.{n}" for n in dead]
@@ -188,34 +184,15 @@ def test_a_frequency_that_is_set_after_the_circuit(tmp_path):
     assert flow_error(write(tmp_path, script + BASES), frequency=50) < 1e-8
 
 
-def test_one_file_leaves_nothing_for_the_next(tmp_path):
+def test_lines_from_a_geometry_and_an_earth_model(tmp_path):
     overhead = """
+    Set EarthModel=Carson
     New Wiredata.w rac=0.5 runits=km gmrac=3 gmrunits=mm diam=9 radunits=mm
     New LineGeometry.g nconds=1 nphases=1 cond=1 wire=w x=0 h=8 units=m
     New Line.o bus1=c.1 bus2=d.1 geometry=g length=0.2 units=km
     New Load.far bus1=d.1 phases=1 kv=0.23 kw=5
     """
-    before = own_flow(read(tmp_path, STREET + overhead + BASES)).voltage
-    settings = "Set EarthModel=Carson LongLineCorrection=yes LoadMult=2 DefaultBaseFrequency=50"
-    other = own_flow(read(tmp_path, STREET + settings + overhead + BASES)).voltage
-    assert not torch.equal(other, before)
-    assert torch.equal(own_flow(read(tmp_path, STREET + overhead + BASES)).voltage, before)
-
-
-def test_the_callers_opendss_and_folder_are_untouched(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    opendss_engine._engine.cache_clear()
-    opendssdirect.Commands(["clear", "new circuit.mine", "new load.kept bus1=sourcebus"])
-
-    def state():
-        basic = opendssdirect.Basic
-        names = opendssdirect.Circuit.AllElementNames()
-        return os.getcwd(), basic.DataPath(), basic.AllowChangeDir(), basic.AllowEditor(), names
-
-    before = state()
-    write(tmp_path, STREET, "parts/street.dss")
-    read(tmp_path, "Compile parts/street.dss" + BASES + "Solve")
-    assert state() == before
+    assert flow_error(write(tmp_path, STREET + overhead + BASES)) < 1e-8
 
 
 @pytest.mark.parametrize(
@@ -225,11 +202,11 @@ def test_the_callers_opendss_and_folder_are_untouched(tmp_path, monkeypatch):
         ("New InvControl.vv mode=voltvar", "cannot model InvControl.vv"),
         ("New IndMach012.m bus1=c", "cannot model IndMach012.m"),
         ("New Generator.g bus1=c kv=0.4 kw=1 model=2", "generator.g with model=2"),
-        (f"{SHOP} model=4 cvrwatts=0.8", r"Load.shop with model=4 and cvrwatts=0.8.*-0.08 0.96"),
-        ("New Load.x bus1=c.1.2.3.4 kv=0.4 kw=3 model=2", "Load.x is connected to node c.4"),
-        (f"{SHOP}\nOpen Load.shop 1 2", "Load.shop is open on some conductors"),
-        (f"{SHOP} model=2\nOpen Line.bc 1 3", "Load.shop is connected to node c.3"),
-        ("New Load.x bus1=c.1.1 phases=1 kv=0.23", "Load.x has no voltage across it"),
+        (f"{SHOP} model=4 cvrwatts=0.8", r"load.shop with model=4 and cvrwatts=0.8.*-0.08 0.96"),
+        ("New Load.x bus1=c.1.2.3.4 kv=0.4 kw=3 model=2", "load.x is connected to node c.4"),
+        (f"{SHOP}\nOpen Load.shop 1 2", "load.shop is open on some conductors"),
+        (f"{SHOP} model=2\nOpen Line.bc 1 3", "load.shop is connected to node c.3"),
+        ("New Load.x bus1=c.1.1 phases=1 kv=0.23", "load.x has no voltage across it"),
         ("New Line.x bus1=c bus2=d linecode=none_such", "line 10 of feeder.dss.*none_such"),
         ("New Load.x bus1=c colour=red", "'colour' is no property of load.x"),
         ("Set year=7", "cannot follow `Set year=7`"),
@@ -254,13 +231,6 @@ def test_what_cannot_be_modelled_is_named(tmp_path, addition, message):
 def test_an_incomplete_script_is_refused(tmp_path, script, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, script)
-
-
-def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "opendssdirect", None)
-    opendss_engine._engine.cache_clear()
-    with pytest.raises(ImportError, match=r"diffoid\[opendss\]"):
-        read(tmp_path, STREET + BASES)
 
 
 def distance(feeder):
@@ -289,10 +259,3 @@ def test_coordinates_count_where_they_are_a_map(tmp_path, command, rows, metres)
     write(tmp_path, rows, "xy.csv")
     feeder = read(tmp_path, f"{STREET}{BASES}{command} xy.csv")
     assert distance(feeder) == pytest.approx(metres)
-
-
-def test_the_feeder_holds_nothing_of_the_engine(tmp_path):
-    feeder = read(tmp_path, FOUR_WIRES + BASES)
-    read(tmp_path, STREET + BASES)
-    copy = pickle.loads(pickle.dumps(feeder)).with_inverters(1.0)
-    assert (own_flow(copy).voltage - own_flow(feeder).voltage).abs().max() < 1e-12

@@ -9,9 +9,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diffoid
-from diffoid.grid.readers import opendss_engine, opendss_files, opendss_script
+from diffoid.grid.readers import opendss_files, opendss_script
 from diffoid.grid.readers.opendss_syntax import fields, quoted
-from tests.grid.opendss_support import BASES, STREET, flow_error, own_flow, read, write
+from tests.grid.opendss_support import (
+    BASES,
+    STREET,
+    WorkerInThisProcess,
+    flow_error,
+    own_flow,
+    quick_worker,  # noqa: F401
+    read,
+    write,
+)
 
 
 @pytest.fixture
@@ -126,7 +135,7 @@ def test_reports_are_passed_over_and_write_nothing(folder, output):
     assert (own_flow(diffoid.read_feeder(path)).voltage - plain).abs().max() < 1e-10
     assert listing(folder) == before
     # The engine's folder for reports is not the working folder, so see what it is told, too.
-    _, vocabulary = opendss_engine._engine()
+    vocabulary = opendss_script.Vocabulary.of(**WorkerInThisProcess.vocabulary())
     told = [command for _, command in opendss_script.read_script(path, vocabulary).commands]
     assert {command.split()[0] for command in told} <= {
         *("clear", "new", "edit", "set", "calcvoltagebases", "solve")
@@ -175,7 +184,7 @@ def test_a_script_runs_no_command_and_loads_no_code(folder, command, message, re
 
 def test_a_circle_of_redirects_is_named(folder):
     write(folder, "Compile ./feeder.dss", "other.dss")
-    with pytest.raises(ValueError, match="in a circle: feeder.dss → other.dss → feeder.dss"):
+    with pytest.raises(ValueError, match=r"in a circle: feeder\.dss → other\.dss → feeder\.dss"):
         read(folder, "Redirect other.dss")
 
 

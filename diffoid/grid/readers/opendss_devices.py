@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from diffoid.grid.circuit import CONSTANT_POWER, GROUND, FeederError, Inverter, Load, Port
-from diffoid.grid.readers.opendss_engine import elements, text
-from diffoid.grid.readers.opendss_grid import Grid, closed_conductors, element_nodes
+from diffoid.grid.readers.opendss_grid import Grid
+from diffoid.grid.readers.opendss_model import Element, Model
 
 _Shares: TypeAlias = tuple[float, float, float]
 _IMPEDANCE, _CURRENT = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
@@ -24,109 +24,111 @@ _EXPONENTIAL, _ZIPV = 4, 8
 _FIXED_KVAR = (6, 7)  # models whose kvar no multiplier scales
 
 
-def loads(engine: Any, grid: Grid) -> Iterator[Load]:
-    for name in elements(engine, "load"):
-        ports = _ports(engine, grid)
-        model = int(text(engine, "model"))
-        scale = engine.Solution.LoadMult() if text(engine, "status") == "variable" else 1.0
-        p = float(text(engine, "kw")) * scale
-        q = float(text(engine, "kvar")) * (1.0 if model in _FIXED_KVAR else scale)
-        if not math.isfinite(p + q):
-            raise FeederError(f"the power of load.{name} is not a finite number")
-        if ports:
-            yield Load(name, ports, p, q, *_shares(engine, model), _nominal(engine, grid))
+def loads(model: Model, grid: Grid) -> Iterator[Load]:
+    for load in model.all("load"):
+        scale = model.load_multiplier if load.properties["status"] == "variable" else 1.0
+        p = load.number("kw") * scale
+        q = load.number("kvar") * (1.0 if load.number("model") in _FIXED_KVAR else scale)
+        if ports := _ports(load, grid):
+            yield Load(load.name, ports, p, q, *_shares(load), _nominal(load, grid))
         else:
-            yield Load(name, (), p, q)
+            yield Load(load.name, (), p, q)
 
 
-def inverters(engine: Any, grid: Grid, min_power_factor: float) -> Iterator[Inverter]:
-    for name in elements(engine, "pvsystem"):
-        rating = float(text(engine, "kva"))
-        most_kvar = min(abs(float(text(engine, limit))) for limit in ("kvarmax", "kvarmaxabs"))
+def inverters(model: Model, grid: Grid, min_power_factor: float) -> Iterator[Inverter]:
+    for system in model.all("pvsystem"):
+        rating = system.number("kva")
+        most_kvar = min(abs(system.number(limit)) for limit in ("kvarmax", "kvarmaxabs"))
         # At this power factor the inverter reaches its kvar limit just at its rating.
         factor = math.sqrt(1 - (most_kvar / rating) ** 2) if most_kvar < rating else 0.0
-        yield Inverter(name, _ports(engine, grid), rating, max(factor, min_power_factor))
+        yield Inverter(system.name, _ports(system, grid), rating, max(factor, min_power_factor))
 
 
-def fixed_loads(engine: Any, grid: Grid) -> Iterator[Load]:
+def fixed_loads(model: Model, grid: Grid) -> Iterator[Load]:
     """Generators and storage, at the power that OpenDSS found for them."""
-    for kind in "generator", "storage":
-        for name in elements(engine, kind):
-            if not (ports := _ports(engine, grid)):
-                continue
-            if (model := text(engine, "model")) != "1":
-                raise FeederError(
-                    f"diffoid cannot model {kind}.{name} with model={model}; use model=1 "
-                    "(constant power), or disable it"
-                )
-            p, q = engine.CktElement.TotalPowers()[:2]
-            yield Load(name, ports, p, q)
-
-
-def _ports(engine: Any, grid: Grid) -> tuple[Port, ...]:
-    """One for each phase of the active device; none if it is off or has no supply."""
-    element = engine.CktElement
-    if not element.Enabled():
-        return ()
-    nodes, phases = element_nodes(engine)[0].tolist(), element.NumPhases()
-    closed = closed_conductors(engine)[0]
-    if not closed[:phases].any():
-        return ()
-    if not (_any(grid.live, nodes) or _any(grid.fed, nodes[:phases])):
-        grid.unsupplied.append(element.Name())
-        return ()
-    if not closed.all():
-        raise FeederError(f"{element.Name()} is open on some conductors; open all or none")
-    for node in nodes:
-        if node != GROUND and not grid.wired[node]:
+    for device in model.all("generator", "storage"):
+        if not (ports := _ports(device, grid)):
+            continue
+        if device.number("model") != 1:
             raise FeederError(
-                f"{element.Name()} is connected to node {grid.names[node]}, which has no path to "
-                "a source or to ground; diffoid cannot model a floating neutral or a lost phase"
+                f"diffoid cannot model {device} with model={device.properties['model']}; use "
+                "model=1 (constant power), or disable it"
             )
-    delta = _is_delta(engine)
-    ports = [(nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in range(phases)]
-    for port in ports:
-        if port[0] == port[1] or not _any(grid.live, port):
-            raise FeederError(f"a phase of {element.Name()} has no voltage across it; check bus1")
-    # A port may be turned round without changing its power, and ground must come second.
-    turned = [port[::-1] if port[0] == GROUND else port for port in ports]
-    return tuple((grid.node(first), grid.node(second)) for first, second in turned)
+        kva = complex(device.volts @ device.amps.conj()) / 1000
+        yield Load(device.name, ports, kva.real, kva.imag)
+
+
+def unsupplied(model: Model, grid: Grid) -> list[Element]:
+    """The devices that are on, but cut off from every source."""
+    devices = model.all("load", "pvsystem", "generator", "storage")
+    return [device for device in devices if _is_on(device) and not _is_supplied(device, grid)]
+
+
+def _is_on(device: Element) -> bool:
+    return device.enabled and bool(device.closed[0, : device.phases].any())
+
+
+def _is_supplied(device: Element, grid: Grid) -> bool:
+    nodes = device.nodes[0]
+    return _any(grid.live, nodes) or _any(grid.fed, nodes[: device.phases])
 
 
 def _any(flags: np.ndarray, nodes: Iterable[int]) -> bool:
     return any(flags[node] for node in nodes if node != GROUND)
 
 
-def _is_delta(engine: Any) -> bool:
-    return text(engine, "conn") == "delta"
+def _ports(device: Element, grid: Grid) -> tuple[Port, ...]:
+    """One for each phase; none if the device is off or has no supply."""
+    if not (_is_on(device) and _is_supplied(device, grid)):
+        return ()
+    if not device.closed.all():
+        raise FeederError(f"{device} is open on some conductors; open all or none")
+    nodes = device.nodes[0].tolist()
+    for node in nodes:
+        if node != GROUND and not grid.wired[node]:
+            raise FeederError(
+                f"{device} is connected to node {grid.names[node]}, which has no path to a source "
+                "or to ground; diffoid cannot model a floating neutral or a lost phase"
+            )
+    ends = [*nodes[1:], nodes[0]] if _is_delta(device) else [nodes[-1]] * device.phases
+    ports = list(zip(nodes[: device.phases], ends, strict=False))
+    if any(port[0] == port[1] or not _any(grid.live, port) for port in ports):
+        raise FeederError(f"a phase of {device} has no voltage across it; check its bus1")
+    # A port may be turned round without changing its power, and ground must come second.
+    turned = [port[::-1] if port[0] == GROUND else port for port in ports]
+    return tuple((grid.node(first), grid.node(second)) for first, second in turned)
 
 
-def _nominal(engine: Any, grid: Grid) -> float:
-    """The active load's rated voltage across one port, in pu of its bus."""
-    volts = 1000 * float(text(engine, "kv"))
-    if not 0 < volts < math.inf:
-        raise FeederError(f"{engine.CktElement.Name()} needs a positive kV")
-    if engine.CktElement.NumPhases() in (2, 3) and not _is_delta(engine):
+def _is_delta(device: Element) -> bool:
+    return device.properties["conn"] == "delta"
+
+
+def _nominal(load: Element, grid: Grid) -> float:
+    """The rated voltage across one port, in pu of the load's bus."""
+    volts = 1000 * load.number("kv")
+    if volts <= 0:
+        raise FeederError(f"{load} needs a positive kV")
+    if load.phases in (2, 3) and not _is_delta(load):
         volts /= math.sqrt(3)
-    return volts / float(grid.base[element_nodes(engine).max()])
+    return volts / float(grid.base[load.nodes.max()])
 
 
-def _shares(engine: Any, model: int) -> tuple[_Shares, _Shares]:
+def _shares(load: Element) -> tuple[_Shares, _Shares]:
+    model = int(load.number("model"))
     if model == _ZIPV:
-        z, i, p, zq, iq, pq = map(float, text(engine, "zipv").strip("[] ").split()[:6])
+        z, i, p, zq, iq, pq = map(float, load.properties["zipv"].strip("[] ").split()[:6])
         return (z, i, p), (zq, iq, pq)
     if model == _EXPONENTIAL:
-        return _power_law(engine, "cvrwatts"), _power_law(engine, "cvrvars")
+        return _power_law(load, "cvrwatts"), _power_law(load, "cvrvars")
     return _SHARES_OF_MODEL[model]
 
 
-def _power_law(engine: Any, name: str) -> _Shares:
-    exponent = float(text(engine, name))
+def _power_law(load: Element, name: str) -> _Shares:
+    exponent = load.number(name)
     if exponent not in (0, 1, 2):
         z, i = exponent * (exponent - 1) / 2, exponent * (2 - exponent)
         raise FeederError(
-            f"diffoid cannot model {engine.CktElement.Name()} with model=4 and {name}={exponent:g}"
-            f"; use 0, 1 or 2, or model=8, where the nearest shares for ZIPV are {z:.4g} {i:.4g} "
-            f"{1 - z - i:.4g}"
+            f"diffoid cannot model {load} with model=4 and {name}={exponent:g}; use 0, 1 or 2, or "
+            f"model=8, where the nearest shares for ZIPV are {z:.4g} {i:.4g} {1 - z - i:.4g}"
         )
     return (CONSTANT_POWER, _CURRENT, _IMPEDANCE)[int(exponent)]

@@ -1,113 +1,106 @@
-"""diffoid's own OpenDSS engine, apart from any that the caller uses."""
+"""Running a script in an OpenDSS of its own.
 
-import threading
+It has its own process, since OpenDSS crashes on some ordinary mistakes, such as an XYCurve without
+npts, and since its contexts share settings and change the working folder.
+"""
+
+import importlib.util
+import json
+import os
+import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory, TemporaryFile
+from typing import IO, Any
 
 from diffoid._checks import import_extra
 from diffoid.grid.circuit import FeederError
-from diffoid.grid.readers import opendss_rules as rules
-from diffoid.grid.readers.opendss_script import SOLVE, Names, Script, Vocabulary, read_script
-from diffoid.grid.readers.opendss_syntax import quoted
+from diffoid.grid.readers import opendss_worker
+from diffoid.grid.readers.opendss_model import PROPERTIES, Model
+from diffoid.grid.readers.opendss_rules import PASSED_CLASSES
+from diffoid.grid.readers.opendss_script import Script, Vocabulary, read_script
 
-_LOCK = threading.Lock()
+MAX_SECONDS = 300
+
+
+def solve_script(path: Path) -> tuple[Model, Script]:
+    """The script's circuit, solved with the file's loads and controls."""
+    with _worker() as worker:
+        script = read_script(path, Vocabulary.of(**worker.vocabulary()))
+        steps = script.commands
+        # A source that is made before the script sets this would stay at 60 Hz, and give nothing.
+        if frequency := [step for step in steps if step[1].startswith("set defaultbasefreq")]:
+            steps = [frequency[-1], *steps]
+        started, answer = worker.run(
+            {"commands": [command for _, command in steps], "properties": PROPERTIES}
+        )
+    if "error" in answer:
+        place = f"{steps[started - 1][0]}: " if 0 < started <= len(steps) else ""
+        raise FeederError(place + answer["error"])
+    return Model.of(answer), script
+
+
+class _Worker:
+    def __init__(self, process: subprocess.Popen[bytes], log: IO[bytes]) -> None:
+        self._process, self._log = process, log
+
+    def vocabulary(self) -> dict[str, Any]:
+        assert self._process.stdin and self._process.stdout
+        with suppress(OSError):  # the missing answer tells
+            self._process.stdin.write(_line(PASSED_CLASSES))
+        if answer := self._process.stdout.readline():
+            return json.loads(answer)
+        raise ImportError(f"OpenDSSDirect.py does not start: {self._last_words()}")
+
+    def run(self, request: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+        """How many commands were started, and the answer."""
+        try:
+            output = self._process.communicate(_line(request), timeout=MAX_SECONDS)[0]
+        except subprocess.TimeoutExpired:
+            return 0, {"error": f"OpenDSS took more than {MAX_SECONDS} s, which is the limit"}
+        answer = output.lstrip(b".")
+        started = len(output) - len(answer)
+        with suppress(ValueError):
+            return started, json.loads(answer)
+        return started, {
+            "error": f"OpenDSS crashed ({self._last_words()}); look for an array before its size "
+            "(npts, nconds), a matrix without its partner, or a terminal or winding out of range"
+        }
+
+    def _last_words(self) -> str:
+        code = self._process.wait()
+        self._log.seek(0)
+        lines = self._log.read().decode(errors="replace").strip().splitlines()
+        return lines[-1][:200] if lines else f"exit code {code}"
 
 
 @contextmanager
-def solved(path: Path) -> Iterator[tuple[Any, Script]]:
-    """The engine with the script's circuit, solved with the file's loads and controls."""
-    with _LOCK:
-        engine, vocabulary = _engine()
-        script = read_script(path, vocabulary)
+def _worker() -> Iterator[_Worker]:
+    if importlib.util.find_spec("opendssdirect") is None:
+        import_extra("opendssdirect", "opendss")
+    # OpenDSS takes settings from these variables.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("DSS_", "OPENDSS"))}
+    environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+    with (
+        TemporaryDirectory(prefix="diffoid-") as folder,
+        TemporaryFile() as log,
+        subprocess.Popen(
+            [sys.executable, "-P", opendss_worker.__file__],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            cwd=folder,
+            env=environment,
+        ) as process,
+    ):
         try:
-            _run(engine, script)
-            yield engine, script
-        except engine.DSSException as error:
-            raise FeederError(_report(error)) from None
+            yield _Worker(process, log)
         finally:
-            engine.Command("clear")
+            process.kill()
 
 
-@cache
-def _engine() -> tuple[Any, Vocabulary]:
-    """One context for all files, since OpenDSSDirect.py never frees one."""
-    opendss = import_extra("opendssdirect", "opendss")
-    # A new context moves the process to the folder where OpenDSS was imported, unless this
-    # switch, which all contexts share, is off.
-    allowed = opendss.Basic.AllowChangeDir()
-    opendss.Basic.AllowChangeDir(False)
-    try:
-        engine = opendss.NewContext()
-    finally:
-        opendss.Basic.AllowChangeDir(allowed)
-    executive = engine.Executive
-    commands = [executive.Command(1 + index) for index in range(executive.NumCommands())]
-    options = [executive.Option(1 + index) for index in range(executive.NumOptions())]
-    properties = {}
-    engine.Command("new circuit.blank")
-    for kind in rules.PASSED_CLASSES:
-        with suppress(engine.DSSException):  # a control has nothing to control, but it exists
-            engine.Command(f"new {kind}.blank")
-        properties[kind] = Names(engine.Element.AllPropertyNames())
-    engine.Command("clear")
-    return engine, Vocabulary(Names(commands), Names(options), properties)
-
-
-def _run(engine: Any, script: Script) -> None:
-    # These two outlive `clear`. The frequency also has to come first: a source that is made
-    # before the script sets it would stay at 60 Hz, and give no voltage.
-    frequency = "60"
-    with suppress(KeyError, ValueError):
-        frequency = repr(float(script.options["defaultbasefrequency"]))
-    engine.Command("new circuit.blank")
-    engine.Command(f"set earthmodel=deri defaultbasefrequency={quoted(frequency)}")
-    engine.Command("clear")
-    for place, command in script.commands:
-        try:
-            if command == SOLVE:
-                _solve(engine)
-            else:
-                engine.Command(command)
-        except engine.DSSException as error:
-            raise FeederError(f"{place}: {_report(error)}") from None
-    if not engine.Basic.NumCircuits():
-        raise FeederError("the script has no `New Circuit`; name the feeder's master file")
-    # Outside these voltages they would turn into impedances, and misreport their power.
-    for kind in "generator", "storage":
-        engine.Command(f"batchedit {kind}..* vminpu=0.001 vmaxpu=1000")
-    _solve(engine)
-    if engine.Solution.Converged():  # rounding may keep this second solve from its tolerance
-        engine.Commands(["set controlmode=off tolerance=1e-10 maxiterations=50", SOLVE])
-        engine.Solution.Converged(True)
-
-
-def require_convergence(engine: Any) -> None:
-    if not engine.Solution.Converged():
-        raise FeederError(
-            "OpenDSS finds no power flow for the file's own loads; check it in OpenDSS first"
-        )
-
-
-def _solve(engine: Any) -> None:
-    engine.Command("set maxiterations=200 maxcontroliter=200")
-    engine.Command(SOLVE)
-
-
-def _report(error: Exception) -> str:
-    return "OpenDSS reports: " + " ".join(str(error.args[-1]).split())[:400]
-
-
-def elements(engine: Any, kind: str) -> Iterator[str]:
-    """The name of each element of a class, in the script's order, while it is the active one."""
-    engine.Circuit.SetActiveClass(kind)
-    for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else ():
-        engine.Circuit.SetActiveElement(f"{kind}.{name}")
-        yield name
-
-
-def text(engine: Any, name: str) -> str:
-    """A property of the active element, in lower case."""
-    return engine.Properties.Value(name).lower()
+def _line(value: object) -> bytes:
+    return json.dumps(value).encode() + b"\n"

@@ -1,7 +1,6 @@
 """The nodes and admittances of a solved OpenDSS circuit. OpenDSS gives each element's matrix."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +9,7 @@ from scipy.sparse.linalg import splu
 from diffoid.grid.circuit import GROUND, FeederError
 from diffoid.grid.readers import opendss_rules as rules
 from diffoid.grid.readers.common import supplied_nodes
-from diffoid.grid.readers.opendss_engine import elements, require_convergence
+from diffoid.grid.readers.opendss_model import Element, Model, bus_of
 
 _LIVE = 0.3  # pu; a neutral stays below it, and a phase above
 _STRAY_VOLTS = 50.0
@@ -29,57 +28,35 @@ class Grid:
     fed: np.ndarray  # the same, but only to a source
     live: np.ndarray  # fed, and a phase
     source_voltage: np.ndarray  # in pu, of the ideal nodes
-    unsupplied: list[str] = field(default_factory=list)  # devices that are on, noted when read
 
     def node(self, node: int) -> int:
         return GROUND if node == GROUND else int(self.index[node])
 
 
-def element_nodes(engine: Any) -> np.ndarray:
-    """(terminals, conductors): the active element's nodes, or GROUND."""
-    element = engine.CktElement
-    return np.reshape(element.NodeRef(), (element.NumTerminals(), -1)) - 1
-
-
-def closed_conductors(engine: Any) -> np.ndarray:
-    """(terminals, conductors) bool."""
-    element = engine.CktElement
-    closed = np.ones((element.NumTerminals(), element.NumConductors()), bool)
-    for terminal, row in enumerate(closed, start=1):
-        if element.IsOpen(terminal, 0):
-            row[:] = [not element.IsOpen(terminal, 1 + index) for index in range(len(row))]
-    return closed
-
-
-def read_grid(engine: Any) -> Grid:
-    names = [name.lower() for name in engine.Circuit.YNodeOrder()]
-    bus_base = _bus_bases(engine)
-    base = [bus_base[name.rpartition(".")[0]] for name in names]
-    blocks, wires, emf = [], [], []
-    for kind in (*rules.BRANCHES, "vsource"):
-        for name in elements(engine, kind):
-            if not engine.CktElement.Enabled():
-                continue
-            nodes, closed = element_nodes(engine), closed_conductors(engine)
-            matrix = _complex(engine.CktElement.YPrim()).reshape(nodes.size, -1, order="F")
-            if not np.isfinite(matrix).all():
-                raise FeederError(f"{kind}.{name} has no finite admittance; check its impedance")
-            if kind == "vsource":
-                if not closed.any(1).all():
-                    continue
-                if not closed.all() or GROUND in nodes[0]:
-                    raise FeederError(f"vsource.{name} has an open or a grounded phase")
-                ideal = len(base) + np.arange(nodes.shape[1])
-                base += [base[node] for node in nodes[0]]
-                wires += zip(ideal, nodes[0], strict=True)
-                matrix, voltage = _behind_impedance(engine, matrix)
-                nodes = np.vstack([nodes, ideal])
-                emf += list(voltage)
-            else:
-                wires += _wires(kind, nodes, closed)
-            blocks.append((nodes.ravel(), matrix))
+def read_grid(model: Model) -> Grid:
+    names = model.nodes
+    base = [model.bases[bus_of(name)] for name in names]
+    blocks = []
+    wires: list[tuple[int, int]] = []
+    emf: list[complex] = []
+    for element in model.enabled(*rules.BRANCHES, "vsource"):
+        nodes, closed = element.nodes, element.closed
+        if not np.isfinite(element.matrix).all():
+            raise FeederError(f"{element} has no finite admittance; check its impedance")
+        if element.kind != "vsource":
+            wires += _wires(element)
+            blocks.append((nodes.ravel(), element.matrix))
+        elif closed.any(1).all():
+            if not closed.all() or GROUND in nodes[0]:
+                raise FeederError(f"{element} has an open or a grounded phase")
+            ideal = len(base) + np.arange(element.phases)
+            base += [base[node] for node in nodes[0]]
+            wires += zip(ideal, nodes[0], strict=True)
+            matrix, voltage = _behind_impedance(element)
+            blocks.append((np.append(nodes, ideal), matrix))
+            emf += list(voltage)
     if not np.isfinite(emf).all():
-        require_convergence(engine)
+        model.require_convergence()
     if not np.any(emf):
         raise FeederError("no Vsource gives a voltage; check its pu, basekv and frequency")
 
@@ -103,35 +80,20 @@ def read_grid(engine: Any) -> Grid:
     )
 
 
-def _complex(pairs: Any) -> np.ndarray:
-    values = np.ascontiguousarray(pairs)
-    return values.ravel() if np.iscomplexobj(values) else values.view(complex)
-
-
-def _bus_bases(engine: Any) -> dict[str, float]:
-    bases = {}
-    for index, bus in enumerate(engine.Circuit.AllBusNames()):
-        engine.Circuit.SetActiveBusi(index)
-        bases[bus] = 1000 * engine.Bus.kVBase()
-    return bases
-
-
-def _behind_impedance(engine: Any, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The active source's matrix with its ideal nodes as a third terminal, and their voltage."""
-    phases = len(matrix) // 2
-    series = matrix[:phases, :phases]
-    first, second = _complex(engine.CktElement.Voltages()).reshape(2, phases)
-    current = _complex(engine.CktElement.Currents())[:phases]
+def _behind_impedance(source: Element) -> tuple[np.ndarray, np.ndarray]:
+    """A source's matrix with its ideal nodes as a third terminal, and their voltage."""
+    series = source.matrix[: source.phases, : source.phases]
+    first, second = source.volts.reshape(2, -1)
+    drop = np.linalg.lstsq(series, source.amps[: source.phases])[0]
     signs = np.array([1, -1, -1])
-    return np.kron(np.outer(signs, signs), series), first - second - np.linalg.solve(
-        series, current
-    )
+    return np.kron(np.outer(signs, signs), series), first - second - drop
 
 
-def _wires(kind: str, nodes: np.ndarray, closed: np.ndarray) -> list[tuple[int, int]]:
-    """The pairs of nodes that an element joins by more than mutual or stray coupling."""
-    if kind in ("transformer", "autotrans"):
-        phases_closed = closed[:, :-1].any(1, keepdims=True)
+def _wires(branch: Element) -> list[tuple[int, int]]:
+    """The pairs of nodes that a branch joins by more than mutual or stray coupling."""
+    nodes, closed = branch.nodes, branch.closed
+    if branch.kind in ("transformer", "autotrans"):
+        phases_closed = closed[:, : branch.phases].any(1, keepdims=True)
         joined = nodes[closed & phases_closed & (nodes != GROUND)]
         return [(joined[0], node) for node in joined[1:]]
     return list(zip(*nodes[:, closed.all(0)], strict=True)) if len(nodes) == 2 else []
@@ -175,7 +137,7 @@ def _check_bases(names: list[str], volts: np.ndarray, bases: np.ndarray) -> None
     """OpenDSS gives a bus the nearest listed base, however far off that is."""
     highest: dict[str, tuple[float, float]] = {}
     for name, *node in zip(names, volts.tolist(), bases.tolist(), strict=False):
-        bus = name.rpartition(".")[0]
+        bus = bus_of(name)
         highest[bus] = max(highest.get(bus, (0.0, 0.0)), (node[0], node[1]))
     for bus, (voltage, base) in highest.items():
         if not base > 0:

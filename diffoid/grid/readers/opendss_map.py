@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from diffoid.grid.readers import opendss_rules as rules
-from diffoid.grid.readers.opendss_engine import elements, text
-from diffoid.grid.readers.opendss_grid import Grid, closed_conductors
+from diffoid.grid.circuit import GROUND
+from diffoid.grid.readers.opendss_grid import Grid
+from diffoid.grid.readers.opendss_model import Element, Model, bus_of
+from diffoid.grid.readers.opendss_rules import BRANCHES
 
 _METRES = {"mi": 1609.344, "kft": 304.8, "km": 1e3, "m": 1.0, "ft": 0.3048, "in": 0.0254}
 _METRES |= {"cm": 0.01, "mm": 0.001}
@@ -22,34 +23,28 @@ class Link(NamedTuple):
     metres: float  # NaN where the script states no unit
 
 
-def read_links(engine: Any) -> list[Link]:
+def read_links(model: Model) -> list[Link]:
     """The closed branches between buses. Only lines have a length."""
-    code_units = {}
-    more = engine.LineCodes.First()
-    while more:
-        code_units[engine.LineCodes.Name()] = engine.LineCodes.Units().name.lower()
-        more = engine.LineCodes.Next()
     links = []
-    for kind in rules.BRANCHES:
-        for _ in elements(engine, kind):
-            if engine.CktElement.Enabled() and closed_conductors(engine).all(0).any():
-                start, *ends = (bus.partition(".")[0] for bus in engine.CktElement.BusNames())
-                metres = _length(engine, code_units) if kind == "line" else 0.0
-                links += [Link(start, end, metres) for end in ends if end != start]
+    for branch in model.enabled(*BRANCHES):
+        if branch.closed.all(0).any():
+            buses = [bus_of(model.nodes[node]) for node in branch.nodes.max(1) if node != GROUND]
+            metres = _length(branch, model.code_units) if branch.kind == "line" else 0.0
+            links += [Link(buses[0], end, metres) for end in buses[1:] if end != buses[0]]
     return links
 
 
-def _length(engine: Any, code_units: Mapping[str, str]) -> float:
-    length, unit = abs(float(text(engine, "length"))), text(engine, "units")
+def _length(line: Element, code_units: Mapping[str, str]) -> float:
+    length, unit = abs(line.number("length")), line.properties["units"]
     if unit == "none":
         if length <= _SWITCH_LENGTH:
             return 0.0
-        unit = code_units.get(text(engine, "linecode"), unit)
+        unit = code_units.get(line.properties["linecode"], unit)
     return length * _METRES.get(unit, math.nan)
 
 
 def spans(links: list[Link], grid: Grid) -> tuple[tuple[int, int, float], ...]:
-    """Node, node and metres, with all nodes of a bus in one place. None if a length is unknown."""
+    """Node, node and metres, with all nodes of a bus in one place. Empty if a length is unknown."""
     hubs: dict[str, int] = {}
     within = [(hubs.setdefault(bus, node), node, 0.0) for node, bus in enumerate(_buses(grid))]
     between = [(hubs[a], hubs[b], metres) for a, b, metres in links if a in hubs and b in hubs]
@@ -71,7 +66,7 @@ def positions(
     buses = _buses(grid)
     if not lines or any(buses[node] not in known for node in needed):
         return None
-    starts, ends = (np.array([known[line[side]] for line in lines]) for side in (0, 1))  # type: ignore[index]
+    starts, ends = np.array([(known[a], known[b]) for a, b, _ in lines]).swapaxes(0, 1)
     length = sum(line.metres for line in lines)
     degrees = np.array([np.cos(np.deg2rad(starts[:, 1].mean())), 1]) * _METRES_PER_DEGREE
     for scale in 1.0, _METRES["ft"], degrees:
@@ -85,4 +80,4 @@ def positions(
 def _buses(grid: Grid) -> list[str]:
     """The bus of each kept node but the ideal ones."""
     named = zip(grid.names, grid.kept, strict=False)
-    return [name.rpartition(".")[0] for name, kept in named if kept]
+    return [bus_of(name) for name, kept in named if kept]

@@ -22,7 +22,6 @@ from diffoid.grid.readers.text import read_text
 MAX_DEPTH = 30
 MAX_STATEMENTS = 500_000
 MAX_SOLVES = 100
-SOLVE = "solve"
 _MAX_NODES_IN_A_NAME = 48  # OpenDSS has room for 50, and does not check
 _VARIABLE = re.compile(r"(?<![^\s,|=])@[^\s,|=.^]+")
 
@@ -52,11 +51,17 @@ class Vocabulary(NamedTuple):
     options: Names
     properties: Mapping[str, Names]
 
+    @classmethod
+    def of(
+        cls, commands: list[str], options: list[str], properties: dict[str, list[str]]
+    ) -> "Vocabulary":
+        return cls(Names(commands), Names(options), {k: Names(v) for k, v in properties.items()})
+
 
 @dataclass
 class Script:
     commands: list[tuple[str, str]] = field(default_factory=list)  # file and line; command
-    options: dict[str, str] = field(default_factory=dict)  # the last value of each that is passed
+    options: set[str] = field(default_factory=set)  # those that it sets
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)  # by bus
 
 
@@ -242,7 +247,7 @@ class _Reader:
     def _set(self, given: Sequence[Field]) -> None:
         for name, value in self._vocabulary.options.spell_out(given, "option of OpenDSS"):
             if name in rules.PASSED_OPTIONS:
-                self.script.options[name] = value
+                self.script.options.add(name)
                 self._emit("set", [Field(name, self._checked(name, value))])
             elif name == "controlmode":  # the other modes need a clock
                 self._emit("set", [Field(name, "off" if value[0] in "oO" else "static")])
@@ -265,7 +270,7 @@ class _Reader:
                 f"the script solves more than {MAX_SOLVES} times; read the file that defines the "
                 "feeder, without the study"
             )
-        self._emit(SOLVE, [])
+        self._emit("solve", [])
 
     def _change_folder(self, name: str) -> None:
         # Scripts often name a folder on their author's machine.

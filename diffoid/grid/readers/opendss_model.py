@@ -1,0 +1,89 @@
+"""What OpenDSS made of a script, as plain data."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from diffoid.grid.circuit import FeederError
+from diffoid.grid.readers.opendss_rules import BRANCHES, DEVICES
+
+# The classes whose elements are read, and the properties that are read of each.
+PROPERTIES: dict[str, tuple[str, ...]] = dict.fromkeys((*BRANCHES, *DEVICES), ()) | {
+    "line": ("length", "units", "linecode"),
+    "load": ("conn", "model", "kv", "kw", "kvar", "status", "zipv", "cvrwatts", "cvrvars"),
+    "pvsystem": ("conn", "kva", "kvarmax", "kvarmaxabs"),
+    "generator": ("conn", "model"),
+    "storage": ("conn", "model"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """The arrays are empty where it is not enabled."""
+
+    kind: str
+    name: str
+    enabled: bool
+    phases: int
+    properties: dict[str, str]  # in lower case
+    nodes: np.ndarray  # (terminals, conductors), or GROUND
+    closed: np.ndarray  # (terminals, conductors) bool
+    matrix: np.ndarray  # admittances in siemens, over the flattened nodes
+    volts: np.ndarray  # over the flattened nodes; of sources, generators and storage only
+    amps: np.ndarray  # the same; into the element
+
+    @classmethod
+    def of(cls, found: dict[str, Any]) -> Self:
+        closed = np.array(found.get("closed", ()), bool)
+        arrays = {
+            key: np.array(found.get(key, ()), float).view(complex)
+            for key in ("matrix", "volts", "amps")
+        }
+        arrays["matrix"] = arrays["matrix"].reshape(closed.size, closed.size, order="F")
+        nodes = np.array(found.get("nodes", ()), int).reshape(closed.shape) - 1
+        return cls(**found | arrays | {"closed": closed, "nodes": nodes})
+
+    def number(self, name: str) -> float:
+        try:
+            value = float(self.properties[name])
+        except ValueError:  # how OpenDSS shows a NaN
+            value = np.nan
+        if not np.isfinite(value):
+            raise FeederError(f"{name} of {self} is not a finite number")
+        return value
+
+    def __str__(self) -> str:
+        return f"{self.kind}.{self.name}"
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    nodes: list[str]  # such as "bus.1", in the order that elements count them
+    nodes_by_bus: list[str]
+    bases: dict[str, float]  # in volts to ground, by bus
+    code_units: dict[str, str]  # of length, by line code
+    load_multiplier: float
+    limits: tuple[float, float]
+    elements: list[Element]
+    converged: bool
+
+    @classmethod
+    def of(cls, found: dict[str, Any]) -> Self:
+        return cls(**found | {"elements": [Element.of(each) for each in found["elements"]]})
+
+    def all(self, *kinds: str) -> list[Element]:
+        return [element for element in self.elements if element.kind in kinds]
+
+    def enabled(self, *kinds: str) -> list[Element]:
+        return [element for element in self.all(*kinds) if element.enabled]
+
+    def require_convergence(self) -> None:
+        if not self.converged:
+            raise FeederError(
+                "OpenDSS finds no power flow for the file's own loads; check it in OpenDSS first"
+            )
+
+
+def bus_of(node: str) -> str:
+    return node.rpartition(".")[0]

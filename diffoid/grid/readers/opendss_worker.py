@@ -1,0 +1,126 @@
+"""The program that runs OpenDSS for `opendss_engine`. It imports nothing of diffoid.
+
+It reads one request, as a line of JSON, and answers it; then a second. Before it answers the
+second, it writes a dot for each command that it starts, so that a crash can be placed.
+"""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+_SOLVE = ("set maxiterations=200 maxcontroliter=200", "solve")
+
+
+def vocabulary(engine: Any, kinds: list[str]) -> dict[str, Any]:
+    """The names of the commands, the options and each class's properties, in OpenDSS's order."""
+    properties = {}
+    engine.Command("new circuit.blank")
+    for kind in kinds:
+        with suppress(engine.DSSException):  # a control has nothing to control, but it exists
+            engine.Command(f"new {kind}.blank")
+        properties[kind] = engine.Element.AllPropertyNames()
+    engine.Command("clear")
+    executive = engine.Executive
+    return {
+        "commands": [executive.Command(1 + index) for index in range(executive.NumCommands())],
+        "options": [executive.Option(1 + index) for index in range(executive.NumOptions())],
+        "properties": properties,
+    }
+
+
+def run(engine: Any, request: dict[str, Any], tick: Callable[[], object]) -> dict[str, Any]:
+    """The circuit that the request's commands build, solved; or OpenDSS's error."""
+    try:
+        for command in request["commands"]:
+            tick()
+            for part in _SOLVE if command == "solve" else (command,):
+                engine.Command(part)
+        tick()
+        if not engine.Basic.NumCircuits():
+            return {"error": "the script has no `New Circuit`; name the feeder's master file"}
+        converged = _solve_finally(engine)
+        return _circuit(engine, request["properties"]) | {"converged": converged}
+    except engine.DSSException as error:
+        return {"error": "OpenDSS reports: " + " ".join(str(error.args[-1]).split())[:400]}
+
+
+def _solve_finally(engine: Any) -> bool:
+    # Outside these voltages they would turn into impedances, and misreport their power.
+    for kind in "generator", "storage":
+        engine.Command(f"batchedit {kind}..* vminpu=0.001 vmaxpu=1000")
+    for command in _SOLVE:
+        engine.Command(command)
+    if converged := engine.Solution.Converged():
+        # Rounding may keep this solve from its tolerance, but it still comes closer.
+        engine.Command("set controlmode=off tolerance=1e-10 maxiterations=50")
+        engine.Command("solve")
+    return converged
+
+
+def _circuit(engine: Any, properties: dict[str, list[str]]) -> dict[str, Any]:
+    bases, code_units, elements = {}, {}, []
+    for index, bus in enumerate(engine.Circuit.AllBusNames()):
+        engine.Circuit.SetActiveBusi(index)
+        bases[bus] = 1000 * engine.Bus.kVBase()
+    more = engine.LineCodes.First()
+    while more:
+        code_units[engine.LineCodes.Name()] = engine.LineCodes.Units().name.lower()
+        more = engine.LineCodes.Next()
+    for name in engine.Circuit.AllElementNames():
+        if (kind := name.partition(".")[0].lower()) in properties:
+            engine.Circuit.SetActiveElement(name)
+            elements.append(_element(engine, kind, properties[kind]))
+    return {
+        "nodes": [name.lower() for name in engine.Circuit.YNodeOrder()],
+        "nodes_by_bus": [name.lower() for name in engine.Circuit.AllNodeNames()],
+        "bases": {bus.lower(): base for bus, base in bases.items()},
+        "code_units": code_units,
+        "load_multiplier": engine.Solution.LoadMult(),
+        "limits": (engine.Settings.NormVminpu(), engine.Settings.NormVmaxpu()),
+        "elements": elements,
+    }
+
+
+def _element(engine: Any, kind: str, properties: list[str]) -> dict[str, Any]:
+    element = engine.CktElement
+    found = {
+        "kind": kind,
+        "name": element.Name().partition(".")[2],
+        "enabled": element.Enabled(),
+        "phases": element.NumPhases(),
+        "properties": {name: engine.Properties.Value(name).lower() for name in properties},
+    }
+    if found["enabled"]:
+        conductors = range(1, 1 + element.NumConductors())
+        found["closed"] = [
+            [not element.IsOpen(terminal, conductor) for conductor in conductors]
+            for terminal in range(1, 1 + element.NumTerminals())
+        ]
+        found["nodes"], found["matrix"] = element.NodeRef(), element.YPrim()
+        if kind in ("vsource", "generator", "storage"):
+            found["volts"], found["amps"] = element.Voltages(), element.Currents()
+    return found
+
+
+def main() -> None:
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever OpenDSS prints is no answer
+
+    def write(text: str) -> None:
+        answers.write(text.encode())
+        answers.flush()
+
+    sys.modules["pandas"] = None  # type: ignore[assignment]  # optional, and slow to import
+    import opendssdirect as engine
+
+    for allow in engine.Basic.AllowDOScmd, engine.Basic.AllowEditor, engine.Basic.AllowForms:
+        allow(False)
+    write(json.dumps(vocabulary(engine, json.loads(sys.stdin.readline()))) + "\n")
+    write(json.dumps(run(engine, json.loads(sys.stdin.readline()), lambda: write("."))))
+
+
+if __name__ == "__main__":
+    main()
