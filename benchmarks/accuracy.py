@@ -7,7 +7,7 @@ import torch
 import diffoid
 from benchmarks.measure import hours, sunny_hours
 
-_C_R = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0, 100.0)
+_C_R = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
 
 
 def smoothing_table() -> None:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from diffoid.dispatch.problem import Problem, Risk
+from diffoid.dispatch.problem import NARROWEST_HINGE, Problem, Risk
 from diffoid.dispatch.system import System
 from diffoid.risk.ensemble import Ensemble
 from diffoid.risk.hinge import tail_mass
@@ -17,7 +17,6 @@ from diffoid.risk.tail import Widths
 Summarise: TypeAlias = Callable[[Tensor, Tensor, Tensor], Ensemble]
 
 _NEGLIGIBLE = 1e-7  # of a rating: a range this narrow leaves a variable no freedom
-_NARROWEST_HINGE = 1e-6  # of the mean rating
 _NEWTON_SMOOTHING = 0.02  # the least at which Newton's method can take φ for a smooth function
 # A house's error moves the total far less than its own surplus, so a wide inner hinge costs little.
 _INNER, _OUTER = 12.5, 0.5  # half-widths, in standard deviations for each unit of smoothing
@@ -131,7 +130,7 @@ def _smooth(problem: Problem, ensemble: Ensemble, smoothing: float) -> Risk:
     # The slope in β is smooth only if the outer hinge spans several scenarios.
     sparsity = min(max(1.0, math.sqrt(1000 / ensemble.scenarios.shape[1])), 3.0)
     asked = Widths(smoothing * _INNER * spread.inner, smoothing * _OUTER * sparsity * spread.outer)
-    floor = _NARROWEST_HINGE * problem.system.rating.mean()
+    floor = NARROWEST_HINGE * problem.system.rating.mean()
     widths = asked.map(lambda width: torch.where(width > floor, width, floor))
     with torch.no_grad():
         # Scenarios with no spread still have a kink, somewhere between the bounds.

@@ -13,6 +13,8 @@ from diffoid.grid.flow import OperatingPoint
 from diffoid.risk.ensemble import Ensemble
 from diffoid.risk.tail import Widths
 
+NARROWEST_HINGE = 1e-6  # of the mean rating
+
 
 class Status(IntEnum):
     SOLVED = 0

@@ -84,6 +84,17 @@ def test_the_exact_program_follows_its_scenarios_and_loads(fishbone, backend):
     assert_gradients(solve, {name: hour[name] for name in ("scenarios", "load_p")})
 
 
+def test_the_exact_program_is_flat_in_c_R_between_its_steps(fishbone):
+    layer, hour = diffoid.OIDLayer(fishbone, smoothing=0), sunny_hour(fishbone, count=400)
+    c_R = torch.linspace(0.8, 4, 10, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(layer(**hour, c_R=c_R).presumed.sum(), c_R)
+    with torch.no_grad():
+        above, below = (layer(**hour, c_R=c_R + step).presumed.sum(1) for step in (1e-5, -1e-5))
+    flat = (above - below).abs() < 1e-6
+    assert flat.sum() >= 7
+    assert gradient[flat].abs().max() < 0.1
+
+
 def test_the_gradient_in_c_R_is_near_the_slope_over_15_percent(fishbone):
     layer, hour = diffoid.OIDLayer(fishbone), sunny_hour(fishbone, count=1000)
     c_R = torch.tensor([0.5, 0.75, 1, 1.25, 1.5, 2, 3, 5], dtype=torch.float64, requires_grad=True)

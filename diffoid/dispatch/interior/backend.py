@@ -99,7 +99,7 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:
     stage = torch.zeros_like(result.status)
     narrow = movable & _is_narrow(risk) & (result.status == Status.SOLVED)
     while True:
-        rows = ensemble.rows_above(surplus, risk.widths.outer)
+        rows = ensemble.rows_above(surplus, risk.wide.outer)  # the gradient widens narrow hinges
         stuck = (result.status == Status.NOT_CONVERGED) & (stage < len(_STAGES) - 1)
         promoted = stuck | (narrow & (stage == 0))
         unsettled = promoted

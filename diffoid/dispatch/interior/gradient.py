@@ -9,13 +9,14 @@ from diffoid._batch import apply_matrix
 from diffoid._implicit import attach
 from diffoid.dispatch.interior.constraints import Constraints, LinearisedConstraints
 from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_gradient, norm_weights
-from diffoid.dispatch.problem import Problem
+from diffoid.dispatch.problem import NARROWEST_HINGE, Problem
 from diffoid.grid.flow import OperatingPoint, solve_currents
 from diffoid.risk.tail import Tail, Widths
 
 _TANGENT_TOLERANCE = 1e-6
 # A binding row may be stiffer, but then its rounding error would swamp the losses' curvature.
 _STIFFEST = 1e8
+_KINK_MARGIN = 30
 
 
 def attach_gradient(
@@ -53,6 +54,8 @@ def attach_gradient(
     if system.sharing is not None:
         gradient = gradient + scale * (x @ system.sharing)
     if tail is not None and widths is not None:
+        error = newton.mu[:, None] * tail.mass / (scale + problem.c_R[:, None])
+        widths = _catch_kinks(widths, error, system.size)
         risk = problem.c_R[:, None] * tail.gradient(problem.level(x), widths)
         gradient = gradient + problem.level_gradient(risk)
 
@@ -89,3 +92,15 @@ def attach_gradient(
         return torch.cat([step, torch.where(solved[:, None], newton.row_weight * change, 0)], 1)
 
     return problem.pin(attach(iterate.x, torch.cat([gradient, rows.values], 1), pull_back))
+
+
+def _catch_kinks(widths: Widths, error: Tensor, size: float) -> Widths:
+    """Hinges wide enough to hold each level that sits on a kink, or it would seem free to move.
+
+    A scenario with a small share ends at the very edge of the narrowest hinge, give or take the
+    solve's `error` (B, 1). Widening the inner hinges moves the surplus, so the outer grows more.
+    """
+    least = (_KINK_MARGIN * error.detach()).clamp(min=NARROWEST_HINGE * size)
+    return widths.map(
+        lambda width, floor: torch.where(width < floor, floor, width), Widths(3 * least, 40 * least)
+    )

@@ -30,16 +30,19 @@ def judge(
         (norm.misfit * norm.y * (norm.weight / prices[:, None, None]).clamp_(max=1)).flatten(1)
         for norm in newton.norms
     ]
+    gap = newton.gaps.amax(1) / (0.3 * size * prices)
     errors = [
         torch.cat([local, *turns], 1).abs_().amax(1) / size,
         voltage_error * 100,
         dual_error / prices,
-        newton.gaps.amax(1) / (0.3 * size * prices),
+        gap,
     ]
     if newton.hinges is not None:
         errors.append(newton.hinges.error(size) / 100)
     residual = torch.stack(errors).amax(0).nan_to_num_(1.0, 1.0)
-    converged = residual <= torch.where(residual > 0.9 * before, _STALLED_TOLERANCE, tolerance)
+    # The largest gap may pause on its way down, and that is not rounding.
+    stalled = (residual > 0.9 * before) & (3 * gap < residual)
+    converged = residual <= torch.where(stalled, _STALLED_TOLERANCE, tolerance)
 
     # Once the gap is small beside the price of the stretch, no plan can remove the stretch.
     stretch = newton.iterate.slack[:, count:]
