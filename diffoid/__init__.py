@@ -16,29 +16,43 @@ from diffoid.grid.feeder import Feeder
 from diffoid.grid.files import read_feeder
 from diffoid.grid.flow import PowerFlow
 from diffoid.learning.calibration import Calibration, calibrate
+from diffoid.learning.examples import Examples
+from diffoid.learning.forecasters import (
+    LinearForecaster,
+    NeuralForecaster,
+    load_forecaster,
+    save_forecaster,
+)
 from diffoid.learning.sensitivity import Sensitivities, sensitivities
 from diffoid.learning.simulation import Outcome, simulate
 from diffoid.learning.sweep import sweep
+from diffoid.learning.training import Training, fit_likelihood, train
 from diffoid.learning.tuning import Tuning, tune
 from diffoid.risk.measures import cvar, surplus, value_at_risk
 from diffoid.risk.scenarios import resample_scenarios, sample_scenarios
 
 __all__ = [
     "Calibration",
+    "Examples",
     "Extension",
     "Feeder",
     "FeederError",
     "History",
+    "LinearForecaster",
+    "NeuralForecaster",
     "OIDLayer",
     "Outcome",
     "Plan",
     "PowerFlow",
     "Sensitivities",
     "SolveError",
+    "Training",
     "Tuning",
     "available_power",
     "calibrate",
     "cvar",
+    "fit_likelihood",
+    "load_forecaster",
     "load_weights",
     "paper_day",
     "plan_to_pandapower",
@@ -47,6 +61,7 @@ __all__ = [
     "read_weather",
     "resample_scenarios",
     "sample_scenarios",
+    "save_forecaster",
     "save_weights",
     "select_inverters",
     "sensitivities",
@@ -54,6 +69,7 @@ __all__ = [
     "simulate",
     "surplus",
     "sweep",
+    "train",
     "tune",
     "value_at_risk",
 ]

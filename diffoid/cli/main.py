@@ -12,15 +12,10 @@ from types import ModuleType
 from tqdm import tqdm
 
 from diffoid._checks import SolveError
-from diffoid.cli import dispatch, reproduce, sensitivity, tune
+from diffoid.cli import dispatch, reproduce, sensitivity, train, tune
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
-COMMANDS: tuple[ModuleType, ...] = (
-    tune,
-    dispatch,
-    sensitivity,
-    reproduce,
-)  # fmt: skip
+COMMANDS: tuple[ModuleType, ...] = (tune, train, dispatch, sensitivity, reproduce)
 
 _USER_ERRORS = (ValueError, OSError, ImportError, SolveError)
 _INTERRUPTED = 130

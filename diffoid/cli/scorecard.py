@@ -15,6 +15,7 @@ _PRICES = {
     "selection_price": (0.9, "of a kVA that an inverter is called for"),
 }
 _FAILURES_SHOWN = 5
+_MOST_SCENARIOS = 100_000
 
 # The keys of `summarise`, with their headings and formats.
 MEASURES = {
@@ -26,6 +27,13 @@ MEASURES = {
     "curtailed_kwh_per_day": ("energy curtailed (kWh a day)", ".2f"),
     "inverter_hours_per_day": ("inverters called (hours a day)", ".1f"),
 }
+
+
+def scenario_count(text: str) -> int:
+    """A type for `add_argument`."""
+    if (count := options.count(text)) > _MOST_SCENARIOS:
+        raise argparse.ArgumentTypeError(f"{text!r} is more than {_MOST_SCENARIOS}")
+    return count
 
 
 def add_price_options(parser: argparse.ArgumentParser) -> None:

@@ -26,7 +26,6 @@ _TITLES = {
     "calibrated": "calibrated",
 }
 _FINE_GRID, _COARSE_GRID = (5, 9), (3, 6)  # values of β and of c_R
-_MOST_SCENARIOS = 100_000
 
 
 def add_parser(subparsers: Any) -> None:
@@ -62,7 +61,7 @@ def add_parser(subparsers: Any) -> None:
     )
     group.add_argument(
         "--scenarios",
-        type=options.count,
+        type=scorecard.scenario_count,
         metavar="N",
         help="for each plan (default: 128 for a history, and 1000 for the paper's day)",
     )
@@ -94,8 +93,6 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.confidence is not None and args.max_overvoltage_rate is None:
         raise ValueError("--confidence needs --max-overvoltage-rate, the rate that is to hold")
-    if (args.scenarios or 0) > _MOST_SCENARIOS:
-        raise ValueError(f"--scenarios is {args.scenarios}, but may be at most {_MOST_SCENARIOS}")
     scorecard.protect_inputs(args, _FILES)
     layer = OIDLayer(options.load_feeder(args), on_failure="mask")
     case, out = _load_case(args, layer), options.load_out(args)

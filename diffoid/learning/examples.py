@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -108,6 +108,11 @@ class Examples:
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         tensors = {k: function(v) for k, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(self, **tensors)  # type: ignore[arg-type]
+
+    def _join(self, other: Self) -> Self:
+        names = [name for name, value in vars(self).items() if isinstance(value, Tensor)]
+        both: dict[str, Any] = {n: torch.cat([vars(self)[n], vars(other)[n]]) for n in names}
+        return replace(self, **both)
 
     def _hours(self, predict: Predict) -> Hours:
         return Hours(

@@ -117,7 +117,7 @@ def test_a_feeder_that_needs_no_control_gets_a_warning_and_a_figure(tmp_path, hi
         (["--max-overvoltage-rate", "1"], "--max-overvoltage-rate: '1' is not"),
         (["--device", "abacus"], "--device is 'abacus'"),
         (["--history", "nowhere.csv"], "nowhere.csv"),
-        (["--scenarios", "10000000"], "--scenarios is 10000000"),
+        (["--scenarios", "10000000"], "--scenarios: '10000000' is more than"),
     ],
 )
 def test_bad_flags_are_named(tmp_path, flags, message):

@@ -1,8 +1,8 @@
 """A small feeder with a made-up history, on which a whole run takes a second or two."""
 
 import numpy as np
-import pandas as pd
 import pandapower as pp
+import pandas as pd
 import torch
 
 import diffoid
