@@ -88,12 +88,10 @@ def methods(
     sampler = Sampler(layer.feeder, settings.scenarios, settings.seed, examples.pv.device)
     fitted, trained = (sampler.hours(model, examples) for model in (study.fitted, study.trained))
     pv = examples.pv.minimum(layer.feeder.rating.to(examples.pv.device))
+    point = examples._hours(lambda rows: (fitted.predict(rows)[0], None))
     return {
         "no_control": (fitted, None),
-        "no_risk": (
-            examples._hours(lambda rows: (fitted.predict(rows)[0], None)),
-            settings.weights,
-        ),
+        "no_risk": (point, settings.weights),
         "two_stage": (fitted, settings.weights),
         "two_stage_tuned": (fitted, study.tuned),
         "end_to_end": (trained, study.decision.weights),
@@ -111,8 +109,8 @@ def forecast_scores(layer: OIDLayer, hours: Hours) -> dict[str, float]:
         parts.append(
             torch.stack([(forecast - pv).square().mean(1), _crps(scenarios, pv).mean(1), exceeded])
         )
-    square, crps, exceeded = torch.cat(parts, 1).mean(1).tolist() if parts else [np.nan] * 3
-    return {"rmse_kw": square**0.5, "crps_kw": crps, "share_above_p95": exceeded}
+    square, crps, above = torch.cat(parts, 1).mean(1).tolist() if parts else [np.nan] * 3
+    return {"rmse_kw": square**0.5, "crps_kw": crps, "share_above_p95": above}
 
 
 def _crps(scenarios: Tensor, pv: Tensor) -> Tensor:

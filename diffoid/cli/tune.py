@@ -149,9 +149,7 @@ def run(args: argparse.Namespace) -> None:
         print(textwrap.fill(f"{calibration.message}.", 80))
     print(f"Wrote {', '.join(_FILES)} to {out}")
     if args.history is not None and case.sigma is not None:
-        print(
-            f"Plan with them by: diffoid dispatch --weights {out / _FILES[0]} --sigma {case.sigma:g}"
-        )
+        print(f"To plan: diffoid dispatch --weights {out / _FILES[0]} --sigma {case.sigma:g} ...")
     scorecard.warn_of_failures(failures)
     if calibration is not None and calibration.weights is None:
         raise ValueError(

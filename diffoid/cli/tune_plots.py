@@ -50,7 +50,7 @@ def draw(
 ) -> "Figure":
     """`marks` are the weights to point out, and `scores` the test of each method, by title."""
     figure = new_figure(10.5, 4.1)
-    left, right = figure.subfigures(1, 2, width_ratios=(1.08, 1), wspace=0.03)
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1.08, 1), wspace=0.03)[0]
     _draw_descent(left.subplots(), landscape, path, marks)
     _draw_voltages(right.subplots(len(scores), sharex=True, sharey=True), feeder, scores)
     return figure

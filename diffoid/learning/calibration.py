@@ -182,7 +182,7 @@ def search(
     rows = indices(may_need_control(layer, hours, weights))
     idle = score_all(layer, hours, None, prices)
     over, spend = idle.over_limit, idle.procurement + idle.losses
-    tried, failures = [], {}
+    tried, failures = [], dict[int, str]()
     for c_R in tqdm(ladder, "calibrating", disable=not progress, leave=False):
         if len(rows):
             scores = score_all(layer, hours.take(rows), {**weights, "c_R": c_R}, prices)

@@ -53,7 +53,7 @@ def as_law(output: Any, pv: Tensor) -> Law:
             f"the forecaster returns a {type(output).__name__}, but must return (mean, sigma) or "
             "(mean, sigma, correlation)"
         )
-    mean, sigma, correlation = (*output, None)[:3]
+    mean, sigma, correlation = output[0], output[1], output[2] if len(output) == 3 else None
     law = []
     for name, value in ("mean", mean), ("sigma", sigma):
         tensor = checks.as_tensor(f"the forecaster's {name}", value, pv.device, minimum=0.0)

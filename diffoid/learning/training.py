@@ -1,4 +1,4 @@
-"""Forecast, then optimise: train any module on the likelihood, and then on the cost of its plans."""
+"""Forecast, then optimise: train any module on the likelihood, then on the cost of its plans."""
 
 import hashlib
 import math
@@ -56,7 +56,7 @@ def fit_likelihood(
         forecaster: maps a batch of `features` to `(mean, sigma)`, each (B, H) in kW, or to
             `(mean, sigma, correlation)` with a correlation (H, H) or (B, H, H).
         patience: stop after so many epochs without a better validation loss.
-        checkpoint: a file that is written after every epoch. If it exists, training goes on from it.
+        checkpoint: a file that is written after every epoch. If it exists, training resumes.
     """
     schedule = Schedule(
         epochs=epochs,

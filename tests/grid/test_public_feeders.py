@@ -70,25 +70,22 @@ def reference(path, feeder):
 
 @pytest.mark.filterwarnings("ignore:::pandapower")
 @pytest.mark.parametrize("name", FEEDERS)
-def test_the_power_flow_and_a_dispatch_hold_in_another_solver(outside_data, name, record_property):
+def test_the_power_flow_and_a_dispatch_hold_in_another_solver(outside_data, name):
     path, (kva, count, v_max) = outside_data / "feeders" / name, FEEDERS[name]
     feeder = diffoid.read_feeder(path, v_max=v_max)
     step = len(feeder.load_names) // count if count else 1
     feeder = feeder.with_inverters(kva, at=feeder.load_names[::step][:count])
     expected, own, replay = reference(path, feeder)
     flow = feeder.power_flow(own.real, own.imag, feeder.load_p, feeder.load_q)
-    record_property("power flow error", error := abs(flow.voltage.numpy() - expected).max())
-    assert error < 1e-6
+    assert abs(flow.voltage.numpy() - expected).max() < 1e-6
 
     forecast = SUN * feeder.rating
     loads = MIDDAY_LOAD * feeder.load_p, MIDDAY_LOAD * feeder.load_q
-    record_property("no control", free := feeder.power_flow(forecast, 0, *loads).voltage.max())
-    assert free > v_max + 0.005
+    assert feeder.power_flow(forecast, 0, *loads).voltage.max() > v_max + 0.005
     generator = torch.Generator().manual_seed(0)
     scenarios = diffoid.sample_scenarios(forecast, 0.1 * forecast, 200, generator=generator)
     voltage = replay(diffoid.OIDLayer(feeder)(forecast, scenarios, *loads))
-    record_property("over the limit", over := voltage.max() - v_max)
-    assert abs(over) < 1e-5
+    assert abs(voltage.max() - v_max) < 1e-5
     assert (voltage >= feeder.v_min.numpy() - 1e-5).all()
 
 

@@ -36,13 +36,14 @@ class Element:
     @classmethod
     def of(cls, found: dict[str, Any]) -> Self:
         closed = np.array(found.get("closed", ()), bool)
-        arrays = {
+        arrays: dict[str, Any] = {
             key: np.array(found.get(key, ()), float).view(complex)
             for key in ("matrix", "volts", "amps")
         }
         arrays["matrix"] = arrays["matrix"].reshape(closed.size, closed.size, order="F")
         nodes = np.array(found.get("nodes", ()), int).reshape(closed.shape) - 1
-        return cls(**found | arrays | {"closed": closed, "nodes": nodes})
+        arrays |= {"closed": closed, "nodes": nodes}
+        return cls(**found | arrays)
 
     def number(self, name: str) -> float:
         try:
@@ -70,7 +71,8 @@ class Model:
 
     @classmethod
     def of(cls, found: dict[str, Any]) -> Self:
-        return cls(**found | {"elements": [Element.of(each) for each in found["elements"]]})
+        elements: Any = [Element.of(each) for each in found["elements"]]
+        return cls(**found | {"elements": elements})
 
     def all(self, *kinds: str) -> list[Element]:
         return [element for element in self.elements if element.kind in kinds]
