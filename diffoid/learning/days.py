@@ -26,3 +26,14 @@ def split_days(day: Tensor, shares: Sequence[int], seed: int) -> list[Tensor]:
     runs = [np.insert(random.permutation(deck), run // 2, parts) for _ in labels[::run]]
     part = torch.from_numpy(np.concatenate(runs)).to(day.device)[day]
     return [indices(part == number) for number in range(parts + 1)]
+
+
+def on_other_days(day: Tensor, seed: int) -> Tensor:
+    """(T,): for each step, the row that has the same place in a day drawn at random."""
+    labels = day.unique(return_inverse=True)[1].cpu().numpy()
+    order, lengths = labels.argsort(kind="stable"), np.bincount(labels)
+    starts = lengths.cumsum() - lengths
+    place = order.argsort() - starts[labels]
+    other = np.random.default_rng(seed).integers(len(lengths), size=len(labels))
+    other = np.where(place < lengths[other], other, labels)  # a short day may have no such step
+    return torch.from_numpy(order[starts[other] + place]).to(day.device)

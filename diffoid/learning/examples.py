@@ -10,7 +10,7 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid.data.history import History
 from diffoid.grid.feeder import Feeder
-from diffoid.learning.days import split_days
+from diffoid.learning.days import on_other_days, split_days
 from diffoid.learning.features import Past, build_features
 from diffoid.learning.hours import Hours, Predict
 
@@ -113,6 +113,12 @@ class Examples:
         names = [name for name, value in vars(self).items() if isinstance(value, Tensor)]
         both: dict[str, Any] = {n: torch.cat([vars(self)[n], vars(other)[n]]) for n in names}
         return replace(self, **both)
+
+    def _with_other_loads(self, seed: int) -> Self:
+        """Each step with the loads of the same time on another day."""
+        rows = on_other_days(self.day, seed)
+        loads = {k: v[rows] for k, v in vars(self).items() if "load" in k and v is not None}
+        return replace(self, **loads)
 
     def _hours(self, predict: Predict) -> Hours:
         return Hours(

@@ -16,18 +16,22 @@ from tqdm import tqdm
 from diffoid import _checks as checks
 from diffoid._files import PathLike
 from diffoid.learning import ranks, storage
+from diffoid.learning.examples import Examples
 
 _MEMORY = 0.9  # of the running average of the parameters, for each step
-_LONGEST_GRADIENT = 1.0
 _CHECKPOINT_KEYS = {"run", "losses", "model", "average", "best", "optimizer"}
 
 
 class Objective(Protocol):
-    def rows(self, model: nn.Module) -> Tensor:
-        """The training steps to draw this epoch's batches from; the same on every rank."""
+    @property
+    def longest_gradient(self) -> float:
+        """The norm that a batch's gradient is clipped to."""
 
-    def loss(self, model: nn.Module, rows: Tensor, seed: int) -> Tensor:
-        """The sum over `rows`, from one call of `model`."""
+    def epoch(self, model: nn.Module, seed: int) -> Examples:
+        """The steps to draw this epoch's batches from; the same on every rank."""
+
+    def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
+        """The sum over `batch`, from one call of `model`."""
 
     def validate(self, model: nn.Module) -> float:
         """The figure to stop early on; the same on every rank."""
@@ -121,19 +125,19 @@ def _run_epoch(
     schedule: Schedule,
     epoch: int,
 ) -> None:
-    rows = objective.rows(model.eval())
-    if not len(rows):
-        return
     random = np.random.default_rng([schedule.seed, epoch])
-    rows = rows[torch.from_numpy(random.permutation(len(rows))).to(rows.device)]
+    steps = objective.epoch(model.eval(), int(random.integers(2**31)))
+    if not len(steps):
+        return
+    rows = torch.from_numpy(random.permutation(len(steps))).to(steps.pv.device)
     model.train()
     for batch in rows.tensor_split(math.ceil(len(rows) / schedule.batch_size)):
         seed = int(random.integers(2**31))
         optimizer.zero_grad()
         with torch.random.fork_rng([rows.device] if rows.is_cuda else []):
             torch.manual_seed(seed + ranks.rank())  # for dropout and the like
-            backward(parallel, objective, batch, seed)
-        length = nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT)
+            backward(parallel, objective, steps[batch], seed)
+        length = nn.utils.clip_grad_norm_(model.parameters(), objective.longest_gradient)
         if not length.isfinite():
             raise ValueError(
                 f"the gradient is not finite in epoch {epoch}; lower learning_rate, or look for a "
@@ -148,9 +152,9 @@ def _run_epoch(
 
 
 @torch.enable_grad()
-def backward(parallel: nn.Module, objective: Objective, batch: Tensor, seed: int) -> None:
+def backward(parallel: nn.Module, objective: Objective, batch: Examples, seed: int) -> None:
     """Leave the gradient of the batch's mean loss on every rank."""
-    mine = ranks.share(batch)
+    mine = batch[ranks.share()]
     # DistributedDataParallel averages over the ranks, and waits for every parameter on each: also
     # on one with no steps, or with only steps that have no plan.
     weight = ranks.count() / len(batch) if len(mine) else 0.0

@@ -47,26 +47,21 @@ def negative_log_likelihood(law: Law, pv: Tensor) -> Tensor:
 class Likelihood:
     training: Examples
     validation: Examples
+    longest_gradient: float = 1.0
 
-    def rows(self, model: nn.Module) -> Tensor:
-        return torch.arange(len(self.training), device=self.training.pv.device)
+    def epoch(self, model: nn.Module, seed: int) -> Examples:
+        return self.training
 
-    def loss(self, model: nn.Module, rows: Tensor, seed: int) -> Tensor:
-        return _summed_likelihood(model, self.training, rows)
+    def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
+        return negative_log_likelihood(as_law(model(batch.features), batch.pv), batch.pv).sum()
 
     @torch.no_grad()
     def validate(self, model: nn.Module) -> float:
-        steps = self.validation
-        total = steps.pv.new_zeros((), dtype=torch.float64)
-        for rows in ranks.share(torch.arange(len(steps), device=total.device)).split(_CHUNK):
-            if len(rows):
-                total += _summed_likelihood(model, steps, rows)
-        return float(ranks.add_up(total)) / len(steps)
-
-
-def _summed_likelihood(model: nn.Module, examples: Examples, rows: Tensor) -> Tensor:
-    pv = examples.pv[rows]
-    return negative_log_likelihood(as_law(model(examples.features[rows]), pv), pv).sum()
+        mine = self.validation[ranks.share()]
+        total = mine.pv.new_zeros((), dtype=torch.float64)
+        for start in range(0, len(mine), _CHUNK):
+            total += self.loss(model, mine[start : start + _CHUNK], 0)
+        return float(ranks.add_up(total)) / len(self.validation)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,34 +75,37 @@ class Decision:
     scenarios: int
     seed: int
     likelihood_weight: float
+    mix_loads: bool
+    # Only the rare hours over the limit ask for more margin. Clipping would silence them.
+    longest_gradient: float = math.inf
 
-    def rows(self, model: Any) -> Tensor:
-        """The other steps have no gradient."""
-        hours = self._sampler(self.seed).hours(model.forecaster, self.training)
-        mine, wanted = ranks.share(hours.rows), torch.zeros_like(hours.rows)
+    def epoch(self, model: Any, seed: int) -> Examples:
+        """The steps that may need control, as the others have no gradient."""
+        steps = self.training._with_other_loads(seed) if self.mix_loads else self.training
+        hours = self._sampler(self.seed).hours(model.forecaster, steps)
+        mine, wanted = hours.rows[ranks.share()], torch.zeros_like(hours.rows)
         with torch.no_grad():
             wanted[mine] = may_need_control(self.layer, hours.take(mine), model.weights()).long()
-        return indices(ranks.add_up(wanted) > 0)
+        return steps[indices(ranks.add_up(wanted) > 0)]
 
-    def loss(self, model: nn.Module, rows: Tensor, seed: int) -> Tensor:
-        batch = self.training[rows]
+    def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
         output, weights = model(batch.features)
         law = as_law(output, batch.pv)
         planned_on = self._sampler(seed)(law)
-        cost = score(
-            self.layer, batch._hours(lambda _: planned_on), weights, self.prices
-        ).cost.sum()
+        scores = score(self.layer, batch._hours(lambda _: planned_on), weights, self.prices)
+        cost = scores.cost.sum()
         if self.likelihood_weight:
             cost = cost + self.likelihood_weight * negative_log_likelihood(law, batch.pv).sum()
         return cost
 
     @torch.no_grad()
     def validate(self, model: Any) -> float:
-        hours = self._sampler(self.seed).hours(model.forecaster, self.validation)
-        total = hours.pv.new_zeros((), dtype=torch.float64)
-        if len(mine := hours.take(ranks.share(hours.rows))):
-            total += score_all(self.layer, mine, model.weights(), self.prices).cost.sum()
-        return float(ranks.add_up(total)) / len(hours)
+        mine = self.validation[ranks.share()]
+        total = mine.pv.new_zeros((), dtype=torch.float64)
+        if len(mine):
+            hours = self._sampler(self.seed).hours(model.forecaster, mine)
+            total += score_all(self.layer, hours, model.weights(), self.prices).cost.sum()
+        return float(ranks.add_up(total)) / len(self.validation)
 
     def _sampler(self, seed: int) -> Sampler:
         return Sampler(self.layer.feeder, self.scenarios, seed, self.training.pv.device)

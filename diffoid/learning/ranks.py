@@ -16,9 +16,9 @@ def count() -> int:
     return dist.get_world_size() if is_started() else 1
 
 
-def share(rows: Tensor) -> Tensor:
-    """Those of `rows` that fall to this process."""
-    return rows[rank() :: count()]
+def share() -> slice:
+    """The rows that fall to this process."""
+    return slice(rank(), None, count())
 
 
 def add_up(value: Tensor) -> Tensor:

@@ -95,6 +95,7 @@ def train(
     prices: Prices = None,
     scenarios: int = DEFAULT_SCENARIOS,
     likelihood_weight: float = 0.0,
+    mix_loads: bool = True,
     epochs: int = DEFAULT_EPOCHS,
     patience: int = 8,
     batch_size: int = 32,
@@ -115,6 +116,9 @@ def train(
         prices: keywords of `Outcome.cost`.
         scenarios: for each plan.
         likelihood_weight: of the likelihood loss beside the cost. It keeps the forecast honest.
+        mix_loads: in each epoch, pair each step with the loads of the same time on another day, so
+            that every forecast error gets to meet a light load. Turn it off if the features tell
+            the forecaster about the loads that it plans for.
     """
     schedule = Schedule(
         epochs=epochs,
@@ -138,6 +142,7 @@ def train(
         scenarios=scenarios,
         seed=seed,
         likelihood_weight=likelihood_weight,
+        mix_loads=mix_loads,
     )
 
     def run() -> dict[str, Any]:
@@ -154,6 +159,7 @@ def train(
             "prices": {name: float(price) for name, price in (prices or {}).items()},
             "scenarios": int(scenarios),
             "likelihood_weight": float(likelihood_weight),
+            "mix_loads": bool(mix_loads),
         }
 
     groups: list[dict[str, Any]] = [
