@@ -52,3 +52,7 @@ def save_case(folder, history, **columns):
         table |= {f"{prefix}_H{n + 1}": column.numpy() for n, column in enumerate(values.T)}
     pd.DataFrame(table).to_csv(folder / "history.csv", index=False)
     return ["--feeder", str(folder / "feeder.json"), "--history", str(folder / "history.csv")]
+
+
+def tiny_examples(days=20, **options):
+    return diffoid.Examples.from_history(tiny_history(days, **options), tiny_feeder())

@@ -1,0 +1,108 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from matplotlib.image import imread
+
+import diffoid
+from diffoid.cli import train, train_study
+from diffoid.cli.main import main
+from tests.learning.tiny import save_case, tiny_history
+
+METHODS = [
+    "no_control",
+    "no_risk",
+    "two_stage",
+    "two_stage_tuned",
+    "end_to_end",
+    "perfect_forecast",
+]
+QUICK = ["--forecaster", "linear", "--epochs", "2", "--scenarios", "16"]
+HISTORY = tiny_history(10, heavy=[24 * 2 + 20])
+
+
+def read_report(out):
+    return json.loads((out / "report.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    out = tmp_path_factory.mktemp("train")
+    flags = [*save_case(out, HISTORY), *QUICK]
+    assert main(["train", *flags, "--out", str(out)]) == 0
+    return out, flags, read_report(out)
+
+
+def test_the_report_compares_six_methods(trained):
+    out, _, report = trained
+    cost = report["test_cost"]
+    for measure in "cost", "overvoltage_share", "curtailed_kwh_per_day", "rmse_kw", "crps_kw":
+        assert list(report[f"test_{measure}"]) == METHODS
+    assert min(cost, key=cost.get) == "perfect_forecast"
+    assert max(cost, key=cost.get) == "no_control"
+    assert report["test_rmse_kw"]["perfect_forecast"] == 0
+    assert report["saving"]["share"] == pytest.approx(
+        1 - cost["end_to_end"] / cost["two_stage_tuned"]
+    )
+    assert report["failures"][0]["time"] == "2024-06-03 20:00"
+    assert imread(out / "training.png").std() > 0.1
+    assert not list(out.glob("*checkpoint*"))
+
+
+def test_the_files_give_the_reported_cost(trained):
+    out, _, report = trained
+    feeder = diffoid.read_feeder(out / "feeder.json")
+    history = diffoid.read_history(out / "history.csv", feeder)
+    test = diffoid.Examples.from_history(history, feeder).split()[2]
+    with torch.no_grad():
+        mean, sigma, correlation = diffoid.load_forecaster(out / "forecaster.pt")(test.features)
+    generator = torch.Generator().manual_seed(0)
+    scenarios = diffoid.sample_scenarios(
+        mean, sigma, 200, correlation=correlation, generator=generator
+    )
+    loads, weights = (test.load_p, test.load_q), diffoid.load_weights(out / "weights.json", feeder)
+    plan = diffoid.OIDLayer(feeder, on_failure="mask")(mean, scenarios, *loads, **weights)
+    cost = diffoid.simulate(feeder, plan, test.pv[:, None], *loads).cost().mean()
+    assert cost.item() == pytest.approx(report["test_cost"]["end_to_end"], rel=0.1)
+    error = (mean - test.pv)[test.pv.sum(1) > 0].square().mean().sqrt()
+    assert error.item() == pytest.approx(report["test_rmse_kw"]["end_to_end"], rel=1e-4)
+
+
+def test_an_interrupted_run_goes_on_to_the_same_report(trained, tmp_path, monkeypatch, capsys):
+    _, flags, report = trained
+    command = ["train", *flags, "--out", str(tmp_path)]
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(train, "save_forecaster", interrupt)
+        assert main(command) == 130
+    assert main(command) == 0
+    assert "Going on from the checkpoints" in " ".join(capsys.readouterr().out.split())
+    assert read_report(tmp_path) == report
+
+
+def test_under_torchrun(trained, tmp_path):
+    _, flags, report = trained
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    loopback = ["--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0"]
+    command = [*torchrun, *loopback, "--local-addr", "127.0.0.1", "-m", "diffoid", "train"]
+    result = subprocess.run(
+        [*command, *flags, "--out", tmp_path], capture_output=True, text=True, timeout=200
+    )
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("Wrote") == 1
+    assert read_report(tmp_path)["test_cost"] == pytest.approx(report["test_cost"], rel=1e-3)
+
+
+def test_the_crps_is_its_definition():
+    random = np.random.default_rng(0)
+    scenarios, pv = random.normal(size=(3, 7, 2)), random.normal(size=(3, 2))
+    pairs = np.abs(scenarios[:, None] - scenarios[:, :, None]).mean((1, 2))
+    expected = np.abs(scenarios - pv[:, None]).mean(1) - pairs / 2
+    ours = train_study._crps(torch.from_numpy(scenarios), torch.from_numpy(pv))
+    np.testing.assert_allclose(ours, expected)
