@@ -26,5 +26,13 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: .venv/dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" DIFFOID_SMALL=1 jupyter-execute notebooks/*.ipynb
+
+wheel: .venv/dev
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist
+	PYTHON="$(PYTHON)" TORCH="$(TORCH)" .ci/check-install dist/*.whl
+
 benchmark: .venv/benchmark
 	$(BIN)/python -m benchmarks.speed
