@@ -18,7 +18,7 @@ from diffoid._files import PathLike
 from diffoid.learning import ranks, storage
 from diffoid.learning.examples import Examples
 
-_MEMORY = 0.9  # of the running average of the parameters, for each step
+_AVERAGED_EPOCHS = 4  # the memory of the running average of the parameters
 _CHECKPOINT_KEYS = {"run", "losses", "model", "average", "best", "optimizer"}
 
 
@@ -131,7 +131,8 @@ def _run_epoch(
         return
     rows = torch.from_numpy(random.permutation(len(steps))).to(steps.pv.device)
     model.train()
-    for batch in rows.tensor_split(math.ceil(len(rows) / schedule.batch_size)):
+    batches = rows.tensor_split(math.ceil(len(rows) / schedule.batch_size))
+    for batch in batches:
         seed = int(random.integers(2**31))
         optimizer.zero_grad()
         with torch.random.fork_rng([rows.device] if rows.is_cuda else []):
@@ -146,7 +147,7 @@ def _run_epoch(
         optimizer.step()
         with torch.no_grad():
             for mean, value in zip(average.parameters(), model.parameters(), strict=True):
-                mean.lerp_(value, 1 - _MEMORY)
+                mean.lerp_(value, 1 / (_AVERAGED_EPOCHS * len(batches)))
             for kept, buffer in zip(average.buffers(), model.buffers(), strict=True):
                 kept.copy_(buffer)
 

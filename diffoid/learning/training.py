@@ -19,7 +19,7 @@ from diffoid.learning.policy import LEARNABLE, Policy
 
 DEFAULT_SCENARIOS = 128
 DEFAULT_EPOCHS = 20
-_WEIGHTS_RATE = 0.02  # in log c_R, logit β and the logarithms of the surplus weights
+_WEIGHTS_RATE = 0.05  # in log c_R, logit β and the logarithms of the surplus weights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,8 +98,8 @@ def train(
     mix_loads: bool = True,
     epochs: int = DEFAULT_EPOCHS,
     patience: int = 8,
-    batch_size: int = 32,
-    learning_rate: float = 2e-3,
+    batch_size: int = 128,
+    learning_rate: float = 3e-3,
     seed: int = 0,
     checkpoint: PathLike | None = None,
     progress: bool = False,
