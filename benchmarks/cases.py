@@ -28,10 +28,17 @@ class Row:
 def against_clarabel(device: str) -> list[Row]:
     feeder = diffoid.Feeder.fishbone()
     layer, batch = diffoid.OIDLayer(feeder), sunny_hours(feeder, 256, device=device)
-    rival = rivals.clarabel([tensor[:7] for tensor in batch])
-    together = seconds(lambda: forward_and_backward(layer, batch), 9) / 256
-    singles = [[tensor[row : row + 1] for tensor in batch] for row in range(7)]
-    alone = seconds(lambda: [forward_and_backward(layer, one) for one in singles], 7) / 7
+
+    def take_turns(row: int) -> tuple[float, float, float]:
+        """So that a machine whose speed drifts slows all three alike."""
+        one = [tensor[row : row + 1] for tensor in batch]
+        return (
+            seconds(lambda: forward_and_backward(layer, one), 5),
+            rivals.clarabel([tensor[row] for tensor in batch]),
+            seconds(lambda: forward_and_backward(layer, batch), 1) / 256,
+        )
+
+    alone, rival, together = np.median([take_turns(row) for row in range(15)], axis=0)
     return [
         Row(
             "Clarabel, one forward solve of the literal program",

@@ -15,16 +15,13 @@ from benchmarks.measure import peak_gigabytes, seconds
 _OMEGA = 2 * math.pi * 60
 
 
-def clarabel(arguments: list[Tensor]) -> float:
-    """Clarabel's own time for one forward solve, without cvxpy's; the median over the hours."""
-    times = []
-    for hour in zip(*arguments, strict=True):
-        problem = literal_program(*(tensor.cpu().numpy() for tensor in hour)).problem
-        problem.solve(solver=cp.CLARABEL)
-        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            raise RuntimeError(f"the literal program is {problem.status}")
-        times.append(problem.solver_stats.solve_time)
-    return statistics.median(times)
+def clarabel(hour: list[Tensor]) -> float:
+    """Clarabel's own time for one forward solve, without cvxpy's."""
+    problem = literal_program(*(tensor.cpu().numpy() for tensor in hour)).problem
+    problem.solve(solver=cp.CLARABEL)
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise RuntimeError(f"the literal program is {problem.status}")
+    return problem.solver_stats.solve_time
 
 
 def stock_layer(arguments: list[Tensor]) -> tuple[float, float]:
