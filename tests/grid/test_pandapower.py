@@ -234,6 +234,13 @@ def test_what_cannot_be_modelled_is_named(net, change, message):
         Feeder.from_pandapower(net)
 
 
+@pytest.mark.parametrize("name", ["f_hz", "sn_mva"])
+def test_a_base_that_is_no_number_is_named(net, name):
+    net[name] = math.nan
+    with pytest.raises(FeederError, match=f"{name} is nan"):
+        Feeder.from_pandapower(net)
+
+
 def test_a_controller_gets_a_warning(net):
     ContinuousTapControl(net, 0, 1.05)
     with pytest.warns(UserWarning, match="controller '0' of the net will not run"):
