@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
+from diffoid.cli.train_study import saving
+
 reports = [json.loads(Path(path).read_text("utf-8")) for path in sys.argv[1:]]
 if len(reports) < 2:
     sys.exit("name the report.json of at least two runs")
@@ -39,6 +41,4 @@ print(f"95% interval over the seeds: {interval(savings, '.1%')}")
 
 # Every seed has the same test days, so the seeds alone understate the doubt.
 ours, theirs = (over_seeds("daily_cost", m).mean(0) for m in ("end_to_end", "two_stage_tuned"))
-days = np.random.default_rng(0).integers(len(ours), size=(4000, len(ours)))
-low, high = np.quantile(1 - ours[days].sum(1) / theirs[days].sum(1), [0.025, 0.975])
-print(f"95% interval over the test days: {low:.1%} to {high:.1%}")
+print("95% interval over the test days: {low:.1%} to {high:.1%}".format(**saving(ours, theirs)))

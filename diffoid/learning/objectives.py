@@ -47,7 +47,7 @@ def negative_log_likelihood(law: Law, pv: Tensor) -> Tensor:
 class Likelihood:
     training: Examples
     validation: Examples
-    longest_gradient: float = 1.0
+    longest_gradient = 1.0
 
     def epoch(self, model: nn.Module, seed: int) -> Examples:
         return self.training
@@ -77,7 +77,7 @@ class Decision:
     likelihood_weight: float
     mix_loads: bool
     # Only the rare hours over the limit ask for more margin. Clipping would silence them.
-    longest_gradient: float = math.inf
+    longest_gradient = math.inf
 
     def epoch(self, model: Any, seed: int) -> Examples:
         """The steps that may need control, as the others have no gradient."""

@@ -75,7 +75,7 @@ def fit_likelihood(
     losses = fit(
         forecaster,
         [{"params": parameters}],
-        Likelihood(sunny[0], sunny[1]),
+        Likelihood(*sunny),
         schedule,
         checkpoint=checkpoint,
         run=lambda: {"objective": "likelihood", "data": _digest_examples(training, validation)},

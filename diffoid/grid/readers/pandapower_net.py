@@ -32,9 +32,6 @@ _MODEL_OPTIONS = (
 
 def pandapower_circuit(net: Any, settings: Settings) -> Circuit:
     require_net(net)
-    for name in "f_hz", "sn_mva":
-        if not 0 < net[name] < np.inf:
-            raise FeederError(f"the net's {name} is {net[name]}; give it a positive number")
     copy = checked_copy(net)
     if not any(
         (in_service(table) & in_service(copy.bus)[table["bus"].to_numpy(int)]).any()

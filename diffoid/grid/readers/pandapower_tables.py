@@ -83,6 +83,9 @@ def refuse(net: Any, kind: str, rows: np.ndarray, problem: str) -> None:
 
 def checked_copy(net: Any) -> Any:
     """A copy with every table numbered from 0, since pandapower allocates by the largest index."""
+    for name in "f_hz", "sn_mva":
+        if not 0 < net[name] < np.inf:
+            raise FeederError(f"the net's {name} is {net[name]}; give it a positive number")
     copy = type(net)({key: value for key, value in net.items() if not isinstance(value, list)})
     for kind, table in net.items():
         if not isinstance(table, pd.DataFrame) or kind.startswith(("_", "res_")):
