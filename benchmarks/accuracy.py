@@ -55,7 +55,7 @@ def selection_table() -> None:
         plain_gap = (plain.objective + fee * plain.selected.sum(1)) / best - 1
         optimal = f"{int((gap < 1e-5).sum())} of {len(gap)}"
         print(
-            f"| {fee} | {optimal} | {gap.mean():.2%} | {gap.max():.2%} | {plain_gap.mean():.1%} |"
+            f"| {fee} | {optimal} | {gap.mean():z.2%} | {gap.max():.2%} | {plain_gap.mean():.1%} |"
         )
 
 
