@@ -12,8 +12,8 @@ import torch
 import diffoid
 from diffoid.data.columns import UNITS
 from diffoid.data.history import History, read_history
-from diffoid.data.numerals import DECIMALS
-from diffoid.data.timestamps import DATE_ORDERS
+from diffoid.data.tables.numerals import DECIMALS
+from diffoid.data.tables.timestamps import DATE_ORDERS
 from diffoid.grid.feeder import Feeder
 
 _Number = TypeVar("_Number", int, float)

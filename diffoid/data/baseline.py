@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from diffoid.data.history import History
-from diffoid.data.timeline import steady_time
+from diffoid.data.tables.timeline import steady_time
 
 _WINDOW_DAYS = 14
 _DIM = 0.1  # of the clear-sky peak: in less light than this, an index says little about the sky

@@ -7,8 +7,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from diffoid.data.names import fold, listed
-from diffoid.data.table import Table
+from diffoid.data.tables.names import fold, listed
+from diffoid.data.tables.table import CellTable
 from diffoid.grid.feeder import Feeder
 
 UNITS = ("W", "kW", "MW", "Wh", "kWh", "MWh")
@@ -36,7 +36,7 @@ def unit_named(text: object) -> str | None:
     return next((unit for unit in UNITS if unit.lower() == str(text).strip("()[] ").lower()), None)
 
 
-def match_columns(table: Table, feeder: Feeder) -> Columns:
+def match_columns(table: CellTable, feeder: Feeder) -> Columns:
     names = {
         kind: feeder.load_names if kind == "load" else feeder.inverter_names for kind in _KINDS
     }
@@ -119,7 +119,7 @@ def _look_up(
     return [], None
 
 
-def _time_columns(table: Table) -> list[int]:
+def _time_columns(table: CellTable) -> list[int]:
     named = defaultdict(list)
     for column, heading in enumerate(table.header):
         if match := _TIME.fullmatch(fold(heading)):
@@ -141,7 +141,7 @@ def _time_columns(table: Table) -> list[int]:
     )
 
 
-def _warn_of_typos(table: Table, further: Sequence[int]) -> None:
+def _warn_of_typos(table: CellTable, further: Sequence[int]) -> None:
     suspects = [
         table.header[column]
         for column in further

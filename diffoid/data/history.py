@@ -14,11 +14,11 @@ from diffoid import _checks as checks
 from diffoid._files import PathLike
 from diffoid.data import plausibility
 from diffoid.data.columns import UNITS, Columns, is_heading, match_columns, unit_named
-from diffoid.data.numerals import DECIMALS, read_numbers
 from diffoid.data.plausibility import Powers
-from diffoid.data.table import Table, read_table
-from diffoid.data.timeline import build_timeline, find_zone
-from diffoid.data.timestamps import DATE_ORDERS, read_stamps
+from diffoid.data.tables.numerals import DECIMALS, read_numbers
+from diffoid.data.tables.table import CellTable, read_table
+from diffoid.data.tables.timeline import build_timeline, find_zone
+from diffoid.data.tables.timestamps import DATE_ORDERS, read_stamps
 from diffoid.grid.feeder import Feeder
 
 _KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
@@ -149,7 +149,7 @@ def _tensor(values: np.ndarray) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(values))
 
 
-def _take_row_of_units(table: Table, columns: Columns) -> tuple[Table, Columns]:
+def _take_row_of_units(table: CellTable, columns: Columns) -> tuple[CellTable, Columns]:
     units = {
         column: unit
         for kind in columns.powers.values()
@@ -162,7 +162,7 @@ def _take_row_of_units(table: Table, columns: Columns) -> tuple[Table, Columns]:
 
 
 def _in_kilowatts(
-    table: Table,
+    table: CellTable,
     values: np.ndarray,
     columns: list[int],
     headed: dict[int, str],
@@ -193,7 +193,7 @@ def _check_powers(
     plausibility.warn_of_dead_meters(powers["pv"], powers.get("load"), rating, day, step_hours)
 
 
-def _columns_of_numbers(table: Table, values: np.ndarray, further: list[int]) -> list[int]:
+def _columns_of_numbers(table: CellTable, values: np.ndarray, further: list[int]) -> list[int]:
     """Columns of text are notes. One with only a few flaws was meant as numbers, so it is named."""
     flawed = np.isnan(values)
     for column in further:

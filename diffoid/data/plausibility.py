@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diffoid.data.table import Table
+from diffoid.data.tables.table import CellTable
 
 _STANDBY = 0.05  # of its rating, which an inverter may draw at night
 _ABOVE_RATING = 1.1  # times the rating: worth a word, since no inverter delivers it
@@ -22,7 +22,7 @@ _ASK_UNIT = "say so with unit= (--unit), or in the heading, as in 'pv_H1 (W)'"
 class Powers:
     """One kind of column: its (T, ·) values in kW, and where they stand in the table."""
 
-    table: Table
+    table: CellTable
     columns: list[int]
     values: np.ndarray
     unit_stated: np.ndarray  # for each column

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffoid.data.numerals import parse_number
-from diffoid.data.table import read_rows
+from diffoid.data.tables.numerals import parse_number
+from diffoid.data.tables.table import read_rows
 
 _TYPICAL_YEAR = 2001  # any year without a leap day
 _EPW_HEADER_ROWS, _EPW_COLUMNS = 8, 35

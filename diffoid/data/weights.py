@@ -10,8 +10,8 @@ import torch
 
 from diffoid import _checks as checks
 from diffoid._files import PathLike, write_text
-from diffoid.data.names import listed
-from diffoid.data.table import decode
+from diffoid.data.tables.names import listed
+from diffoid.data.tables.table import decode
 from diffoid.grid.feeder import Feeder
 
 FORMAT_VERSION = 1

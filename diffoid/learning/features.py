@@ -10,7 +10,7 @@ from torch import Tensor
 
 from diffoid.data.baseline import baseline_forecast, clear_sky
 from diffoid.data.history import History
-from diffoid.data.timeline import steady_time
+from diffoid.data.tables.timeline import steady_time
 
 _NIGHT = 0.02  # of a rating; keeps the scale, and ratios to it, finite
 _DIM = 0.1  # of a rating: in less light than this, a clear-sky index leans towards 1

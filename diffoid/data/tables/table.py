@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from diffoid._checks import import_extra
-from diffoid.data.names import fold, listed
+from diffoid.data.tables.names import fold, listed
 
 MAX_BYTES = 256 << 20
 _MAX_CELLS = MAX_BYTES // 2  # as many as a text file of that size can hold
@@ -37,7 +37,7 @@ _Row: TypeAlias = tuple[int, Sequence[Cell]]  # with its number as an editor sho
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CellTable:
     """R rows and C columns. Cells repeat a lot, so each distinct one is kept and parsed once."""
 
     path: Path
@@ -53,7 +53,7 @@ class Table:
     def column(self, column: int) -> list[Cell]:
         return [self.distinct[code] for code in self.codes[:, column].tolist()]
 
-    def take(self, rows: np.ndarray | slice) -> "Table":
+    def take(self, rows: np.ndarray | slice) -> "CellTable":
         return replace(self, codes=self.codes[rows], row_numbers=self.row_numbers[rows])
 
     def message(self, row: int, column: int, problem: str) -> str:
@@ -73,7 +73,7 @@ def read_table(
     names: Collection[str] = (),
     encoding: str | None = None,
     sheet: str | None = None,
-) -> Table:
+) -> CellTable:
     """Read the rows under the header, which is the row with the most cells that `is_heading`.
 
     `names` that the header should hold tell one legacy code page from another.
@@ -173,7 +173,7 @@ def _text_rows(text: str, delimiter: str) -> Iterator[_Row]:
 
 def _read_workbook(
     path: Path, raw: bytes, is_heading: Callable[[str], bool], sheet: str | None
-) -> Table:
+) -> CellTable:
     openpyxl = import_extra("openpyxl", "excel")
     try:
         unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
@@ -227,7 +227,7 @@ def _find_header(rows: Iterable[_Row], is_heading: Callable[[str], bool]) -> tup
 
 def _collect(
     path: Path, rows: Iterator[_Row], found: tuple[int, int], delimiter: str | None
-) -> Table:
+) -> CellTable:
     score, header_number = found
     if not score:
         raise ValueError(_NO_HEADER)
@@ -256,4 +256,4 @@ def _collect(
     if not numbers:
         raise ValueError(f"there are no rows under the header in row {header_number}")
     grid = np.frombuffer(codes, dtype=np.intc).reshape(-1, width)
-    return Table(path, header, grid, list(distinct), np.array(numbers), delimiter)
+    return CellTable(path, header, grid, list(distinct), np.array(numbers), delimiter)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from diffoid.data.table import Cell, Table
+from diffoid.data.tables.table import Cell, CellTable
 
 DECIMALS = (".", ",")
 _SPELLINGS = {
@@ -30,7 +30,7 @@ def parse_number(cell: Cell, decimal: str) -> float:
     return cell if math.isfinite(cell) else math.nan
 
 
-def read_numbers(table: Table, required: Sequence[int], decimal: str | None) -> np.ndarray:
+def read_numbers(table: CellTable, required: Sequence[int], decimal: str | None) -> np.ndarray:
     """(R, C) values, NaN where a cell is no number. In the `required` columns that is an error."""
     required = sorted(required)
     readings = {
@@ -55,7 +55,7 @@ def read_numbers(table: Table, required: Sequence[int], decimal: str | None) -> 
 
 
 def _choose_decimal(
-    table: Table, columns: Sequence[int], by_point: np.ndarray, by_comma: np.ndarray
+    table: CellTable, columns: Sequence[int], by_point: np.ndarray, by_comma: np.ndarray
 ) -> str:
     codes = table.codes[:, columns]
     points = (np.isnan(by_comma) & ~np.isnan(by_point))[codes].sum()

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffoid
-from diffoid.data import table
+from diffoid.data.tables import table
 from tests.data.series import feeder_named, frame
 
 pytestmark = pytest.mark.filterwarnings("error")

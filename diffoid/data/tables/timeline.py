@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from diffoid.data.table import Table
+from diffoid.data.tables.table import CellTable
 
 _MINUTE = pd.Timedelta(minutes=1)
 # One zone for each widespread rule on when the clocks change.
@@ -39,7 +39,7 @@ def find_zone(name: str) -> dt.tzinfo:
 
 
 def build_timeline(
-    table: Table,
+    table: CellTable,
     column: int,
     clock: pd.DatetimeIndex,
     offsets: np.ndarray | None,
@@ -124,7 +124,7 @@ def _usual_step(apart: np.ndarray) -> float:
 
 
 def _check_steps(
-    table: Table, column: int, time: pd.DatetimeIndex, apart: np.ndarray, allow_gaps: bool
+    table: CellTable, column: int, time: pd.DatetimeIndex, apart: np.ndarray, allow_gaps: bool
 ) -> float:
     """The step in minutes. `table` is in the order of `time`."""
     step = _usual_step(apart)

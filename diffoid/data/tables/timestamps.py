@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from diffoid.data.table import Cell, Table
+from diffoid.data.tables.table import Cell, CellTable
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -47,7 +47,7 @@ class _Stamp(NamedTuple):
 
 
 def read_stamps(
-    table: Table,
+    table: CellTable,
     columns: Sequence[int],
     *,
     date_order: str | None,
@@ -134,7 +134,7 @@ def _from_count(count: float) -> _Stamp:
 
 
 def _read_days(
-    table: Table, column: int, dates: list[str], date_order: str | None, allow_gaps: bool
+    table: CellTable, column: int, dates: list[str], date_order: str | None, allow_gaps: bool
 ) -> np.ndarray:
     """Days since 1970, in the one order of day, month and year that explains every row."""
     codes, distinct = pd.factorize(np.array(dates, dtype=object))
