@@ -1,4 +1,4 @@
-"""The back end: run the rounds, then call the layer once more with the graph attached."""
+"""The back end: run SQP, then call the layer once more with the graph attached."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,20 +10,27 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid._batch import indices
 from diffoid._implicit import attach
-from diffoid.dispatch.cone.conic import Verdict
-from diffoid.dispatch.cone.exactness import judge_exactness
+from diffoid.dispatch.cone.conic import Ending
 from diffoid.dispatch.cone.extension import Extension, Variables
-from diffoid.dispatch.cone.grid_model import GridModel
-from diffoid.dispatch.cone.linearised import LinearisedGrid
+from diffoid.dispatch.cone.grid_model import GridModel, LinearisedGrid
+from diffoid.dispatch.cone.literal import LiteralTail
 from diffoid.dispatch.cone.program import Program, Quadratic, full_hessian
-from diffoid.dispatch.cone.relaxed import RelaxedGrid
+from diffoid.dispatch.cone.relaxed import RelaxedGrid, check_exactness
 from diffoid.dispatch.cone.solver import Job
+from diffoid.dispatch.cone.sqp import SQP
 from diffoid.dispatch.cone.state import Instances, Parameters, Progress
-from diffoid.dispatch.cone.strategy import converge, solved_widths
 from diffoid.dispatch.inputs import PARAMETER
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import magnitude, solve_currents
+from diffoid.risk.tail import Widths
+
+_FIRST_ITERATIONS = 25
+_GUIDING_ITERATIONS = 3
+_LAST_ITERATIONS = 80
+_TAIL_MARGIN = 1.4
+_UNSMOOTHED = 1e-5  # of the mean rating: hinges this narrow are taken as exact
+_SHARPER = 3.0  # a kink's curvature must dwarf all other curvature
 
 
 class ConeBackend:
@@ -54,7 +61,7 @@ class ConeBackend:
         program, grid = self._compiled(system, problem.c_F is not None)
         named = Parameters({PARAMETER + name: value for name, value in parameters.items()})
         instances = Instances(problem, risk, named)
-        with torch.inference_mode():  # the rounds are many small operations
+        with torch.inference_mode():  # SQP is many small operations
             progress = converge(program, grid, instances.detach())
         state = progress.state = progress.state.map(Tensor.clone)
         high, low = state.multipliers.tensor_split(2, 1)
@@ -73,7 +80,7 @@ class ConeBackend:
                 solution.overrides["objective"] = program.unit * outputs["own_cost"]
             if isinstance(grid, RelaxedGrid):
                 solution.overrides |= grid.recover(outputs["lifted"])
-                judge_exactness(problem, solution)
+                check_exactness(problem, solution)
         if self._extension is not None:
             _blame_extension(problem, solution, progress)
         return solution
@@ -147,14 +154,14 @@ def _graph_sources(instances: Instances) -> list[Tensor]:
 def _blame_extension(problem: Problem, solution: Solution, progress: Progress) -> None:
     """Word the failures in which the user's own terms may have a part."""
     system = problem.system
-    for row, verdict in enumerate(progress.verdicts):
-        if verdict == Verdict.INFEASIBLE:
+    for row, ending in enumerate(progress.endings):
+        if ending == Ending.INFEASIBLE:
             solution.status[row] = Status.INFEASIBLE
             solution.notes[row] = (
                 "no plan within the inverters' regions and the bounds on d meets the extension's "
                 "constraints; ease them"
             )
-        elif verdict == Verdict.UNBOUNDED:
+        elif ending == Ending.UNBOUNDED:
             solution.notes[row] = "the extension's cost has no minimum in its own variables"
     limited = indices(solution.status == Status.INFEASIBLE).tolist()
     if limited := [row for row in limited if row not in solution.notes]:
@@ -169,3 +176,69 @@ def _blame_extension(problem: Problem, solution: Solution, progress: Progress) -
                 f"beyond its limit {('v_max', 'v_min')[side]} = {limit:g} pu, whatever the "
                 "inverters do within the extension's constraints; ease those or the limit"
             )
+
+
+def converge(program: Program, grid: GridModel, instances: Instances) -> Progress:
+    """Run SQP until each instance has its status: on the smoothed risk, its scenarios, or both."""
+    problem, risk = instances.problem, instances.risk
+    progress = Progress.start(problem)
+    sqp = SQP(program, grid, progress)
+    if risk is None:
+        sqp.run(instances, indices(progress.unsettled()), _LAST_ITERATIONS)
+        return progress
+
+    exact = _has_exact_hinges(problem, risk)
+    sqp.run(instances, indices(progress.unsettled() & ~exact), _FIRST_ITERATIONS)
+    for row in indices(progress.unsettled() & _risk_matters(problem))[:, None]:
+        own = risk.take(row)
+        level = problem.level(progress.state.x)[row]
+        scenarios = own.ensemble.likely_rows(own.ensemble.tail_size(_TAIL_MARGIN), level)
+        if exact[row]:
+            _solve_exactly(program, grid, progress, instances, row, own, scenarios)
+        else:  # Newton's method lost its way, so the scenarios lead it near the answer
+            guide = LiteralTail(own.ensemble.tail(scenarios), own.widths)
+            SQP(program, grid, progress, guide).run(instances, row, _GUIDING_ITERATIONS)
+            progress.state.status[row] = Status.NOT_CONVERGED
+    sqp.run(instances, indices(progress.unsettled() & ~exact), _LAST_ITERATIONS)
+    return progress
+
+
+def solved_widths(problem: Problem, risk: Risk) -> Widths:
+    """The widths of the hinges that `converge` solved with, with very narrow ones for exact."""
+    exact = _has_exact_hinges(problem, risk)[:, None]
+    return risk.widths.map(lambda width: torch.where(exact, width / _SHARPER, width))
+
+
+def _risk_matters(problem: Problem) -> Tensor:
+    return (problem.c_R > 0) & (problem.free & (problem.upper > problem.lower)).any(1)
+
+
+def _has_exact_hinges(problem: Problem, risk: Risk) -> Tensor:
+    narrow = risk.widths.inner.amax(1) <= _UNSMOOTHED * problem.system.rating.mean()
+    return narrow & _risk_matters(problem)
+
+
+def _solve_exactly(
+    program: Program,
+    grid: GridModel,
+    progress: Progress,
+    instances: Instances,
+    row: Tensor,
+    risk: Risk,
+    scenarios: Tensor,
+) -> None:
+    """Solve the instance `row` (1,) on `scenarios` (1, K), and on more until no other matters."""
+    problem, ensemble = instances.problem.take(row), risk.ensemble
+    widths, size = solved_widths(problem, risk), scenarios.shape[1]
+    while True:
+        tail = ensemble.tail(scenarios)
+        SQP(program, grid, progress, LiteralTail(tail, None)).run(instances, row, _LAST_ITERATIONS)
+        if progress.state.status[row] != Status.SOLVED:
+            return
+        level = problem.level(progress.state.x[row])
+        needed = ensemble.exact_rows(level, widths)
+        missing = ensemble.tail(needed).model(level, widths).value - tail.model(level, widths).value
+        if missing <= 1e-10 * program.unit or torch.isin(needed, scenarios).all():
+            return
+        scenarios = torch.cat([scenarios, needed, ensemble.likely_rows(size, level)], 1).unique()
+        scenarios = scenarios[None]

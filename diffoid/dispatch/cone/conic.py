@@ -35,18 +35,18 @@ _MAX_DAMPING = 1e-5
 _FLAT = 1e-9  # a curvature this small counts as none
 
 
-class Verdict(Enum):
+class Ending(Enum):
     FOUND = auto()
     INFEASIBLE = auto()
     UNBOUNDED = auto()
     STALLED = auto()
 
 
-_VERDICTS = {
-    "PrimalInfeasible": Verdict.INFEASIBLE,
-    "AlmostPrimalInfeasible": Verdict.INFEASIBLE,
-    "DualInfeasible": Verdict.UNBOUNDED,
-    "AlmostDualInfeasible": Verdict.UNBOUNDED,
+_ENDINGS = {
+    "PrimalInfeasible": Ending.INFEASIBLE,
+    "AlmostPrimalInfeasible": Ending.INFEASIBLE,
+    "DualInfeasible": Ending.UNBOUNDED,
+    "AlmostDualInfeasible": Ending.UNBOUNDED,
 }
 
 
@@ -66,14 +66,14 @@ class ConeProgram:
     b: np.ndarray
     cones: Cones
 
-    def solve(self, tolerance: float) -> tuple[Verdict, Point]:
+    def solve(self, tolerance: float) -> tuple[Ending, Point]:
         """Clarabel's answer, for a positive semidefinite P."""
-        verdict, point = self._clarabel(tolerance, careful=False)
-        if verdict == Verdict.FOUND and point.error <= 100 * tolerance:
-            return verdict, point
+        ending, point = self._clarabel(tolerance, careful=False)
+        if ending == Ending.FOUND and point.error <= 100 * tolerance:
+            return ending, point
         second, other = self._clarabel(tolerance, careful=True)
-        if verdict == Verdict.FOUND and not (second == verdict and other.error < point.error):
-            return verdict, point
+        if ending == Ending.FOUND and not (second == ending and other.error < point.error):
+            return ending, point
         return second, other
 
     def refine(self, start: Point, tolerance: float = 0.0) -> Point:
@@ -113,7 +113,7 @@ class ConeProgram:
         solution -= factor.solve(np.append(_FLAT * solution[:size], np.zeros_like(self.b)), "T")
         return -solution[:size], solution[size:]
 
-    def _clarabel(self, tolerance: float, careful: bool) -> tuple[Verdict, Point]:
+    def _clarabel(self, tolerance: float, careful: bool) -> tuple[Ending, Point]:
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = False
         settings.chordal_decomposition_enable = False
@@ -132,14 +132,14 @@ class ConeProgram:
         x, y, s = (np.array(values) for values in (answer.x, answer.z, answer.s))
         if order is not None:
             y[order], s[order] = y.copy(), s.copy()
-        verdict = _VERDICTS.get(str(answer.status), Verdict.FOUND)
+        ending = _ENDINGS.get(str(answer.status), Ending.FOUND)
         error = math.inf
-        if verdict == Verdict.FOUND and np.isfinite(x.sum() + y.sum() + s.sum()):
+        if ending == Ending.FOUND and np.isfinite(x.sum() + y.sum() + s.sum()):
             gap = abs(y @ s) / (1 + np.abs(y).max(initial=0))
             error = max(self._residuals(x, y, s)[2], gap / math.sqrt(len(y)))
-        if verdict == Verdict.FOUND and not error < 1e-2:
-            verdict = Verdict.STALLED
-        return verdict, Point(x, y, y - s, error)
+        if ending == Ending.FOUND and not error < 1e-2:
+            ending = Ending.STALLED
+        return ending, Point(x, y, y - s, error)
 
     def _residuals(
         self, x: np.ndarray, y: np.ndarray, s: np.ndarray

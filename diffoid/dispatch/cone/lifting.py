@@ -11,6 +11,7 @@ linear in V. With δ the typical drop along an edge (i, j), it holds:
     turn      Im(a conj(b))                for each two scaled drops a, b in a clique's block
 """
 
+import heapq
 from itertools import combinations
 from typing import TypeAlias
 
@@ -18,7 +19,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from diffoid.dispatch.cone.chordal import Edge, edge, shortest_tree, triangulate
 from diffoid.grid.circuit import Circuit
 
 _RISE = 0.05
@@ -26,6 +26,7 @@ _ONE = -1
 
 Form: TypeAlias = list[tuple[int, complex]]
 """An affine function of ξ: columns and their coefficients. Column _ONE is the constant."""
+Edge: TypeAlias = tuple[int, int]  # the lower vertex first
 
 
 class Lifting:
@@ -173,3 +174,49 @@ def _typical_drops(
     burning = np.sqrt(smallest / lines.data)
     drops = np.sqrt(carrying * burning.clip(min=carrying))
     return dict(zip(zip(lines.row.tolist(), lines.col.tolist(), strict=True), drops, strict=True))
+
+
+def edge(first: int, second: int) -> Edge:
+    return (first, second) if first < second else (second, first)
+
+
+def triangulate(lengths: dict[Edge, float]) -> tuple[dict[Edge, float], list[list[int]]]:
+    """The edges with those that minimum-degree elimination adds, and the maximal cliques.
+
+    V has a positive semidefinite completion exactly when each clique's block is semidefinite, so
+    the SDP needs no other entry of it. An added edge is as long as the two that it bridges.
+    """
+    lengths = dict(lengths)
+    neighbours: dict[int, set[int]] = {}
+    for first, second in lengths:
+        neighbours.setdefault(first, set()).add(second)
+        neighbours.setdefault(second, set()).add(first)
+    queue = sorted((len(others), vertex) for vertex, others in neighbours.items())
+    cliques: list[list[int]] = []
+    earlier: dict[int, list[set[int]]] = {vertex: [] for vertex in neighbours}
+    while queue:
+        degree, vertex = heapq.heappop(queue)
+        if vertex not in neighbours or degree != len(neighbours[vertex]):
+            continue
+        others = neighbours.pop(vertex)
+        for first, second in combinations(sorted(others), 2):
+            bridge = lengths[edge(first, vertex)] + lengths[edge(vertex, second)]
+            lengths.setdefault((first, second), bridge)
+        clique = others | {vertex}
+        if not any(clique <= other for other in earlier[vertex]):
+            cliques.append(sorted(clique))
+        for other in others:
+            earlier[other].append(clique)
+            neighbours[other] = (neighbours[other] | others) - {other, vertex}
+            heapq.heappush(queue, (len(neighbours[other]), other))
+    return lengths, cliques
+
+
+def shortest_tree(clique: list[int], lengths: dict[Edge, float]) -> list[Edge]:
+    """The edges of a minimum spanning tree of a clique."""
+    reached, tree = {clique[0]}, []
+    while len(reached) < len(clique):
+        crossing = (e for e in combinations(clique, 2) if (e[0] in reached) != (e[1] in reached))
+        tree.append(min(crossing, key=lengths.__getitem__))
+        reached |= set(tree[-1])
+    return tree

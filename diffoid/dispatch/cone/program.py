@@ -1,4 +1,4 @@
-"""One round's problem as a `CvxpyLayer`: the inverters exactly, the rest to second order.
+"""One SQP subproblem as a `CvxpyLayer`: the inverters exactly, the rest to second order.
 
 Its variable is the step from a centre. Powers are in units of the mean rating, and prices in
 units of `Problem.price_scale`, so that its numbers are near 1 on any feeder.

@@ -10,7 +10,7 @@ from diffcp.cones import EXP, POS, PSD, SOC, ZERO
 from scipy import sparse
 from torch import Tensor
 
-from diffoid.dispatch.cone.conic import ConeProgram, Point, Verdict
+from diffoid.dispatch.cone.conic import ConeProgram, Ending, Point
 from diffoid.dispatch.cone.literal import LiteralRisk
 
 ABSENT = 1e30  # an inequality with this much room is left out of the program
@@ -19,14 +19,14 @@ _WARM_TOLERANCE = 1e-9
 
 @dataclass
 class Job:
-    """How to solve one instance. The solver fills in `verdict` and `point`."""
+    """How to solve one instance. The solver fills in `ending` and `point`."""
 
     start: Point | None = None  # with one, Newton's method runs instead of Clarabel
     settled: bool = False  # `start` is the answer already, and the program is centred on it
     tolerance: float = 0.0
     refine: bool = True  # whether Newton's method follows Clarabel
     risk: LiteralRisk | None = None
-    verdict: Verdict = Verdict.STALLED
+    ending: Ending = Ending.STALLED
     point: Point | None = None
 
 
@@ -70,8 +70,8 @@ class ClarabelSolver(SolverInterface):
         for index, job in enumerate(solver_args["jobs"]):
             jacobian = None if jacobians is None else jacobians[index]
             program, present = self._assemble(q[index], A[index], hessians[index], jacobian)
-            job.verdict, job.point = self._run(program, job)
-            if job.verdict == Verdict.FOUND:
+            job.ending, job.point = self._run(program, job)
+            if job.ending == Ending.FOUND:
                 primal[index] = job.point.x[: self._width]
                 dual[index, present] = job.point.y[: len(program.b)]
             if needs_grad:
@@ -95,23 +95,23 @@ class ClarabelSolver(SolverInterface):
             )
         return None, torch.from_numpy(np.stack(by_q)), torch.from_numpy(np.stack(by_A))
 
-    def _run(self, program: ConeProgram, job: Job) -> tuple[Verdict, Point]:
+    def _run(self, program: ConeProgram, job: Job) -> tuple[Ending, Point]:
         start = job.start
         if start is not None and job.settled:
             x, rows = start.x[: self._width].copy(), len(program.b)
             x[self._step] = 0
-            return Verdict.FOUND, replace(start, x=x, y=start.y[:rows], v=start.v[:rows])
+            return Ending.FOUND, replace(start, x=x, y=start.y[:rows], v=start.v[:rows])
         if job.risk is not None:
             program = job.risk.extend(program, self._step)
         if start is not None:
             point = program.refine(start, job.tolerance)
             found = point.error < max(job.tolerance, _WARM_TOLERANCE)
-            return Verdict.FOUND if found else Verdict.STALLED, point
-        verdict, point = program.solve(job.tolerance)
-        if verdict == Verdict.FOUND and job.refine:
+            return Ending.FOUND if found else Ending.STALLED, point
+        ending, point = program.solve(job.tolerance)
+        if ending == Ending.FOUND and job.refine:
             refined = program.refine(point)
             point = refined if refined.error < max(point.error, _WARM_TOLERANCE) else point
-        return verdict, point
+        return ending, point
 
     def _assemble(
         self, q: np.ndarray, data: np.ndarray, hessian: np.ndarray, jacobian: np.ndarray | None

@@ -1,4 +1,4 @@
-"""What the rounds work on, and where each instance stands between two of them."""
+"""What SQP works on, and where each instance stands between two iterations."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched
-from diffoid.dispatch.cone.conic import Point, Verdict
+from diffoid.dispatch.cone.conic import Ending, Point
 from diffoid.dispatch.problem import Problem, Risk, Status
 from diffoid.grid.flow import solve_currents
 
@@ -36,7 +36,7 @@ class State(Batched):
     residual: Tensor  # (B,)
     status: Tensor  # (B,)
     damping: Tensor  # (B,)
-    rounds: Tensor  # (B,) so far
+    iterations: Tensor  # (B,) so far
 
     # Of the last program:
     multipliers: Tensor  # (B, 2M)
@@ -54,7 +54,7 @@ class Progress:
 
     state: State
     points: list[Point | None]
-    verdicts: list[Verdict]  # Clarabel's last
+    endings: list[Ending]  # Clarabel's last
 
     @classmethod
     def start(cls, problem: Problem) -> "Progress":
@@ -69,7 +69,7 @@ class Progress:
             residual=zero + 1,
             status=torch.where(flowing, Status.NOT_CONVERGED, Status.COLLAPSE),
             damping=zero + 1,
-            rounds=zero,
+            iterations=zero,
             multipliers=limits,
             watched=limits > 0,
             penalty=zero,
@@ -78,11 +78,11 @@ class Progress:
             arrived=zero > 0,
             reusable=zero > 0,
         )
-        return cls(state, [None] * len(x), [Verdict.FOUND] * len(x))
+        return cls(state, [None] * len(x), [Ending.FOUND] * len(x))
 
     def unsettled(self) -> Tensor:
-        """(B,) bool, the instances for which more rounds could find an answer."""
-        hopeless = [verdict in (Verdict.INFEASIBLE, Verdict.UNBOUNDED) for verdict in self.verdicts]
+        """(B,) bool, the instances for which more iterations could find an answer."""
+        hopeless = [ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for ending in self.endings]
         return (self.state.status == Status.NOT_CONVERGED) & ~self.state.arrived.new_tensor(
             hopeless
         )

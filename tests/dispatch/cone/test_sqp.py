@@ -7,7 +7,7 @@ import torch
 
 import diffoid
 from benchmarks.literal import solve_on_ac_network
-from diffoid.dispatch.cone import strategy
+from diffoid.dispatch.cone import backend
 from tests.dispatch.cone.feeders import four_wires, meshed
 from tests.hours import SMALL_SPAN, as_numpy, decisions, small_feeder, sunny_hour
 from tests.support import assert_gradients
@@ -46,8 +46,8 @@ def test_the_gradient_keeps_the_networks_negative_curvature():
 
 
 def test_scenarios_guide_newtons_method_to_narrow_hinges(fishbone, monkeypatch):
-    monkeypatch.setattr(strategy, "_FIRST_ROUNDS", 1)
-    monkeypatch.setattr(strategy, "_LAST_ROUNDS", 9)  # too few without them
+    monkeypatch.setattr(backend, "_FIRST_ITERATIONS", 1)
+    monkeypatch.setattr(backend, "_LAST_ITERATIONS", 9)  # too few without them
     assert_same_as_torch(fishbone, sunny_hour(fishbone, count=1000) | {"c_R": 3.0}, smoothing=0.003)
 
 
@@ -63,9 +63,9 @@ def test_exact_hinges_find_a_tail_that_the_start_hides():
     assert float(plan.objective) == pytest.approx(expected, rel=1e-5)
 
 
-def test_rounds_that_run_out_say_so(monkeypatch):
-    for name in "_FIRST_ROUNDS", "_GUIDING_ROUNDS", "_LAST_ROUNDS":
-        monkeypatch.setattr(strategy, name, 1)
+def test_iterations_that_run_out_say_so(monkeypatch):
+    for name in "_FIRST_ITERATIONS", "_GUIDING_ITERATIONS", "_LAST_ITERATIONS":
+        monkeypatch.setattr(backend, name, 1)
     c_R = torch.tensor(1.0, requires_grad=True)
     plan = cone_layer(small_feeder(), on_failure="mask")(**sunny_hour(small_feeder()), c_R=c_R)
     assert plan.status.startswith("not converged")

@@ -1,7 +1,7 @@
-"""Sequential convex programming: model the problem about x, solve the cone program, and move.
+"""Sequential quadratic programming (SQP): model the problem about x, solve a cone program, move.
 
-The first rounds give Clarabel a convex model. Once the models are nearly right, a round is warm:
-it starts from the last answer and keeps the exact Hessian, so that it squares the residual.
+The first iterations give Clarabel a convex model. Once the models are nearly right, they are warm:
+each starts from the last answer and keeps the exact Hessian, so that it squares the residual.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix, indices
-from diffoid.dispatch.cone.conic import Verdict
+from diffoid.dispatch.cone.conic import Ending
 from diffoid.dispatch.cone.grid_model import GridModel, GridPoint
 from diffoid.dispatch.cone.literal import LiteralTail
 from diffoid.dispatch.cone.program import Program, Quadratic, full_hessian
@@ -25,8 +25,8 @@ from diffoid.risk.tail import RiskModel
 _TOLERANCE = 1e-8
 _ACCEPTABLE = 1e-6  # where rounding keeps the residual above _TOLERANCE
 _INFEASIBLE_TOLERANCE = 1e-4
-_WARM = 0.05  # the residual below which a round may be warm
-_ROUGH_ROUNDS = 4  # in which a loose answer from Clarabel will do
+_WARM = 0.05  # the residual below which an iteration may be warm
+_ROUGH_ITERATIONS = 4  # in which a loose answer from Clarabel will do
 _PENALTY_GROWTH = 30.0
 _MAX_PENALTY = 1e7  # of the price scale
 _MIN_DAMPING = 1e-3
@@ -34,7 +34,7 @@ _MAX_HALVINGS = 12
 
 
 @dataclass
-class _Round(Batched):
+class _Iterate(Batched):
     """The instances that are still running, and their models about x."""
 
     instances: Instances
@@ -62,7 +62,7 @@ class _Proposal:
     jobs: list[Job]
 
 
-class Rounds:
+class SQP:
     """Works on `progress` in place. `literal` replaces the smoothed risk, for one instance."""
 
     def __init__(
@@ -75,7 +75,7 @@ class Rounds:
         self._program, self._grid, self._progress, self._literal = program, grid, progress, literal
 
     def run(self, instances: Instances, rows: Tensor, limit: int) -> None:
-        """Advance the instances `rows` until each has a status, or for `limit` rounds."""
+        """Advance the instances `rows` until each has a status, or for `limit` iterations."""
         if not len(rows):
             return
         progress = self._progress
@@ -93,8 +93,8 @@ class Rounds:
             gradient = problem.linear + point.gradient
             if risk is not None:
                 gradient = gradient + problem.level_gradient(problem.c_R[:, None] * risk.gradient)
-            now = _Round(instances, state, point, risk, gradient)
-            self._judge(now, final=done == limit)
+            now = _Iterate(instances, state, point, risk, gradient)
+            self._check_optimality(now, final=done == limit)
             progress.state = progress.state.put(rows, state)
             going = indices(progress.unsettled()[rows])
             if done == limit or not len(going):
@@ -104,7 +104,7 @@ class Rounds:
             proposal = self._propose(now, rows.tolist())
             instances, (state, risk) = now.instances, self._move(now, proposal, rows.tolist())
 
-    def _judge(self, now: _Round, final: bool) -> None:
+    def _check_optimality(self, now: _Iterate, final: bool) -> None:
         """Set the residual and status. x is optimal if the last program was right about it."""
         problem, state = now.instances.problem, now.state
         system, price = problem.system, problem.price_scale()[:, 0]
@@ -128,7 +128,7 @@ class Rounds:
         state.status = torch.where(strict & least & ~within, Status.INFEASIBLE, state.status)
         state.residual = residual
 
-    def _propose(self, now: _Round, rows: list[int]) -> _Proposal:
+    def _propose(self, now: _Iterate, rows: list[int]) -> _Proposal:
         problem, state = now.instances.problem, now.state
         grid, unit, scale = self._grid, self._program.unit, problem.price_scale()
         watched = grid.select(now.grid, state.watched, state.multipliers)
@@ -159,17 +159,17 @@ class Rounds:
             bend=apply_matrix(hessian, step),
             network_curvature=(apply_matrix(network, powers) * powers).sum(1),
             error=step.new_tensor([job.point.error if job.point else 1.0 for job in jobs]),
-            found=warm.new_tensor([job.verdict == Verdict.FOUND for job in jobs]),
+            found=warm.new_tensor([job.ending == Ending.FOUND for job in jobs]),
             warm=warm,
             jobs=jobs,
         )
 
-    def _jobs(self, now: _Round, warm: Tensor, rows: list[int]) -> list[Job]:
-        """No round is solved much better than its models are right."""
+    def _jobs(self, now: _Iterate, warm: Tensor, rows: list[int]) -> list[Job]:
+        """No subproblem is solved much better than its models are right."""
         state, literal, jobs = now.state, self._literal, []
         problem, unit = now.instances.problem, self._program.unit
         risk = None if literal is None else literal.about(problem, state.x, unit)
-        early = state.rounds < _ROUGH_ROUNDS
+        early = state.iterations < _ROUGH_ITERATIONS
         for row, residual, is_warm, is_early in zip(
             rows, state.residual.tolist(), warm.tolist(), early.tolist(), strict=True
         ):
@@ -183,7 +183,7 @@ class Rounds:
         return jobs
 
     def _move(
-        self, now: _Round, proposal: _Proposal, rows: list[int]
+        self, now: _Iterate, proposal: _Proposal, rows: list[int]
     ) -> tuple[State, RiskModel | None]:
         """Go as far along the step as helps. Returns the state there, and the risk's model."""
         problem, state = now.instances.problem, now.state
@@ -206,7 +206,7 @@ class Rounds:
             cost=torch.where(whole, proposal.cost, cost),
             slack=torch.lerp(exceeded, proposal.slack, length),
             damping=damping.clamp(min=_MIN_DAMPING),
-            rounds=state.rounds + 1,
+            iterations=state.iterations + 1,
             multipliers=proposal.multipliers,
             watched=proposal.watched,
             penalty=proposal.penalty,
@@ -219,7 +219,7 @@ class Rounds:
             if is_found:
                 self._progress.points[row] = job.point
             if job.start is None:
-                self._progress.verdicts[row] = job.verdict
+                self._progress.endings[row] = job.ending
         if found.all():
             return moved, risk
         damping = state.damping * torch.where(proposal.warm, 1, 10)
@@ -227,7 +227,7 @@ class Rounds:
         return moved.put(indices(~found), kept.take(indices(~found))), risk
 
     def _search(
-        self, now: _Round, proposal: _Proposal, exceeded: Tensor
+        self, now: _Iterate, proposal: _Proposal, exceeded: Tensor
     ) -> tuple[Tensor, RiskModel | None, Tensor]:
         """The step's length (B,), the risk there, and whether the merit falls."""
         problem, state, step = now.instances.problem, now.state, proposal.step
