@@ -9,7 +9,7 @@ from diffoid._checks import import_extra
 from diffoid.dispatch.plan import Plan
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import some
-from diffoid.grid.readers.pandapower_tables import in_service, require_net, row_names
+from diffoid.grid.readers.pandapower.tables import in_service, require_net, row_names
 
 
 def plan_to_pandapower(

@@ -14,8 +14,8 @@ from diffoid.grid.distances import distance_correlation
 from diffoid.grid.fishbone import fishbone_circuit
 from diffoid.grid.flow import COLLAPSE, OperatingPoint, PowerFlow, magnitude, solve_currents
 from diffoid.grid.network import Network, reduce_circuit
-from diffoid.grid.readers.common import Settings
-from diffoid.grid.readers.pandapower_net import pandapower_circuit
+from diffoid.grid.readers.common import ReadOptions
+from diffoid.grid.readers.pandapower.circuit import pandapower_circuit
 from diffoid.grid.validation import check_circuit
 
 _CPU = torch.device("cpu")
@@ -64,7 +64,7 @@ class Feeder:
         Raises:
             FeederError: names an element that is damaged or cannot be modelled.
         """
-        return cls(pandapower_circuit(net, Settings(v_min, v_max, min_power_factor)))
+        return cls(pandapower_circuit(net, ReadOptions(v_min, v_max, min_power_factor)))
 
     @property
     def inverter_names(self) -> tuple[str, ...]:

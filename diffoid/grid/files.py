@@ -5,11 +5,11 @@ from pathlib import Path
 from diffoid._files import PathLike
 from diffoid.grid.circuit import Circuit, FeederError
 from diffoid.grid.feeder import Feeder
-from diffoid.grid.readers.common import Settings
-from diffoid.grid.readers.matpower import matpower_circuit
-from diffoid.grid.readers.opendss import opendss_circuit
-from diffoid.grid.readers.pandapower_json import load_net
-from diffoid.grid.readers.pandapower_net import pandapower_circuit
+from diffoid.grid.readers.common import ReadOptions
+from diffoid.grid.readers.matpower.circuit import matpower_circuit
+from diffoid.grid.readers.opendss.circuit import opendss_circuit
+from diffoid.grid.readers.pandapower.circuit import pandapower_circuit
+from diffoid.grid.readers.pandapower.json_file import load_net
 
 
 def read_feeder(
@@ -30,20 +30,20 @@ def read_feeder(
     Raises:
         FeederError: names the file, and what in it is damaged or cannot be modelled.
     """
-    settings = Settings(v_min, v_max, min_power_factor)
+    options = ReadOptions(v_min, v_max, min_power_factor)
     path = Path(path)
     try:
-        return Feeder(_read_circuit(path, settings))
+        return Feeder(_read_circuit(path, options))
     except FeederError as error:
         raise FeederError(f"{path}: {error}") from error.__cause__
 
 
-def _read_circuit(path: Path, settings: Settings) -> Circuit:
+def _read_circuit(path: Path, options: ReadOptions) -> Circuit:
     match path.suffix.lower():
         case ".json":
-            return pandapower_circuit(load_net(path), settings)
+            return pandapower_circuit(load_net(path), options)
         case ".m":
-            return matpower_circuit(path, settings)
+            return matpower_circuit(path, options)
         case ".dss":
-            return opendss_circuit(path, settings)
+            return opendss_circuit(path, options)
     raise FeederError("a feeder file ends in .json (pandapower), .m (MATPOWER) or .dss (OpenDSS)")

@@ -1,4 +1,4 @@
-"""What all readers share: the caller's settings, names, and which nodes have a supply."""
+"""What all readers share: the caller's options, names, and which nodes have a supply."""
 
 import math
 from collections import Counter
@@ -16,7 +16,7 @@ DEFAULT_V_MIN, DEFAULT_V_MAX = 0.9, 1.1
 
 
 @dataclass(frozen=True)
-class Settings:
+class ReadOptions:
     v_min: float | None
     v_max: float | None
     min_power_factor: float

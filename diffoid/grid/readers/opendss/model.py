@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from diffoid.grid.circuit import FeederError
-from diffoid.grid.readers.opendss_rules import BRANCHES, DEVICES
+from diffoid.grid.readers.opendss.rules import BRANCHES, DEVICES
 
 # The classes whose elements are read, and the properties that are read of each.
 PROPERTIES: dict[str, tuple[str, ...]] = dict.fromkeys((*BRANCHES, *DEVICES), ()) | {
@@ -59,7 +59,7 @@ class Element:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class SolvedScript:
     nodes: list[str]  # such as "bus.1", in the order that elements count them
     nodes_by_bus: list[str]
     bases: dict[str, float]  # in volts to ground, by bus

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from diffoid.grid.circuit import FeederError
-from diffoid.grid.readers.matlab_values import (
+from diffoid.grid.readers.matpower.matlab_values import (
     CONSTANTS,
     FUNCTIONS,
     Arithmetic,
@@ -46,7 +46,7 @@ def read_assignments(text: str, scripts: Mapping[str, Mapping[str, int]]) -> dic
     Args:
         scripts: the files that it may call, each with the constants that it defines, in order.
     """
-    reader = _Reader(_without_block_comments(text), scripts)
+    reader = _MatlabReader(_without_block_comments(text), scripts)
     try:
         with np.errstate(all="ignore"):  # as in MATLAB, 1/0 is Inf
             return reader.read()
@@ -72,7 +72,7 @@ def _without_block_comments(text: str) -> str:
     return "".join(parts) + ("" if depth else text[kept:])
 
 
-class _Reader:
+class _MatlabReader:
     def __init__(self, text: str, scripts: Mapping[str, Mapping[str, int]]) -> None:
         self.text, self.at, self.scripts = text, 0, scripts
         self.variables: dict[str, Value] = {}  # a field goes by its whole path, as in mpc.bus

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from diffoid.grid.circuit import GROUND, Circuit, FeederError, Inverter, Load, Port
-from diffoid.grid.readers.common import Settings
-from diffoid.grid.readers.pandapower_map import positions, spans
-from diffoid.grid.readers.pandapower_tables import (
+from diffoid.grid.readers.common import ReadOptions
+from diffoid.grid.readers.pandapower.distances import positions, spans
+from diffoid.grid.readers.pandapower.tables import (
     checked_copy,
     in_service,
     numbers,
@@ -30,7 +30,7 @@ _MODEL_OPTIONS = (
 )
 
 
-def pandapower_circuit(net: Any, settings: Settings) -> Circuit:
+def pandapower_circuit(net: Any, options: ReadOptions) -> Circuit:
     require_net(net)
     copy = checked_copy(net)
     if not any(
@@ -58,10 +58,10 @@ def pandapower_circuit(net: Any, settings: Settings) -> Circuit:
         source_nodes=source_nodes,
         source_voltage=source_voltage,
         buses=tuple(
-            settings.bus(name, (node, GROUND) if node >= 0 else None, low, high)
+            options.bus(name, (node, GROUND) if node >= 0 else None, low, high)
             for name, node, low, high in buses
         ),
-        inverters=tuple(Inverter(*row, settings.min_power_factor) for row in inverters),
+        inverters=tuple(Inverter(*row, options.min_power_factor) for row in inverters),
         loads=tuple(_loads(net, "load", ports("load"))),
         fixed_loads=tuple(
             load
@@ -71,7 +71,7 @@ def pandapower_circuit(net: Any, settings: Settings) -> Circuit:
         ),
         positions=positions(copy, node_of_bus, admittance.shape[0]),
         spans=spans(copy, case),
-        min_power_factor=settings.min_power_factor,
+        min_power_factor=options.min_power_factor,
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import diffoid
-from tests.grid.matpower_reference import branch_flow, pandapower_net
+from tests.grid.readers.matpower.reference import branch_flow, pandapower_net
 
 # The added inverters' kVA, how many loads get one, and an upper limit that they would break.
 FEEDERS = {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from diffoid.grid.readers.pandapower_tables import numbers
+from diffoid.grid.readers.pandapower.tables import numbers
 
 _METRES_PER_DEGREE = 111_195.0
 

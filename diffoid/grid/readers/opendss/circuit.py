@@ -6,21 +6,22 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from diffoid.grid.circuit import GROUND, Bus, Circuit
-from diffoid.grid.readers import opendss_devices as devices
-from diffoid.grid.readers.common import Settings, some
-from diffoid.grid.readers.opendss_engine import solve_script
-from diffoid.grid.readers.opendss_grid import Grid, read_grid
-from diffoid.grid.readers.opendss_map import positions, read_links, spans
-from diffoid.grid.readers.opendss_model import Model
-from diffoid.grid.readers.opendss_script import Script
+from diffoid.grid.readers.common import ReadOptions, some
+from diffoid.grid.readers.opendss import devices
+from diffoid.grid.readers.opendss.distances import positions, read_links, spans
+from diffoid.grid.readers.opendss.engine import solve_script
+from diffoid.grid.readers.opendss.grid import NodeGrid, read_grid
+from diffoid.grid.readers.opendss.model import SolvedScript
+from diffoid.grid.readers.opendss.script import Script
 
 _LAST_PHASE = 3  # by custom, a neutral has a higher number
 
 
-def opendss_circuit(path: Path, settings: Settings) -> Circuit:
+def opendss_circuit(path: Path, options: ReadOptions) -> Circuit:
     model, script = solve_script(path)
+    devices.require_all_or_none_open(model)
     grid = read_grid(model)
-    inverters = tuple(devices.inverters(model, grid, settings.min_power_factor))
+    inverters = tuple(devices.inverters(model, grid, options.min_power_factor))
     loads = tuple(devices.loads(model, grid))
     fixed_loads = tuple(devices.fixed_loads(model, grid))
     model.require_convergence()  # last, since an element's own error says more
@@ -35,18 +36,20 @@ def opendss_circuit(path: Path, settings: Settings) -> Circuit:
         admittance=grid.admittance,
         source_nodes=grid.index[len(grid.names) :],
         source_voltage=grid.source_voltage,
-        buses=tuple(_buses(model, script, grid, settings)),
+        buses=tuple(_buses(model, script, grid, options)),
         inverters=inverters,
         loads=loads,
         fixed_loads=fixed_loads,
         positions=positions(script.coordinates, links, grid, hosts),
         spans=spans(links, grid),
         single_phase=False,
-        min_power_factor=settings.min_power_factor,
+        min_power_factor=options.min_power_factor,
     )
 
 
-def _buses(model: Model, script: Script, grid: Grid, settings: Settings) -> Iterator[Bus]:
+def _buses(
+    model: SolvedScript, script: Script, grid: NodeGrid, options: ReadOptions
+) -> Iterator[Bus]:
     """Each phase, against its bus's neutral if there is one, and else against ground."""
     v_min, v_max = (
         limit if option in script.options else math.nan
@@ -65,4 +68,4 @@ def _buses(model: Model, script: Script, grid: Grid, settings: Settings) -> Iter
     for name, bus, node in phases:
         neutral = min(neutrals[bus])[1] if bus in neutrals else GROUND
         port = (grid.node(node), grid.node(neutral)) if grid.live[node] else None
-        yield settings.bus(name, port, v_min, v_max)
+        yield options.bus(name, port, v_min, v_max)

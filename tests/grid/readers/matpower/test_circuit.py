@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from diffoid import FeederError, read_feeder
-from tests.grid.matpower_reference import branch_flow, pandapower_net
+from tests.grid.readers.matpower.reference import branch_flow, pandapower_net
 
 OHMS_AND_KW = """
 [PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, ...

@@ -10,8 +10,8 @@ import pandas as pd
 
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.common import some
-from diffoid.grid.readers.matlab import read_assignments
-from diffoid.grid.readers.matlab_values import Value
+from diffoid.grid.readers.matpower.matlab import read_assignments
+from diffoid.grid.readers.matpower.matlab_values import Value
 from diffoid.grid.readers.text import read_text
 
 MAX_CASE_BYTES = 20_000_000
@@ -46,7 +46,7 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CaseTable:
     kind: str
     values: np.ndarray
 
@@ -70,20 +70,20 @@ class Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class MatpowerCase:
     base_mva: float
-    bus: Table
-    gen: Table
-    branch: Table
+    bus: CaseTable
+    gen: CaseTable
+    branch: CaseTable
 
-    def bus_rows(self, table: Table, column: str) -> np.ndarray:
+    def bus_rows(self, table: CaseTable, column: str) -> np.ndarray:
         """The row of the bus table for each bus number in that column."""
         rows = pd.Index(self.bus["BUS_I"]).get_indexer(pd.Index(table[column]))
         table.refuse(rows < 0, f"its {column} is not in the bus table")
         return rows
 
 
-def read_case(path: Path) -> Case:
+def read_case(path: Path) -> MatpowerCase:
     fields = read_assignments(read_text(path, MAX_CASE_BYTES), _scripts())
     if missing := [name for name in ("baseMVA", *_FINITE) if name not in fields]:
         raise FeederError(f"this is not a whole MATPOWER case, as it has no {some(missing)}")
@@ -94,7 +94,7 @@ def read_case(path: Path) -> Case:
     bus.refuse(pd.Index(bus["BUS_I"]).duplicated(), "its number occurs twice")
     bus.refuse(~np.isin(bus["BUS_TYPE"], (PQ, PV, REF, NONE)), "BUS_TYPE must be 1, 2, 3 or 4")
     _check_other_fields(fields)
-    return Case(base.item(), bus, gen, branch)
+    return MatpowerCase(base.item(), bus, gen, branch)
 
 
 def _scripts() -> dict[str, dict[str, int]]:
@@ -115,7 +115,7 @@ def _scripts() -> dict[str, dict[str, int]]:
     return scripts | {"define_constants": everything}
 
 
-def _table(kind: str, values: Value) -> Table:
+def _table(kind: str, values: Value) -> CaseTable:
     if not isinstance(values, np.ndarray):
         raise FeederError(f"{kind} must be a table of numbers")
     needed = _NUMBER_OF[kind][_LAST_NEEDED[kind]]
@@ -124,7 +124,7 @@ def _table(kind: str, values: Value) -> Table:
             f"the {kind} table has {values.shape[1]} columns, but needs {needed}: "
             + " ".join(_COLUMNS[kind].split()[:needed])
         )
-    table = Table(kind, values if values.size else np.empty((0, needed)))
+    table = CaseTable(kind, values if values.size else np.empty((0, needed)))
     for column in _FINITE[kind].split():
         table.refuse(~np.isfinite(table[column]), f"{column} is not a finite number")
     return table

@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from diffoid.grid.circuit import CONSTANT_POWER, GROUND, FeederError, Inverter, Load, Port
-from diffoid.grid.readers.opendss_grid import Grid
-from diffoid.grid.readers.opendss_model import Element, Model
+from diffoid.grid.readers.opendss.grid import NodeGrid
+from diffoid.grid.readers.opendss.model import Element, SolvedScript
 
 _Shares: TypeAlias = tuple[float, float, float]
 _IMPEDANCE, _CURRENT = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
@@ -20,11 +20,12 @@ _SHARES_OF_MODEL = {
     6: (CONSTANT_POWER, CONSTANT_POWER),
     7: (CONSTANT_POWER, _IMPEDANCE),
 }
+_KINDS = ("load", "pvsystem", "generator", "storage")
 _EXPONENTIAL, _ZIPV = 4, 8
 _FIXED_KVAR = (6, 7)  # models whose kvar no multiplier scales
 
 
-def loads(model: Model, grid: Grid) -> Iterator[Load]:
+def loads(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
     for load in model.all("load"):
         scale = model.load_multiplier if load.properties["status"] == "variable" else 1.0
         p = load.number("kw") * scale
@@ -35,7 +36,7 @@ def loads(model: Model, grid: Grid) -> Iterator[Load]:
             yield Load(load.name, (), p, q)
 
 
-def inverters(model: Model, grid: Grid, min_power_factor: float) -> Iterator[Inverter]:
+def inverters(model: SolvedScript, grid: NodeGrid, min_power_factor: float) -> Iterator[Inverter]:
     for system in model.all("pvsystem"):
         rating = system.number("kva")
         most_kvar = min(abs(system.number(limit)) for limit in ("kvarmax", "kvarmaxabs"))
@@ -44,7 +45,7 @@ def inverters(model: Model, grid: Grid, min_power_factor: float) -> Iterator[Inv
         yield Inverter(system.name, _ports(system, grid), rating, max(factor, min_power_factor))
 
 
-def fixed_loads(model: Model, grid: Grid) -> Iterator[Load]:
+def fixed_loads(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
     """Generators and storage, at the power that OpenDSS found for them."""
     for device in model.all("generator", "storage"):
         if not (ports := _ports(device, grid)):
@@ -58,17 +59,23 @@ def fixed_loads(model: Model, grid: Grid) -> Iterator[Load]:
         yield Load(device.name, ports, kva.real, kva.imag)
 
 
-def unsupplied(model: Model, grid: Grid) -> list[Element]:
+def require_all_or_none_open(model: SolvedScript) -> None:
+    """OpenDSS's solution with a half-open device is arbitrary, so check this before using it."""
+    for device in model.all(*_KINDS):
+        if _is_on(device) and not device.closed.all():
+            raise FeederError(f"{device} is open on some conductors; open all or none")
+
+
+def unsupplied(model: SolvedScript, grid: NodeGrid) -> list[Element]:
     """The devices that are on, but cut off from every source."""
-    devices = model.all("load", "pvsystem", "generator", "storage")
-    return [device for device in devices if _is_on(device) and not _is_supplied(device, grid)]
+    return [each for each in model.all(*_KINDS) if _is_on(each) and not _is_supplied(each, grid)]
 
 
 def _is_on(device: Element) -> bool:
     return device.enabled and bool(device.closed[0, : device.phases].any())
 
 
-def _is_supplied(device: Element, grid: Grid) -> bool:
+def _is_supplied(device: Element, grid: NodeGrid) -> bool:
     nodes = device.nodes[0]
     return _any(grid.live, nodes) or _any(grid.fed, nodes[: device.phases])
 
@@ -77,12 +84,10 @@ def _any(flags: np.ndarray, nodes: Iterable[int]) -> bool:
     return any(flags[node] for node in nodes if node != GROUND)
 
 
-def _ports(device: Element, grid: Grid) -> tuple[Port, ...]:
+def _ports(device: Element, grid: NodeGrid) -> tuple[Port, ...]:
     """One for each phase; none if the device is off or has no supply."""
     if not (_is_on(device) and _is_supplied(device, grid)):
         return ()
-    if not device.closed.all():
-        raise FeederError(f"{device} is open on some conductors; open all or none")
     nodes = device.nodes[0].tolist()
     for node in nodes:
         if node != GROUND and not grid.wired[node]:
@@ -103,7 +108,7 @@ def _is_delta(device: Element) -> bool:
     return device.properties["conn"] == "delta"
 
 
-def _nominal(load: Element, grid: Grid) -> float:
+def _nominal(load: Element, grid: NodeGrid) -> float:
     """The rated voltage across one port, in pu of the load's bus."""
     volts = 1000 * load.number("kv")
     if volts <= 0:

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from diffoid.grid.circuit import GROUND, Circuit, FeederError, Inverter, Load, Port
-from diffoid.grid.readers.common import Settings, supplied_nodes
-from diffoid.grid.readers.matpower_case import NONE, PQ, PV, REF, Case, Table, read_case
+from diffoid.grid.readers.common import ReadOptions, supplied_nodes
+from diffoid.grid.readers.matpower.case import NONE, PQ, PV, REF, CaseTable, MatpowerCase, read_case
 
 
-def matpower_circuit(path: Path, settings: Settings) -> Circuit:
+def matpower_circuit(path: Path, options: ReadOptions) -> Circuit:
     case = read_case(path)
     bus, gen = case.bus, case.gen
     connected = bus["BUS_TYPE"] != NONE
@@ -42,11 +42,11 @@ def matpower_circuit(path: Path, settings: Settings) -> Circuit:
         source_nodes=nodes[sources],
         source_voltage=source_voltage,
         buses=tuple(  # 0 is what people write for a limit that they do not need
-            settings.bus(name, at[0] if at else None, low or np.nan, high or np.nan)
+            options.bus(name, at[0] if at else None, low or np.nan, high or np.nan)
             for name, at, low, high in buses
         ),
         inverters=tuple(
-            Inverter(f"gen{row + 1}", ports[gen_rows[row]], ratings[row], settings.min_power_factor)
+            Inverter(f"gen{row + 1}", ports[gen_rows[row]], ratings[row], options.min_power_factor)
             for row in np.flatnonzero(producing)
         ),
         loads=tuple(Load(name, at, p, q) for name, at, p, q in loads if p or q),
@@ -56,11 +56,13 @@ def matpower_circuit(path: Path, settings: Settings) -> Circuit:
             )
             for row in np.flatnonzero((gen_type == PQ) & consuming)
         ),
-        min_power_factor=settings.min_power_factor,
+        min_power_factor=options.min_power_factor,
     )
 
 
-def _sources(case: Case, gen_rows: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sources(
+    case: MatpowerCase, gen_rows: np.ndarray, slack: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The slack buses' rows, and their voltages: the generator's magnitude at the bus's angle."""
     if not slack.any():
         raise FeederError(
@@ -75,7 +77,7 @@ def _sources(case: Case, gen_rows: np.ndarray, slack: np.ndarray) -> tuple[np.nd
     return rows, magnitude[rows] * np.exp(1j * np.deg2rad(case.bus["VA"][rows]))
 
 
-def _admittance(case: Case, connected: np.ndarray) -> sparse.csc_array:
+def _admittance(case: MatpowerCase, connected: np.ndarray) -> sparse.csc_array:
     """Each branch is a π model behind an ideal transformer at its first bus."""
     branch = case.branch
     start, end = case.bus_rows(branch, "F_BUS"), case.bus_rows(branch, "T_BUS")
@@ -99,7 +101,7 @@ def _admittance(case: Case, connected: np.ndarray) -> sparse.csc_array:
     return sparse.csc_array((1e3 * case.base_mva * values, (rows, columns)))
 
 
-def _ratings(gen: Table, producing: np.ndarray) -> list[float]:
+def _ratings(gen: CaseTable, producing: np.ndarray) -> list[float]:
     """In kVA: PMAX, or the set point where that is larger."""
     largest = np.where(np.isfinite(gen["PMAX"]), gen["PMAX"], 0)
     rating = np.maximum(largest, np.hypot(gen["PG"], gen["QG"]))

@@ -7,7 +7,7 @@ import torch
 import diffoid
 from diffoid.cli import dispatch as command
 from diffoid.cli.main import main
-from tests.grid.opendss_support import BASES, FOUR_WIRES, Reference, flow_error, write
+from tests.grid.readers.opendss.support import BASES, FOUR_WIRES, Reference, flow_error, write
 from tests.support import assert_gradients
 
 BACKENDS = ("torch", "cvxpylayers")

@@ -7,16 +7,16 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from diffoid.grid.circuit import GROUND, FeederError
-from diffoid.grid.readers import opendss_rules as rules
 from diffoid.grid.readers.common import supplied_nodes
-from diffoid.grid.readers.opendss_model import Element, Model, bus_of
+from diffoid.grid.readers.opendss import rules
+from diffoid.grid.readers.opendss.model import Element, SolvedScript, bus_of
 
 _LIVE = 0.3  # pu; a neutral stays below it, and a phase above
 _STRAY_VOLTS = 50.0
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class NodeGrid:
     """Arrays over OpenDSS's nodes, followed by the ideal ones behind the sources' impedances."""
 
     names: list[str]  # "bus.1"; the ideal nodes have none
@@ -33,7 +33,7 @@ class Grid:
         return GROUND if node == GROUND else int(self.index[node])
 
 
-def read_grid(model: Model) -> Grid:
+def read_grid(model: SolvedScript) -> NodeGrid:
     names = model.nodes
     base = [model.bases[bus_of(name)] for name in names]
     blocks = []
@@ -67,7 +67,7 @@ def read_grid(model: Model) -> Grid:
     volts = fed * _idle_volts(siemens, kept, np.array(emf))
     _check_bases(names, volts, bases)
     scale = sparse.diags_array(bases[kept])
-    return Grid(
+    return NodeGrid(
         names=names,
         base=bases,
         admittance=sparse.csc_array(scale @ siemens[kept][:, kept] @ scale / 1000),

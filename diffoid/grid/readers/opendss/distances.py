@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from diffoid.grid.circuit import GROUND
-from diffoid.grid.readers.opendss_grid import Grid
-from diffoid.grid.readers.opendss_model import Element, Model, bus_of
-from diffoid.grid.readers.opendss_rules import BRANCHES
+from diffoid.grid.readers.opendss.grid import NodeGrid
+from diffoid.grid.readers.opendss.model import Element, SolvedScript, bus_of
+from diffoid.grid.readers.opendss.rules import BRANCHES
 
 _METRES = {"mi": 1609.344, "kft": 304.8, "km": 1e3, "m": 1.0, "ft": 0.3048, "in": 0.0254}
 _METRES |= {"cm": 0.01, "mm": 0.001}
@@ -23,7 +23,7 @@ class Link(NamedTuple):
     metres: float  # NaN where the script states no unit
 
 
-def read_links(model: Model) -> list[Link]:
+def read_links(model: SolvedScript) -> list[Link]:
     """The closed branches between buses. Only lines have a length."""
     links = []
     for branch in model.enabled(*BRANCHES):
@@ -43,7 +43,7 @@ def _length(line: Element, code_units: Mapping[str, str]) -> float:
     return length * _METRES.get(unit, math.nan)
 
 
-def spans(links: list[Link], grid: Grid) -> tuple[tuple[int, int, float], ...]:
+def spans(links: list[Link], grid: NodeGrid) -> tuple[tuple[int, int, float], ...]:
     """Node, node and metres, with all nodes of a bus in one place. Empty if a length is unknown."""
     hubs: dict[str, int] = {}
     within = [(hubs.setdefault(bus, node), node, 0.0) for node, bus in enumerate(_buses(grid))]
@@ -54,7 +54,10 @@ def spans(links: list[Link], grid: Grid) -> tuple[tuple[int, int, float], ...]:
 
 
 def positions(
-    coordinates: Mapping[str, tuple[float, float]], links: list[Link], grid: Grid, needed: set[int]
+    coordinates: Mapping[str, tuple[float, float]],
+    links: list[Link],
+    grid: NodeGrid,
+    needed: set[int],
 ) -> np.ndarray | None:
     """(nodes, 2) in metres, if the coordinates are a map that shows the `needed` nodes.
 
@@ -77,7 +80,7 @@ def positions(
     return None
 
 
-def _buses(grid: Grid) -> list[str]:
+def _buses(grid: NodeGrid) -> list[str]:
     """The bus of each kept node but the ideal ones."""
     named = zip(grid.names, grid.kept, strict=False)
     return [bus_of(name) for name, kept in named if kept]

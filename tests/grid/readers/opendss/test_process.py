@@ -7,8 +7,8 @@ import tempfile
 import opendssdirect
 import pytest
 
-from diffoid.grid.readers import opendss_engine
-from tests.grid.opendss_support import BASES, STREET, read, write
+from diffoid.grid.readers.opendss import engine
+from tests.grid.readers.opendss.support import BASES, STREET, read, write
 
 
 def test_the_caller_is_left_as_it_was(tmp_path, monkeypatch, capfd):
@@ -36,7 +36,7 @@ def test_a_crash_of_opendss_is_an_error_with_its_line(tmp_path):
 
 
 def test_opendss_is_stopped_at_the_time_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(opendss_engine, "MAX_SECONDS", 0)
+    monkeypatch.setattr(engine, "MAX_SECONDS", 0)
     with pytest.raises(ValueError, match="took more than 0 s"):
         read(tmp_path, STREET + BASES)
 

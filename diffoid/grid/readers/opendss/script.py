@@ -1,7 +1,7 @@
 """An OpenDSS script, rewritten as commands that can do nothing but describe a circuit.
 
 OpenDSS never sees the script's own text. Each statement is taken apart here, checked against
-`opendss_rules`, and written anew with full names and quoted values, so that an abbreviation, a
+`rules.py`, and written anew with full names and quoted values, so that an abbreviation, a
 variable or a value given by position cannot mean more to OpenDSS than it did to the check.
 """
 
@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from diffoid.grid.circuit import FeederError
-from diffoid.grid.readers import opendss_rules as rules
-from diffoid.grid.readers.opendss_files import Files
-from diffoid.grid.readers.opendss_syntax import Field, fields, quoted, spellings, statements
+from diffoid.grid.readers.opendss import rules
+from diffoid.grid.readers.opendss.files import Files
+from diffoid.grid.readers.opendss.syntax import Field, fields, quoted, spellings, statements
 from diffoid.grid.readers.text import read_text
 
 MAX_DEPTH = 30
@@ -68,7 +68,7 @@ class Script:
 def read_script(path: Path, vocabulary: Vocabulary) -> Script:
     path = path.absolute()
     path.stat()  # a missing file is an OSError, as in the other formats
-    reader = _Reader(Files(path.parent), vocabulary)
+    reader = _ScriptReader(Files(path.parent), vocabulary)
     try:
         reader.include(reader.files.admit(path.name))
     except FeederError as error:
@@ -76,7 +76,7 @@ def read_script(path: Path, vocabulary: Vocabulary) -> Script:
     return reader.script
 
 
-class _Reader:
+class _ScriptReader:
     def __init__(self, files: Files, vocabulary: Vocabulary) -> None:
         self.files = files
         self.script = Script()

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diffoid
-from diffoid.grid.readers import opendss_files, opendss_script
-from diffoid.grid.readers.opendss_syntax import fields, quoted
-from tests.grid.opendss_support import (
+from diffoid.grid.readers.opendss.script import Vocabulary, read_script
+from diffoid.grid.readers.opendss.syntax import fields, quoted
+from tests.grid.readers.opendss.support import (
     BASES,
     STREET,
     WorkerInThisProcess,
@@ -135,8 +135,8 @@ def test_reports_are_passed_over_and_write_nothing(folder, output):
     assert (own_flow(diffoid.read_feeder(path)).voltage - plain).abs().max() < 1e-10
     assert listing(folder) == before
     # The engine's folder for reports is not the working folder, so see what it is told, too.
-    vocabulary = opendss_script.Vocabulary.of(**WorkerInThisProcess.vocabulary())
-    told = [command for _, command in opendss_script.read_script(path, vocabulary).commands]
+    vocabulary = Vocabulary.of(**WorkerInThisProcess.vocabulary())
+    told = [command for _, command in read_script(path, vocabulary).commands]
     assert {command.split()[0] for command in told} <= {
         *("clear", "new", "edit", "set", "calcvoltagebases", "solve")
     }
@@ -194,7 +194,7 @@ def test_redirects_that_nest_or_multiply_are_refused(folder, monkeypatch):
     write(folder, "", "40.dss")
     with pytest.raises(ValueError, match="nested more than 30 deep"):
         diffoid.read_feeder("0.dss")
-    monkeypatch.setattr(opendss_files, "MAX_FILES", 100)
+    monkeypatch.setattr("diffoid.grid.readers.opendss.files.MAX_FILES", 100)
     with pytest.raises(ValueError, match="opens more than 100 files"):
         diffoid.read_feeder("20.dss")
 

@@ -1,4 +1,4 @@
-"""The program that runs OpenDSS for `opendss_engine`. It imports nothing of diffoid.
+"""The program that runs OpenDSS for `engine.py`. It imports nothing of diffoid.
 
 It reads one request, as a line of JSON, and answers it; then a second. Before it answers the
 second, it writes a dot for each command that it starts, so that a crash can be placed.

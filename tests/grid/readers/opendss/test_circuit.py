@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import diffoid
-from tests.grid.opendss_support import (
+from tests.grid.readers.opendss.support import (
     BASES,
     FOUR_WIRES,
     STREET,

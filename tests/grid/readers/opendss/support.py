@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import diffoid
-from diffoid.grid.readers import opendss_engine, opendss_worker
-from diffoid.grid.readers.opendss_rules import PASSED_CLASSES
+from diffoid.grid.readers.opendss import worker
+from diffoid.grid.readers.opendss.rules import PASSED_CLASSES
 
 # A three-wire street with a weak source, so that every part shows in the voltages.
 STREET = """
@@ -77,17 +77,19 @@ class WorkerInThisProcess:
     @staticmethod
     @cache
     def vocabulary():
-        return opendss_worker.vocabulary(_blank_engine("worker"), PASSED_CLASSES)
+        return worker.vocabulary(_blank_engine("worker"), PASSED_CLASSES)
 
     def run(self, request):
         ticks = []
-        answer = opendss_worker.run(_blank_engine("worker"), request, lambda: ticks.append(1))
+        answer = worker.run(_blank_engine("worker"), request, lambda: ticks.append(1))
         return len(ticks), json.loads(json.dumps(answer))
 
 
 @pytest.fixture(autouse=True)
 def quick_worker(monkeypatch):
-    monkeypatch.setattr(opendss_engine, "_worker", lambda: nullcontext(WorkerInThisProcess()))
+    monkeypatch.setattr(
+        "diffoid.grid.readers.opendss.engine._worker", lambda: nullcontext(WorkerInThisProcess())
+    )
 
 
 class Reference:

@@ -17,15 +17,15 @@ from typing import IO, Any
 
 from diffoid._checks import import_extra
 from diffoid.grid.circuit import FeederError
-from diffoid.grid.readers import opendss_worker
-from diffoid.grid.readers.opendss_model import PROPERTIES, Model
-from diffoid.grid.readers.opendss_rules import PASSED_CLASSES
-from diffoid.grid.readers.opendss_script import Script, Vocabulary, read_script
+from diffoid.grid.readers.opendss import worker as program
+from diffoid.grid.readers.opendss.model import PROPERTIES, SolvedScript
+from diffoid.grid.readers.opendss.rules import PASSED_CLASSES
+from diffoid.grid.readers.opendss.script import Script, Vocabulary, read_script
 
 MAX_SECONDS = 300
 
 
-def solve_script(path: Path) -> tuple[Model, Script]:
+def solve_script(path: Path) -> tuple[SolvedScript, Script]:
     """The script's circuit, solved with the file's loads and controls."""
     with _worker() as worker:
         script = read_script(path, Vocabulary.of(**worker.vocabulary()))
@@ -39,7 +39,7 @@ def solve_script(path: Path) -> tuple[Model, Script]:
     if "error" in answer:
         place = f"{steps[started - 1][0]}: " if 0 < started <= len(steps) else ""
         raise FeederError(place + answer["error"])
-    return Model.of(answer), script
+    return SolvedScript.of(answer), script
 
 
 class _Worker:
@@ -87,7 +87,7 @@ def _worker() -> Iterator[_Worker]:
         TemporaryDirectory(prefix="diffoid-") as folder,
         TemporaryFile() as log,
         subprocess.Popen(
-            [sys.executable, "-P", opendss_worker.__file__],
+            [sys.executable, "-P", program.__file__],
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,

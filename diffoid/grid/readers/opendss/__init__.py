@@ -1,0 +1,1 @@
+"""OpenDSS scripts, with a node for each conductor."""
