@@ -1,5 +1,6 @@
-"""Writing a file so that a crash leaves the old one or the new one, never a part."""
+"""A file's encoding, and writing so that a crash leaves the old file or the new one whole."""
 
+import codecs
 import os
 import uuid
 from collections.abc import Iterator
@@ -8,6 +9,22 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def marked_encoding(raw: bytes) -> str | None:
+    """The Unicode form that a file's first bytes show, if they show one."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if raw.startswith(codecs.BOM_UTF8):
+        return "utf-8"
+    # With no mark, UTF-16 shows in the zero bytes of its digits.
+    even, odd = (raw[start:4000:2] for start in (0, 1))
+    for name, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return name
+    return None
 
 
 @contextmanager

@@ -7,9 +7,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from diffoid.data.tables.names import fold, listed
-from diffoid.data.tables.table import CellTable
+from diffoid.data.tables.table import CellTable, fold
 from diffoid.grid.feeder import Feeder
+from diffoid.grid.readers.common import some
 
 UNITS = ("W", "kW", "MW", "Wh", "kWh", "MWh")
 _KINDS = ("pv", "load", "forecast", "sigma")
@@ -56,7 +56,7 @@ def match_columns(table: CellTable, feeder: Feeder) -> Columns:
         devices, unit = _look_up(match[3], spellings[kind])
         if len(devices) > 1:
             raise ValueError(
-                f"{table.path}: column {heading!r} may be {listed(names[kind][d] for d in devices)}"
+                f"{table.path}: column {heading!r} may be {some([names[kind][d] for d in devices])}"
                 "; spell it exactly as the feeder does"
             )
         if not devices and "_" in match[2]:
@@ -79,17 +79,17 @@ def match_columns(table: CellTable, feeder: Feeder) -> Columns:
         device = "load" if kind == "load" else "inverter"
         if unmatched[kind]:
             hint = (
-                f"the feeder has {listed(names[kind]) or 'none'}"
+                f"the feeder has {some(names[kind]) or 'none'}"
                 if not missing
-                else f"still missing: {listed(missing)}"
+                else f"still missing: {some(missing)}"
             )
             raise ValueError(
                 f"{table.path}: no {device} of the feeder matches the column "
-                f"{listed(unmatched[kind])}; rename or remove it ({hint})"
+                f"{some(unmatched[kind])}; rename or remove it ({hint})"
             )
         if missing and (found[kind] or kind == "pv"):
             raise ValueError(
-                f"{table.path} lacks the column {listed(missing)}; "
+                f"{table.path} lacks the column {some(missing)}; "
                 f"give a {kind}_ column for each of the feeder's {len(names[kind])} {device}s"
             )
         if found[kind] or kind == "pv":
@@ -128,7 +128,7 @@ def _time_columns(table: CellTable) -> list[int]:
         if all(word in named for word in words):
             columns = [column for word in words for column in named[word]]
             if len(columns) > len(words):
-                headings = listed(table.header[column] for column in columns)
+                headings = some([table.header[column] for column in columns])
                 raise ValueError(
                     f"{table.path}: the columns {headings} all give the time; keep one"
                 )
@@ -137,7 +137,7 @@ def _time_columns(table: CellTable) -> list[int]:
         return [0]  # pandas writes its index with no name
     raise ValueError(
         f"{table.path} has no column 'timestamp'; give that name to the one with the times "
-        f"(its columns are {listed(table.header)})"
+        f"(its columns are {some(table.header)})"
     )
 
 
@@ -149,7 +149,7 @@ def _warn_of_typos(table: CellTable, further: Sequence[int]) -> None:
     ]
     if suspects:
         warnings.warn(
-            f"{table.path}: {listed(suspects)} is not read as the power of an inverter or a load; "
+            f"{table.path}: {some(suspects)} is not read as the power of an inverter or a load; "
             "those columns are named pv_, load_, forecast_ or sigma_ and then the feeder's name",
             stacklevel=4,
         )

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._files import PathLike
-from diffoid.data import plausibility
 from diffoid.data.columns import UNITS, Columns, is_heading, match_columns, unit_named
-from diffoid.data.plausibility import Powers
+from diffoid.data.plausibility import Powers, check_powers
 from diffoid.data.tables.numerals import DECIMALS, read_numbers
 from diffoid.data.tables.table import CellTable, read_table
 from diffoid.data.tables.timeline import build_timeline, find_zone
@@ -107,16 +106,16 @@ def read_history(
         has_timezone=zone is not None,
         allow_gaps=allow_gaps,
     )
-    timeline = build_timeline(
+    time, rows, hours = build_timeline(
         table, columns.time[0], clock, offsets, zone=zone, allow_gaps=allow_gaps
     )
-    table, day = table.take(timeline.rows), calendar_days(timeline.time)
+    table, day = table.take(rows), calendar_days(time)
     values = read_numbers(table, [c for kind in columns.powers.values() for c in kind], decimal)
-    powers = {
-        kind: _in_kilowatts(table, values, indices, columns.units, unit, timeline.step_hours)
+    powers = {  # a unit in a column's heading comes before the one for the whole file
+        kind: _in_kilowatts(table, values, {c: columns.units.get(c, unit) for c in indices}, hours)
         for kind, indices in columns.powers.items()
     }
-    _check_powers(powers, feeder, day.numpy(), timeline.step_hours)
+    check_powers(powers, feeder, day.numpy(), hours)
 
     if "load" in powers:
         load_p = _tensor(powers["load"].values)
@@ -132,8 +131,8 @@ def read_history(
     solar = {kind: _tensor(p.values.clip(min=0)) for kind, p in powers.items() if kind != "load"}
     extra = _columns_of_numbers(table, values, columns.further)
     return History(
-        time=timeline.time,
-        step_hours=timeline.step_hours,
+        time=time,
+        step_hours=hours,
         pv=solar["pv"],
         load_p=load_p,
         load_q=load_q,
@@ -162,35 +161,14 @@ def _take_row_of_units(table: CellTable, columns: Columns) -> tuple[CellTable, C
 
 
 def _in_kilowatts(
-    table: CellTable,
-    values: np.ndarray,
-    columns: list[int],
-    headed: dict[int, str],
-    unit: str | None,
-    step_hours: float,
+    table: CellTable, values: np.ndarray, units: dict[int, str | None], step_hours: float
 ) -> Powers:
-    """A unit in a column's heading comes before the one for the whole file."""
-    units = [headed.get(column, unit) for column in columns]
     scale = [
         _KILO[name.removesuffix("h")] / (step_hours if name.endswith("h") else 1)
-        for name in (given or "kW" for given in units)
+        for name in (given or "kW" for given in units.values())
     ]
-    stated = np.array([given is not None for given in units], dtype=bool)
-    return Powers(table, columns, values[:, columns] * scale, stated)
-
-
-def _check_powers(
-    powers: dict[str, Powers], feeder: Feeder, day: np.ndarray, step_hours: float
-) -> None:
-    rating = feeder.rating.numpy()
-    for kind, power in powers.items():
-        if kind == "load":
-            plausibility.check_load(power, feeder.load_p.numpy(), rating)
-        elif kind == "sigma":
-            plausibility.check_sigma(power, rating)
-        else:
-            plausibility.check_output(power, rating)
-    plausibility.warn_of_dead_meters(powers["pv"], powers.get("load"), rating, day, step_hours)
+    stated = np.array([given is not None for given in units.values()], dtype=bool)
+    return Powers(table, [*units], values[:, [*units]] * scale, stated)
 
 
 def _columns_of_numbers(table: CellTable, values: np.ndarray, further: list[int]) -> list[int]:

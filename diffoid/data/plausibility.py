@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diffoid.data.tables.table import CellTable
+from diffoid.grid.feeder import Feeder
 
 _STANDBY = 0.05  # of its rating, which an inverter may draw at night
 _ABOVE_RATING = 1.1  # times the rating: worth a word, since no inverter delivers it
@@ -39,7 +40,19 @@ class Powers:
             raise ValueError(self.describe(wrong, problem, rating))
 
 
-def check_output(powers: Powers, rating: np.ndarray) -> None:
+def check_powers(
+    powers: dict[str, Powers], feeder: Feeder, day: np.ndarray, step_hours: float
+) -> None:
+    rating = feeder.rating.numpy()
+    for kind, power in powers.items():
+        if kind == "load":
+            _check_load(power, feeder.load_p.numpy(), rating)
+        else:
+            (_check_sigma if kind == "sigma" else _check_output)(power, rating)
+    _warn_of_dead_meters(powers["pv"], powers.get("load"), rating, day, step_hours)
+
+
+def _check_output(powers: Powers, rating: np.ndarray) -> None:
     """For PV output, or a forecast of it."""
     share = powers.values / rating
     powers.reject(share < -_STANDBY, "is too negative for PV; output counts as positive", rating)
@@ -56,13 +69,13 @@ def check_output(powers: Powers, rating: np.ndarray) -> None:
         _warn(powers.describe(share, "is more than the inverter can deliver", rating))
 
 
-def check_sigma(powers: Powers, rating: np.ndarray) -> None:
+def _check_sigma(powers: Powers, rating: np.ndarray) -> None:
     powers.reject(powers.values < 0, "is negative, which a standard deviation cannot be")
     problem = f"is too wide a spread; give it in kW and not %, or if it is in W, {_ASK_UNIT}"
     powers.reject(powers.values > rating, problem, rating)
 
 
-def check_load(powers: Powers, nominal: np.ndarray, rating: np.ndarray) -> None:
+def _check_load(powers: Powers, nominal: np.ndarray, rating: np.ndarray) -> None:
     size, unstated = np.abs(powers.values), ~powers.unit_stated
     typical = np.maximum(np.abs(nominal), np.median(rating) if len(rating) else 0)
     too_much = (size > _MOST_LOAD * typical) & (typical > 0) & unstated
@@ -81,7 +94,7 @@ def check_load(powers: Powers, nominal: np.ndarray, rating: np.ndarray) -> None:
         _warn(powers.describe(size * inverted, problem))
 
 
-def warn_of_dead_meters(
+def _warn_of_dead_meters(
     pv: Powers, load: Powers | None, rating: np.ndarray, day: np.ndarray, step_hours: float
 ) -> None:
     starts = np.flatnonzero(np.diff(day, prepend=-1))

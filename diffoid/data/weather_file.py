@@ -12,6 +12,7 @@ import pandas as pd
 
 from diffoid.data.tables.numerals import parse_number
 from diffoid.data.tables.table import read_rows
+from diffoid.data.tables.timeline import minutes_apart
 
 _TYPICAL_YEAR = 2001  # any year without a leap day
 _EPW_HEADER_ROWS, _EPW_COLUMNS = 8, 35
@@ -142,19 +143,15 @@ def _number(row: tuple[int, list[str]], column: int, name: str, least: int, most
 
 def _consecutive(time: pd.DatetimeIndex, rows: _Rows) -> pd.DatetimeIndex:
     """`time`, moved into one year if its months come from several."""
-    if time.year.nunique() > 1 and _breaks(time).any():
+    if time.year.nunique() > 1 and (minutes_apart(time) != 60).any():
         # pvlib puts the hour that ends on 28 February of a leap year at 24:00 on the 29th.
         day = np.where(time.month == 2, np.minimum(time.day, 28), time.day)
         parts = {"year": _TYPICAL_YEAR, "month": time.month, "day": day, "hour": time.hour}
         time = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(parts))).tz_localize(time.tz)
-    if (breaks := _breaks(time)).any():
+    if (breaks := minutes_apart(time) != 60).any():
         at = int(breaks.argmax())
         raise ValueError(
             f"row {rows[at + 1][0]} is not one hour after row {rows[at][0]}; "
             "give one row for each hour, in order"
         )
     return time
-
-
-def _breaks(time: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray(time[1:] - time[:-1] != pd.Timedelta(hours=1))

@@ -10,9 +10,9 @@ import torch
 
 from diffoid import _checks as checks
 from diffoid._files import PathLike, write_text
-from diffoid.data.tables.names import listed
 from diffoid.data.tables.table import decode
 from diffoid.grid.feeder import Feeder
+from diffoid.grid.readers.common import some
 
 FORMAT_VERSION = 1
 PAPER_WEIGHTS = {"c_R": 1.0, "beta": 0.95, "c_L": 1.0, "c_P": 0.5, "c_z": 0.9}
@@ -103,7 +103,7 @@ def _number(name: str, value: Any) -> float:
 def _validated(content: dict[str, Any]) -> dict[str, Any]:
     if unknown := [name for name in content if name not in (*PAPER_WEIGHTS, _SURPLUS)]:
         raise ValueError(
-            f"there is no weight {listed(unknown)}; they are {', '.join(PAPER_WEIGHTS)} "
+            f"there is no weight {some(unknown)}; they are {', '.join(PAPER_WEIGHTS)} "
             f"and {_SURPLUS}"
         )
     weights = PAPER_WEIGHTS | content
@@ -122,7 +122,7 @@ def _validated(content: dict[str, Any]) -> dict[str, Any]:
 def _in_order(by_name: dict[str, float], names: tuple[str, ...]) -> torch.Tensor:
     remedy = "use the feeder that the weights were made for"
     if unknown := [name for name in by_name if name not in names]:
-        raise ValueError(f"{_SURPLUS} names {listed(unknown)}, not on this feeder; {remedy}")
+        raise ValueError(f"{_SURPLUS} names {some(unknown)}, not on this feeder; {remedy}")
     if missing := [name for name in names if name not in by_name]:
-        raise ValueError(f"{_SURPLUS} has no value for {listed(missing)}; {remedy}")
+        raise ValueError(f"{_SURPLUS} has no value for {some(missing)}; {remedy}")
     return torch.tensor([by_name[name] for name in names], dtype=torch.float64, device=_CPU)

@@ -1,11 +1,11 @@
 """A table as people save it, in text of any encoding and delimiter or in a workbook."""
 
-import codecs
 import csv
 import datetime
 import io
 import itertools
 import re
+import unicodedata
 import warnings
 import zipfile
 import zlib
@@ -18,7 +18,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from diffoid._checks import import_extra
-from diffoid.data.tables.names import fold, listed
+from diffoid._files import marked_encoding
+from diffoid.grid.readers.common import some
 
 MAX_BYTES = 256 << 20
 _MAX_CELLS = MAX_BYTES // 2  # as many as a text file of that size can hold
@@ -59,11 +60,16 @@ class CellTable:
     def message(self, row: int, column: int, problem: str) -> str:
         return (
             f"{self.path}, row {self.row_numbers[row]}, "
-            f"column {listed([self.header[column]])}: {problem}"
+            f"column {some([self.header[column]])}: {problem}"
         )
 
     def error(self, row: int, column: int, problem: str) -> ValueError:
         return ValueError(self.message(row, column, problem))
+
+
+def fold(name: str) -> str:
+    """`name` without the differences that retyping it brings: case, spaces, dashes."""
+    return re.sub(r"[\s_\-–]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
 
 
 def read_table(
@@ -119,7 +125,7 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _decode(raw: bytes, encoding: str | None, names: Collection[str]) -> str:
-    encoding = _marked_encoding(raw) or encoding
+    encoding = marked_encoding(raw) or encoding
     if encoding is not None:
         try:
             return raw.decode(encoding)
@@ -139,21 +145,6 @@ def _decode(raw: bytes, encoding: str | None, names: Collection[str]) -> str:
         return sum(name in head for name in foreign)
 
     return raw.decode(max(_CODE_PAGES, key=names_found), errors="replace")
-
-
-def _marked_encoding(raw: bytes) -> str | None:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if raw.startswith(codecs.BOM_UTF8):
-        return "utf-8"
-    # With no mark, UTF-16 shows in the zero bytes of its digits.
-    even, odd = (raw[start:4000:2] for start in (0, 1))
-    for name, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
-        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
-            return name
-    return None
 
 
 def _text_rows(text: str, delimiter: str) -> Iterator[_Row]:
@@ -185,7 +176,7 @@ def _read_workbook(
             pages = {page.title: page for page in book.worksheets}
             if sheet is not None:
                 if sheet not in pages:
-                    raise ValueError(f"there is no sheet {sheet!r}, only {listed(pages)}")
+                    raise ValueError(f"there is no sheet {sheet!r}, only {some([*pages])}")
                 pages = {sheet: pages[sheet]}
             found = {title: _find_header(_sheet_rows(p), is_heading) for title, p in pages.items()}
             titles = [title for title, (score, _) in found.items() if score > 1]
@@ -193,7 +184,7 @@ def _read_workbook(
                 raise ValueError(_NO_HEADER)
             if len(titles) > 1:
                 raise ValueError(
-                    f"the sheets {listed(titles)} each hold a time series; "
+                    f"the sheets {some(titles)} each hold a time series; "
                     "choose one with sheet= (--sheet)"
                 )
             return _collect(path, _sheet_rows(pages[titles[0]]), found[titles[0]], None)

@@ -4,26 +4,17 @@ import datetime as dt
 import re
 import warnings
 import zoneinfo
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from diffoid.data.tables.table import CellTable
 
-_MINUTE = pd.Timedelta(minutes=1)
 # One zone for each widespread rule on when the clocks change.
 _RULES = (
     *("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Santiago"),
     *("Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem", "Africa/Cairo"),
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    time: pd.DatetimeIndex  # in order
-    rows: np.ndarray  # the table's row for each step
-    step_hours: float
 
 
 def find_zone(name: str) -> dt.tzinfo:
@@ -46,13 +37,13 @@ def build_timeline(
     *,
     zone: dt.tzinfo | None,
     allow_gaps: bool,
-) -> Timeline:
-    """Put the rows in order, and check that they are one step apart."""
+) -> tuple[pd.DatetimeIndex, np.ndarray, float]:
+    """The times in order and one step apart, the table's row for each, and the step in hours."""
     rows = np.arange(len(clock))
     if clock[0] > clock[-1]:  # newest first; the order tells the two passes of an hour apart
         rows = rows[::-1]
     time = clock[rows]
-    if _usual_step(_minutes_apart(time.sort_values())) >= 0.9:
+    if _usual_step(minutes_apart(time.sort_values())) >= 0.9:
         time = time.round("min")  # loggers and spreadsheets drift by a second or two
     if offsets is not None:
         instants = (time - pd.to_timedelta(offsets[rows], unit="s")).tz_localize("UTC")
@@ -70,12 +61,12 @@ def build_timeline(
     steady = steady_time(time)
     order = np.argsort(steady, kind="stable")
     time, rows = time[order], rows[order]
-    step = _check_steps(table.take(rows), column, time, _minutes_apart(steady[order]), allow_gaps)
+    step = _check_steps(table.take(rows), column, time, minutes_apart(steady[order]), allow_gaps)
     if time.tz is None and steady.tz is not None:
-        change = int((_minutes_apart(time) != _minutes_apart(steady[order])).argmax()) + 1
+        change = int((minutes_apart(time) != minutes_apart(steady[order])).argmax()) + 1
         problem = f"the jump to {time[change]:%Y-%m-%d %H:%M} is taken as daylight saving"
         warnings.warn(table.message(rows[change], column, problem), stacklevel=3)
-    return Timeline(time, rows, step / 60)
+    return time, rows, step / 60
 
 
 def steady_time(time: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -87,7 +78,7 @@ def steady_time(time: pd.DatetimeIndex) -> pd.DatetimeIndex:
     def flaws(index: pd.DatetimeIndex) -> float:
         if index.hasnans:
             return np.inf
-        apart = _minutes_apart(index.sort_values())
+        apart = minutes_apart(index.sort_values())
         return float((apart != _usual_step(apart)).sum())
 
     if time.tz is not None or not flaws(time):
@@ -114,8 +105,8 @@ def _zone_with(instants: pd.DatetimeIndex, offsets: np.ndarray) -> dt.tzinfo:
     return dt.timezone(dt.timedelta(seconds=offsets.min()))
 
 
-def _minutes_apart(time: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray((time[1:] - time[:-1]) / _MINUTE)
+def minutes_apart(time: pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray((time[1:] - time[:-1]) / pd.Timedelta(minutes=1))
 
 
 def _usual_step(apart: np.ndarray) -> float:

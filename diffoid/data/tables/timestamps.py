@@ -158,19 +158,14 @@ def _read_days(
     for order, days in others:
         if (differs := days != first).any():
             row = int(differs.argmax())
-            one, other = (_spell(int(day[row])) for day in (first, days))
+            one, other = (_EPOCH + dt.timedelta(int(day[row])) for day in (first, days))
             raise table.error(
                 row,
                 column,
-                f"{table.cell(row, column)!r} may be {one} ({first_order}) or {other} ({order}); "
-                "say which with date_order= (--date-order)",
+                f"{table.cell(row, column)!r} may be {one.day} {one:%B %Y} ({first_order}) or "
+                f"{other.day} {other:%B %Y} ({order}); say which with date_order= (--date-order)",
             )
     return first.astype(np.int64)
-
-
-def _spell(days: int) -> str:
-    date = _EPOCH + dt.timedelta(days)
-    return f"{date.day} {_MONTHS[date.month - 1].title()} {date.year}"
 
 
 def _day_number(text: str, order: str) -> float:

@@ -1,9 +1,9 @@
 """The text of a feeder file, however it was saved."""
 
-import codecs
 import stat
 from pathlib import Path
 
+from diffoid._files import marked_encoding
 from diffoid.grid.circuit import FeederError
 
 MAX_FILE_BYTES = 100_000_000
@@ -27,20 +27,10 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     file_size(path, limit)
     raw = path.read_bytes()
     try:
-        text = raw.decode(_encoding(raw))
+        text = raw.decode(marked_encoding(raw) or "utf-8")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
     text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
     if "\x00" in text:
         raise FeederError(f"{path.name!r} is not a text file, or is damaged")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
-
-
-def _encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 0 in raw[:2]:  # every format starts with an ASCII character
-        return "utf-16-le" if raw[0] else "utf-16-be"
-    return "utf-8"
