@@ -4,6 +4,7 @@ Readers build a `Circuit` and convert units once. Each node's voltage is in pu o
 and powers are in kVA, so an admittance is in kVA per pu².
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -66,3 +67,12 @@ class Circuit:
     spans: tuple[tuple[int, int, float], ...] = ()  # node, node, metres; used without positions
     single_phase: bool = True  # or the one-phase equivalent of a balanced grid
     min_power_factor: float = 0.85  # of inverters that are added later
+
+
+def assemble(blocks: Sequence[tuple[np.ndarray, np.ndarray]], size: int) -> sparse.csc_array:
+    """The sum of the elements' primitive admittances, each (K, K) between its K nodes."""
+    rows = np.concatenate([np.repeat(nodes, len(nodes)) for nodes, _ in blocks])
+    columns = np.concatenate([np.tile(nodes, len(nodes)) for nodes, _ in blocks])
+    values = np.concatenate([matrix.ravel() for _, matrix in blocks])
+    used = (rows != GROUND) & (columns != GROUND)
+    return sparse.csc_array((values[used], (rows[used], columns[used])), shape=(size, size))

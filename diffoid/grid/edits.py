@@ -26,10 +26,7 @@ def add_inverters(
             f"the feeder already has an inverter named {some(clashes)}; "
             "choose the other loads with `at`"
         )
-    size = (len(hosts), "new inverter")
-    ratings = checks.as_tensor("rating_kva", rating_kva, _CPU, size=size)
-    if ratings.ndim > 1:
-        raise ValueError(f"rating_kva has shape {tuple(ratings.shape)}, not ({size[0]},)")
+    ratings = _one_each("rating_kva", rating_kva, len(hosts), "new inverter")
     checks.require("rating_kva", ratings, ratings > 0, "positive")
     added = tuple(
         Inverter(load.name, load.ports, rating, circuit.min_power_factor)
@@ -48,10 +45,7 @@ def set_regions(
             f"region has {len(regions)} entries; give one name, or one for each of the "
             f"{len(inverters)} inverters"
         )
-    size = (len(inverters), "inverter")
-    factors = checks.as_tensor("min_power_factor", min_power_factor, _CPU, size=size)
-    if factors.ndim > 1:
-        raise ValueError(f"min_power_factor has shape {tuple(factors.shape)}, not ({size[0]},)")
+    factors = _one_each("min_power_factor", min_power_factor, len(inverters), "inverter")
     changed = tuple(
         replace(inverter, region=name, min_power_factor=factor)
         for inverter, name, factor in zip(inverters, regions, factors.tolist(), strict=True)
@@ -62,10 +56,8 @@ def set_regions(
 def set_zip_shares(circuit: Circuit, active: TensorLike, reactive: TensorLike | None) -> Circuit:
     loads = circuit.loads
     shares = []
-    for name, value in (
-        ("active", active),
-        ("reactive", active if reactive is None else reactive),
-    ):
+    reactive = active if reactive is None else reactive
+    for name, value in ("active", active), ("reactive", reactive):
         share = checks.as_tensor(name, value, _CPU, size=(3, "of impedance, current and power"))
         if share.shape[:-1] not in ((), (len(loads),)):
             raise ValueError(
@@ -79,6 +71,13 @@ def set_zip_shares(circuit: Circuit, active: TensorLike, reactive: TensorLike | 
         for load, zip_p, zip_q in zip(loads, *shares, strict=True)
     )
     return replace(circuit, loads=changed)
+
+
+def _one_each(name: str, value: TensorLike, count: int, what: str) -> torch.Tensor:
+    values = checks.as_tensor(name, value, _CPU, size=(count, what))
+    if values.ndim > 1:
+        raise ValueError(f"{name} has shape {tuple(values.shape)}, not ({count},)")
+    return values
 
 
 def _named_loads(circuit: Circuit, at: str | Sequence[str]) -> tuple[Load, ...]:

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from scipy import sparse
 
 from diffoid._checks import require_count
-from diffoid.grid.circuit import GROUND, Bus, Circuit, Inverter, Load
+from diffoid.grid.circuit import GROUND, Bus, Circuit, Inverter, Load, assemble
 
 OVERSIZE = 1.1  # an inverter's kVA rating over its AC rating
 _DERATING = 0.77
@@ -31,16 +30,16 @@ def fishbone_circuit(houses: int, span: float) -> Circuit:
     # The voltage rise grows with the square of the length: 200 houses on one conductor collapse.
     conductors = max(1.0, poles * (poles + 1) / (_PAPER_POLES * (_PAPER_POLES + 1)))
 
-    admittance = sparse.lil_array((nodes, nodes), dtype=complex)
+    lines = []
     positions = np.zeros((nodes, 2))
     for pole in range(1, poles + 1):
-        _add_line(admittance, pole - 1, pole, _POLE_LINE, span, conductors)
+        lines.append((np.array([pole - 1, pole]), conductors * _pi_model(_POLE_LINE, span)))
         positions[pole] = pole * span, 0.0
     inverters, loads = [], []
     load_q = _LOAD_KW * math.tan(math.acos(_LOAD_POWER_FACTOR))
     for house in range(houses):
         pole, node, name = 1 + house // 2, 1 + poles + house, f"H{house + 1}"
-        _add_line(admittance, pole, node, _DROP_LINE, _DROP_METRES, 1.0)
+        lines.append((np.array([pole, node]), _pi_model(_DROP_LINE, _DROP_METRES)))
         positions[node] = pole * span, _DROP_METRES * (-1) ** house
         rating = OVERSIZE * _DERATING * _DC_RATINGS[house % len(_DC_RATINGS)]
         inverters.append(Inverter(name, ((node, GROUND),), rating))
@@ -48,7 +47,7 @@ def fishbone_circuit(houses: int, span: float) -> Circuit:
 
     names = ["transformer", *(f"pole {n + 1}" for n in range(poles)), *(h.name for h in loads)]
     return Circuit(
-        admittance=admittance.tocsc(),
+        admittance=assemble(lines, nodes),
         source_nodes=np.array([0]),
         source_voltage=np.array([1.02 + 0j]),
         buses=tuple(Bus(name, (node, GROUND), 0.917, 1.042) for node, name in enumerate(names)),
@@ -58,18 +57,8 @@ def fishbone_circuit(houses: int, span: float) -> Circuit:
     )
 
 
-def _add_line(
-    admittance: sparse.lil_array,
-    start: int,
-    end: int,
-    line: tuple[float, float, float],
-    metres: float,
-    conductors: float,
-) -> None:
+def _pi_model(line: tuple[float, float, float], metres: float) -> np.ndarray:
     resistance, inductance, capacitance = (value * metres / 1000 for value in line)
     omega, kva_per_siemens = 2 * math.pi * _HERTZ, _VOLTS**2 / 1000
-    series = conductors * kva_per_siemens / complex(resistance, omega * inductance)
-    shunt = conductors * kva_per_siemens * 0.5j * omega * capacitance
-    for here, there in ((start, end), (end, start)):
-        admittance[here, here] += series + shunt
-        admittance[here, there] -= series
+    series, shunt = 1 / complex(resistance, omega * inductance), 0.5j * omega * capacitance
+    return kva_per_siemens * np.array([[series + shunt, -series], [-series, series + shunt]])

@@ -1,4 +1,4 @@
-"""What all readers share: the caller's options, names, and which nodes have a supply."""
+"""What all readers share: the caller's options, names, supplied nodes and maps."""
 
 import math
 from collections import Counter
@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from diffoid.grid.circuit import Bus, Port
+from diffoid.grid.circuit import GROUND, Bus, Port
 
 DEFAULT_V_MIN, DEFAULT_V_MAX = 0.9, 1.1
+_METRES_PER_DEGREE = 111_195.0
 
 
 @dataclass(frozen=True)
@@ -29,16 +30,13 @@ class ReadOptions:
         if not (isinstance(factor, Real) and 0 < float(factor) <= 1):
             raise ValueError(f"min_power_factor is {factor!r}, but must be a number in (0, 1]")
 
-    def bus(self, name: str, port: Port | None, v_min: float, v_max: float) -> Bus:
+    def bus(self, name: str, ports: Sequence[Port], v_min: float, v_max: float) -> Bus:
         """A bus with the caller's limits, else the file's (NaN for none), else the defaults."""
         if v_min == v_max:  # how files mark a slack's set point
             v_min = v_max = math.nan
-        return Bus(
-            name,
-            port,
-            _first_given(self.v_min, v_min, DEFAULT_V_MIN),
-            _first_given(self.v_max, v_max, DEFAULT_V_MAX),
-        )
+        v_min = _first_given(self.v_min, v_min, DEFAULT_V_MIN)
+        v_max = _first_given(self.v_max, v_max, DEFAULT_V_MAX)
+        return Bus(name, ports[0] if ports else None, v_min, v_max)
 
 
 def _first_given(*values: float | None) -> float:
@@ -64,3 +62,22 @@ def supplied_nodes(admittance: sparse.csc_array, sources: np.ndarray) -> np.ndar
     """(nodes,) bool: which nodes have a path to a source."""
     island = connected_components(admittance != 0, directed=False)[1]
     return np.isin(island, island[sources])
+
+
+def grounded_ports(nodes: np.ndarray) -> list[tuple[Port, ...]]:
+    """The ports of a balanced device at each node; none where the node is negative."""
+    return [((node, GROUND),) if node >= 0 else () for node in nodes.tolist()]
+
+
+def in_metres(
+    points: np.ndarray, chords: np.ndarray, length: float, latitude: float, *units: float
+) -> np.ndarray | None:
+    """The points (nodes, 2) in metres, if they are a map and not just a diagram.
+
+    Coordinates have no stated unit. They count as one of `units`, or as degrees, only where the
+    lines' chords (lines, 2), read so, agree with their total `length`.
+    """
+    for scale in *units, np.array([np.cos(np.deg2rad(latitude)), 1]) * _METRES_PER_DEGREE:
+        if 0.5 * length < np.linalg.norm(chords * scale, axis=1).sum() < 1.2 * length:
+            return points * scale
+    return None

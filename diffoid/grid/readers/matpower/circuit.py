@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from diffoid.grid.circuit import GROUND, Circuit, FeederError, Inverter, Load, Port
-from diffoid.grid.readers.common import ReadOptions, supplied_nodes
+from diffoid.grid.circuit import Circuit, FeederError, Inverter, Load
+from diffoid.grid.readers.common import ReadOptions, grounded_ports, supplied_nodes
 from diffoid.grid.readers.matpower.case import NONE, PQ, PV, REF, CaseTable, MatpowerCase, read_case
 
 
@@ -26,34 +26,26 @@ def matpower_circuit(path: Path, options: ReadOptions) -> Circuit:
     admittance = _admittance(case, connected)
     supplied = supplied_nodes(admittance, sources)
     nodes = np.cumsum(supplied) - 1
-    ports: list[tuple[Port, ...]] = [
-        ((node, GROUND),) if live else ()
-        for node, live in zip(nodes.tolist(), supplied, strict=True)
-    ]
+    ports = grounded_ports(np.where(supplied, nodes, -1))
     # MATPOWER writes a dispatchable load as a generator of negative power.
     consuming = (gen["PG"] < 0) | ((gen["PMIN"] < 0) & (gen["PMAX"] == 0))
     ratings = _ratings(gen, producing := (gen_type == PQ) & ~consuming)
-    buses = zip(bus.names, ports, bus["VMIN"], bus["VMAX"], strict=True)
-    loads = zip(
-        bus.names, ports, (1e3 * bus["PD"]).tolist(), (1e3 * bus["QD"]).tolist(), strict=True
-    )
+    # 0 is what people write for a limit that they do not need.
+    limits = (np.where(bus[limit] == 0, np.nan, bus[limit]) for limit in ("VMIN", "VMAX"))
+    loads = zip(bus.names, ports, *(1e3 * np.array([bus["PD"], bus["QD"]])).tolist(), strict=True)
+    drawn = -1e3 * np.array([gen["PG"], gen["QG"]]).T
     return Circuit(
         admittance=admittance[supplied][:, supplied],
         source_nodes=nodes[sources],
         source_voltage=source_voltage,
-        buses=tuple(  # 0 is what people write for a limit that they do not need
-            options.bus(name, at[0] if at else None, low or np.nan, high or np.nan)
-            for name, at, low, high in buses
-        ),
+        buses=tuple(options.bus(*row) for row in zip(bus.names, ports, *limits, strict=True)),
         inverters=tuple(
             Inverter(f"gen{row + 1}", ports[gen_rows[row]], ratings[row], options.min_power_factor)
             for row in np.flatnonzero(producing)
         ),
         loads=tuple(Load(name, at, p, q) for name, at, p, q in loads if p or q),
         fixed_loads=tuple(
-            Load(
-                f"gen{row + 1}", ports[gen_rows[row]], -1e3 * gen["PG"][row], -1e3 * gen["QG"][row]
-            )
+            Load(f"gen{row + 1}", ports[gen_rows[row]], *drawn[row])
             for row in np.flatnonzero((gen_type == PQ) & consuming)
         ),
         min_power_factor=options.min_power_factor,
@@ -84,9 +76,8 @@ def _admittance(case: MatpowerCase, connected: np.ndarray) -> sparse.csc_array:
     used = (branch["BR_STATUS"] != 0) & connected[start] & connected[end]
     impedance = branch["BR_R"] + 1j * branch["BR_X"]
     branch.refuse(used & (impedance == 0), "it has no impedance; give it a small one, such as 1e-6")
-    ratio = np.where(branch["TAP"] == 0, 1, branch["TAP"]) * np.exp(
-        1j * np.deg2rad(branch["SHIFT"])
-    )
+    tap = np.where(branch["TAP"] == 0, 1, branch["TAP"])
+    ratio = tap * np.exp(1j * np.deg2rad(branch["SHIFT"]))
     start, end, ratio, series = start[used], end[used], ratio[used], 1 / impedance[used]
     own = series + 0.5j * branch["BR_B"][used]
     buses = np.arange(len(connected))

@@ -67,5 +67,5 @@ def _buses(
             neutrals.setdefault(bus, []).append((int(number), node))
     for name, bus, node in phases:
         neutral = min(neutrals[bus])[1] if bus in neutrals else GROUND
-        port = (grid.node(node), grid.node(neutral)) if grid.live[node] else None
-        yield options.bus(name, port, v_min, v_max)
+        ports = [(grid.node(node), grid.node(neutral))] if grid.live[node] else []
+        yield options.bus(name, ports, v_min, v_max)

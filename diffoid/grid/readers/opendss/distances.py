@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from diffoid.grid.circuit import GROUND
+from diffoid.grid.readers.common import in_metres
 from diffoid.grid.readers.opendss.grid import NodeGrid
 from diffoid.grid.readers.opendss.model import Element, SolvedScript, bus_of
 from diffoid.grid.readers.opendss.rules import BRANCHES
 
 _METRES = {"mi": 1609.344, "kft": 304.8, "km": 1e3, "m": 1.0, "ft": 0.3048, "in": 0.0254}
 _METRES |= {"cm": 0.01, "mm": 0.001}
-_METRES_PER_DEGREE = 111_195.0
 _SWITCH_LENGTH = 0.001  # what OpenDSS gives a switch, with no unit
 
 
@@ -59,11 +59,7 @@ def positions(
     grid: NodeGrid,
     needed: set[int],
 ) -> np.ndarray | None:
-    """(nodes, 2) in metres, if the coordinates are a map that shows the `needed` nodes.
-
-    They have no stated unit, and count as metres, feet or degrees only where, read so, they agree
-    with the lines' lengths.
-    """
+    """(nodes, 2) in metres, if the coordinates are a map that shows the `needed` nodes."""
     known = {bus: point for bus, point in coordinates.items() if math.isfinite(sum(point))}
     lines = [link for link in links if link.metres > 0 and {link.start, link.end} <= known.keys()]
     buses = _buses(grid)
@@ -71,13 +67,9 @@ def positions(
         return None
     starts, ends = np.array([(known[a], known[b]) for a, b, _ in lines]).swapaxes(0, 1)
     length = sum(line.metres for line in lines)
-    degrees = np.array([np.cos(np.deg2rad(starts[:, 1].mean())), 1]) * _METRES_PER_DEGREE
-    for scale in 1.0, _METRES["ft"], degrees:
-        if 0.5 * length < np.linalg.norm((starts - ends) * scale, axis=1).sum() < 1.2 * length:
-            points = np.zeros((grid.admittance.shape[0], 2))
-            points[: len(buses)] = [known.get(bus, (0.0, 0.0)) for bus in buses]
-            return points * scale
-    return None
+    points = np.zeros((grid.admittance.shape[0], 2))
+    points[: len(buses)] = [known.get(bus, (0.0, 0.0)) for bus in buses]
+    return in_metres(points, starts - ends, length, starts[:, 1].mean(), 1.0, _METRES["ft"])
 
 
 def _buses(grid: NodeGrid) -> list[str]:

@@ -18,7 +18,7 @@ from typing import IO, Any
 from diffoid._checks import import_extra
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.opendss import worker as program
-from diffoid.grid.readers.opendss.model import PROPERTIES, SolvedScript
+from diffoid.grid.readers.opendss.model import PROPERTIES, Element, SolvedScript
 from diffoid.grid.readers.opendss.rules import PASSED_CLASSES
 from diffoid.grid.readers.opendss.script import Script, Vocabulary, read_script
 
@@ -28,7 +28,7 @@ MAX_SECONDS = 300
 def solve_script(path: Path) -> tuple[SolvedScript, Script]:
     """The script's circuit, solved with the file's loads and controls."""
     with _worker() as worker:
-        script = read_script(path, Vocabulary.of(**worker.vocabulary()))
+        script = read_script(path, Vocabulary(**worker.vocabulary()))
         steps = script.commands
         # A source that is made before the script sets this would stay at 60 Hz, and give nothing.
         if frequency := [step for step in steps if step[1].startswith("set defaultbasefreq")]:
@@ -39,7 +39,8 @@ def solve_script(path: Path) -> tuple[SolvedScript, Script]:
     if "error" in answer:
         place = f"{steps[started - 1][0]}: " if 0 < started <= len(steps) else ""
         raise FeederError(place + answer["error"])
-    return SolvedScript.of(answer), script
+    answer["elements"] = [Element.of(found) for found in answer["elements"]]
+    return SolvedScript(**answer), script
 
 
 class _Worker:

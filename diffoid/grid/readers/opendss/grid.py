@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from diffoid.grid.circuit import GROUND, FeederError
+from diffoid.grid.circuit import GROUND, FeederError, assemble
 from diffoid.grid.readers.common import supplied_nodes
 from diffoid.grid.readers.opendss import rules
 from diffoid.grid.readers.opendss.model import Element, SolvedScript, bus_of
@@ -61,7 +61,7 @@ def read_grid(model: SolvedScript) -> NodeGrid:
         raise FeederError("no Vsource gives a voltage; check its pu, basekv and frequency")
 
     bases, sources = np.array(base), np.arange(len(names), len(base))
-    siemens = _assemble(blocks, len(base))
+    siemens = assemble(blocks, len(base))
     kept = supplied_nodes(siemens, sources)
     fed, wired = _reach(np.array(wires), sources, len(base))
     volts = fed * _idle_volts(siemens, kept, np.array(emf))
@@ -99,24 +99,12 @@ def _wires(branch: Element) -> list[tuple[int, int]]:
     return list(zip(*nodes[:, closed.all(0)], strict=True)) if len(nodes) == 2 else []
 
 
-def _assemble(blocks: list[tuple[np.ndarray, np.ndarray]], size: int) -> sparse.csc_array:
-    rows = np.concatenate([np.repeat(nodes, len(nodes)) for nodes, _ in blocks])
-    columns = np.concatenate([np.tile(nodes, len(nodes)) for nodes, _ in blocks])
-    values = np.concatenate([matrix.ravel() for _, matrix in blocks])
-    used = (rows != GROUND) & (columns != GROUND)
-    return sparse.csc_array((values[used], (rows[used], columns[used])), shape=(size, size))
-
-
 def _reach(wires: np.ndarray, sources: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Which nodes the wires join to a source, and which to a source or to ground."""
     grounded = (wires == GROUND).any(1)
-    starts, ends = wires[~grounded].T
-    graph = sparse.csc_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
-    earths = wires[grounded].max(1)
-    return (
-        supplied_nodes(graph, sources),
-        supplied_nodes(graph, np.append(sources, earths[earths != GROUND])),
-    )
+    graph = sparse.csc_array((np.ones((~grounded).sum()), wires[~grounded].T), shape=(size, size))
+    earths = np.setdiff1d(wires[grounded], GROUND)
+    return supplied_nodes(graph, sources), supplied_nodes(graph, np.append(sources, earths))
 
 
 def _idle_volts(siemens: sparse.csc_array, kept: np.ndarray, emf: np.ndarray) -> np.ndarray:

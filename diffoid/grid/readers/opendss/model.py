@@ -69,11 +69,6 @@ class SolvedScript:
     elements: list[Element]
     converged: bool
 
-    @classmethod
-    def of(cls, found: dict[str, Any]) -> Self:
-        elements: Any = [Element.of(each) for each in found["elements"]]
-        return cls(**found | {"elements": elements})
-
     def all(self, *kinds: str) -> list[Element]:
         return [element for element in self.elements if element.kind in kinds]
 

@@ -7,11 +7,10 @@ variable or a value given by position cannot mean more to OpenDSS than it did to
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.opendss import rules
@@ -46,16 +45,10 @@ class Names:
             yield Field(self._order[index], value)
 
 
-class Vocabulary(NamedTuple):
-    commands: Names
-    options: Names
-    properties: Mapping[str, Names]
-
-    @classmethod
-    def of(
-        cls, commands: list[str], options: list[str], properties: dict[str, list[str]]
-    ) -> "Vocabulary":
-        return cls(Names(commands), Names(options), {k: Names(v) for k, v in properties.items()})
+class Vocabulary:
+    def __init__(self, commands: list[str], options: list[str], properties: dict[str, list[str]]):
+        self.commands, self.options = Names(commands), Names(options)
+        self.properties = {kind: Names(names) for kind, names in properties.items()}
 
 
 @dataclass
@@ -126,7 +119,8 @@ class _ScriptReader:
             case "enable" | "disable" | "open" | "close":
                 self._select(argument)
                 if self._kind not in rules.SKIPPED_CLASSES:
-                    self._emit(command, [Field("", self._target), *_by_position(rest[1:3])])
+                    words = self._target, *(value for _, value in rest[1:3])
+                    self._emit(command, [Field("", word) for word in words])
             case "set":
                 self._set(rest)
             case "solve" | "solveall":
@@ -240,9 +234,13 @@ class _ScriptReader:
         # Double quotes leave the brackets free to enclose the whole.
         if '"' in path:
             raise FeederError(f"OpenDSS cannot open {path!r}; rename it without the quote")
-        settings = Names(("column", "header")).spell_out(given[1:], "setting of a file of values")
-        plain = [f"{key}={word}" for key, word in settings if _require_plain(word)]
-        return " ".join([f'{full}="{path}"', *plain])
+        words = [f'{full}="{path}"']
+        options = Names(("column", "header")).spell_out(given[1:], "setting of a file of values")
+        for key, word in options:
+            if not word.isalnum():
+                raise FeederError(f"{word[:40]!r} is neither a column's number nor yes or no")
+            words.append(f"{key}={word}")
+        return " ".join(words)
 
     def _set(self, given: Sequence[Field]) -> None:
         for name, value in self._vocabulary.options.spell_out(given, "option of OpenDSS"):
@@ -281,16 +279,6 @@ class _ScriptReader:
         if len(row) >= 3:
             x, y = _number(row[1].value), _number(row[2].value)
             self.script.coordinates[row[0].value.lower()] = (y, x) if swap else (x, y)
-
-
-def _by_position(given: Sequence[Field]) -> list[Field]:
-    return [Field("", value) for _, value in given]
-
-
-def _require_plain(word: str) -> bool:
-    if not word.isalnum():
-        raise FeederError(f"{word[:40]!r} is neither a column's number nor yes or no")
-    return True
 
 
 def _number(text: str) -> float:

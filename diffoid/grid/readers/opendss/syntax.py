@@ -7,9 +7,10 @@ from typing import NamedTuple
 from diffoid.grid.circuit import FeederError
 
 _CLOSERS = {"[": "]", "(": ")", "{": "}", '"': '"', "'": "'"}
-_BARE = re.compile(r"(?:[^\s,=!/]|/(?!/))*")
+_QUOTED = "|".join(rf"\{opener}([^\{closer}]*)\{closer}?" for opener, closer in _CLOSERS.items())
+# A word, and the comma or equals sign after it. An open quote runs to the line's end.
+_WORD = re.compile(rf"(?!!|//|\Z)(?:{_QUOTED}|((?:[^\s,=!/]|/(?!/))*))\s*([,=]?)\s*")
 _NUMBER = re.compile(r"[-+.0-9eE]+")
-_AFTER = re.compile(r"\s*([,=]?)\s*")
 
 
 class Field(NamedTuple):
@@ -29,36 +30,16 @@ def statements(text: str) -> Iterator[tuple[int, list[Field]]]:
 
 
 def fields(line: str) -> list[Field]:
-    found, name = [], None
-    for word, delimiter in _words(line.strip()):
+    found, name, position, line = [], None, 0, line.strip()
+    while match := _WORD.match(line, position):
+        *forms, delimiter = match.groups("")
+        word, position = "".join(forms), match.end()
         if name is None and delimiter == "=":
             name = word.lower()
         else:
             found.append(Field(name or "", word))
             name = None
     return found if name is None else [*found, Field(name, "")]
-
-
-def _words(line: str) -> Iterator[tuple[str, str]]:
-    """Each word, and the comma or equals sign after it. An open quote runs to the line's end."""
-    position = 0
-    while position < len(line) and not line.startswith(("!", "//"), position):
-        if closer := _CLOSERS.get(line[position]):
-            end = line.find(closer, position + 1)
-            end = len(line) if end < 0 else end
-            word, position = line[position + 1 : end], min(end + 1, len(line))
-        else:
-            word = _match(_BARE, line, position)[0]
-            position += len(word)
-        after = _match(_AFTER, line, position)
-        position = after.end()
-        yield word, after[1]
-
-
-def _match(pattern: re.Pattern[str], line: str, position: int) -> re.Match[str]:
-    match = pattern.match(line, position)
-    assert match is not None  # both patterns match nothing, too
-    return match
 
 
 def quoted(value: str) -> str:

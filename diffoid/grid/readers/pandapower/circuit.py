@@ -1,13 +1,14 @@
 """A pandapower net as a circuit. pandapower's own converter gives the admittances."""
 
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from diffoid.grid.circuit import GROUND, Circuit, FeederError, Inverter, Load, Port
-from diffoid.grid.readers.common import ReadOptions
+from diffoid.grid.circuit import Circuit, FeederError, Inverter, Load, Port
+from diffoid.grid.readers.common import ReadOptions, grounded_ports
 from diffoid.grid.readers.pandapower.distances import positions, spans
 from diffoid.grid.readers.pandapower.tables import (
     checked_copy,
@@ -44,23 +45,19 @@ def pandapower_circuit(net: Any, options: ReadOptions) -> Circuit:
 
     def ports(kind: str) -> list[tuple[Port, ...]]:
         nodes = node_of_bus[copy[kind]["bus"].to_numpy(int)]
-        nodes = np.where(in_service(copy[kind]), nodes, -1).tolist()
-        return [((node, GROUND),) if node >= 0 else () for node in nodes]
+        return grounded_ports(np.where(in_service(copy[kind]), nodes, -1))
 
     # pandapower writes 0 and 2 for a bus without limits, once another bus has some.
     v_min, v_max = numbers(net.bus, "min_vm_pu"), numbers(net.bus, "max_vm_pu")
     limits = np.where(v_min == 0, np.nan, v_min), np.where(v_max == 2, np.nan, v_max)
-    buses = zip(row_names(net, "bus"), node_of_bus.tolist(), *limits, strict=True)
+    buses = zip(row_names(net, "bus"), grounded_ports(node_of_bus), *limits, strict=True)
     inverters = zip(row_names(net, "sgen"), ports("sgen"), _ratings(net), strict=True)
     source_nodes, source_voltage = _sources(case)
     return Circuit(
         admittance=admittance,
         source_nodes=source_nodes,
         source_voltage=source_voltage,
-        buses=tuple(
-            options.bus(name, (node, GROUND) if node >= 0 else None, low, high)
-            for name, node, low, high in buses
-        ),
+        buses=tuple(options.bus(*row) for row in buses),
         inverters=tuple(Inverter(*row, options.min_power_factor) for row in inverters),
         loads=tuple(_loads(net, "load", ports("load"))),
         fixed_loads=tuple(
@@ -77,6 +74,7 @@ def pandapower_circuit(net: Any, options: ReadOptions) -> Circuit:
 
 def _convert(net: Any) -> tuple[dict[str, Any], sparse.csc_array]:
     """What `runpp` would solve: the case of the supplied nodes, and its admittances in kVA."""
+    from pandapower import runpp
     from pandapower.auxiliary import _init_runpp_options
     from pandapower.pd2ppc import _pd2ppc
     from pandapower.pypower.makeYbus import makeYbus
@@ -88,24 +86,11 @@ def _convert(net: Any) -> tuple[dict[str, Any], sparse.csc_array]:
         )
     net["user_pf_options"] = {name: chosen[name] for name in _MODEL_OPTIONS if name in chosen}
     net["_pd2ppc_lookups"] = dict.fromkeys(("bus", "bus_dc", "ext_grid", "gen", "branch"))
+    parameters = inspect.signature(runpp).parameters.values()
+    given = {each.name: each.default for each in parameters if each.default is not each.empty}
+    given |= {"init": "flat", "voltage_depend_loads": False, "numba": False, "lightsim2grid": False}
     try:
-        _init_runpp_options(
-            net,
-            algorithm="nr",
-            calculate_voltage_angles=True,
-            init="flat",
-            max_iteration="auto",
-            tolerance_mva=1e-8,
-            trafo_model="t",
-            trafo_loading="current",
-            enforce_p_lims=False,
-            enforce_q_lims=False,
-            check_connectivity=True,
-            voltage_depend_loads=False,
-            passed_parameters={},
-            numba=False,
-            lightsim2grid=False,
-        )
+        _init_runpp_options(net, **given, passed_parameters={})
         case = _pd2ppc(net)[1]
         per_unit = makeYbus(case["baseMVA"], case["bus"], case["branch"])[0]
     except Exception as error:  # pandapower has no error class of its own for bad tables

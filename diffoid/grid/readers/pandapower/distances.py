@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from diffoid.grid.readers.common import in_metres
 from diffoid.grid.readers.pandapower.tables import numbers
-
-_METRES_PER_DEGREE = 111_195.0
 
 
 def spans(net: Any, case: dict[str, Any]) -> tuple[tuple[int, int, float], ...]:
@@ -22,28 +21,20 @@ def spans(net: Any, case: dict[str, Any]) -> tuple[tuple[int, int, float], ...]:
 
 
 def positions(net: Any, node_of_bus: np.ndarray, nodes: int) -> np.ndarray | None:
-    """(nodes, 2) in metres, if the buses' coordinates are a map and not just a diagram.
-
-    Coordinates have no stated unit. They count as metres or degrees only where, read so, they
-    agree with the lines' lengths.
-    """
+    """(nodes, 2) in metres, if the coordinates are a map of every supplied bus."""
     supplied = node_of_bus >= 0
     if "geo" not in net.bus or net.line.empty:
         return None
     points = np.array([_point(geo) for geo in net.bus["geo"]])
     if not np.isfinite(points[supplied]).all():
         return None
-    latitude = np.deg2rad(points[supplied, 1].mean())
     starts, ends = net.line["from_bus"].to_numpy(), net.line["to_bus"].to_numpy()
     live = supplied[starts] & supplied[ends]
     length = 1000 * numbers(net.line, "length_km")[live].sum()
-    for metres in points, points * [np.cos(latitude), 1] * _METRES_PER_DEGREE:
-        straight = np.linalg.norm(metres[starts] - metres[ends], axis=1)[live].sum()
-        if 0.5 * length < straight < 1.2 * length:
-            result = np.zeros((nodes, 2))
-            result[node_of_bus[supplied]] = metres[supplied]
-            return result
-    return None
+    placed = np.zeros((nodes, 2))
+    placed[node_of_bus[supplied]] = points[supplied]
+    chords = (points[starts] - points[ends])[live]
+    return in_metres(placed, chords, length, points[supplied, 1].mean(), 1.0)
 
 
 def _point(geo: Any) -> tuple[float, float]:

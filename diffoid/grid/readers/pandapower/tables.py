@@ -29,9 +29,7 @@ _NUMBERS = {
 }
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-_UNBALANCED = (
-    "pandapower nets are read as balanced; for an unbalanced feeder, give an OpenDSS .dss file"
-)
+_UNBALANCED = "nets are read as balanced; for an unbalanced feeder, give an OpenDSS .dss file"
 _REMEDIES = {
     "asymmetric_load": _UNBALANCED,
     "asymmetric_sgen": _UNBALANCED,

@@ -135,7 +135,7 @@ def test_reports_are_passed_over_and_write_nothing(folder, output):
     assert (own_flow(diffoid.read_feeder(path)).voltage - plain).abs().max() < 1e-10
     assert listing(folder) == before
     # The engine's folder for reports is not the working folder, so see what it is told, too.
-    vocabulary = Vocabulary.of(**WorkerInThisProcess.vocabulary())
+    vocabulary = Vocabulary(**WorkerInThisProcess.vocabulary())
     told = [command for _, command in read_script(path, vocabulary).commands]
     assert {command.split()[0] for command in told} <= {
         *("clear", "new", "edit", "set", "calcvoltagebases", "solve")
