@@ -80,16 +80,21 @@ class Extension:
 
 
 def _check_convex(problem: "cp.Problem", what: str) -> None:
+    def refuse(reason: str) -> None:
+        raise ValueError(f"the extension's {what} {reason}")
+
     if problem.is_mixed_integer():
-        raise ValueError(f"the extension's {what} has an integer variable; use continuous ones")
+        refuse("has an integer variable; use continuous ones")
+    if any(leaf.is_complex() for leaf in problem.variables() + problem.constants()):
+        refuse("has a complex or Hermitian variable or constant; write its two real parts instead")
     if not problem.is_dcp():
-        raise ValueError(
-            f"the extension's {what} is not convex by cvxpy's rules (DCP); rewrite it, or give "
+        refuse(
+            "is not convex by cvxpy's rules (DCP); rewrite it, or give "
             "a parameter that weights a convex term nonneg=True"
         )
     if not problem.is_dpp():
-        raise ValueError(
-            f"the extension's {what} is not affine in its parameters (cvxpy's DPP rules); "
+        refuse(
+            "is not affine in its parameters (cvxpy's DPP rules); "
             "compute products of parameters in torch, and pass the result as one parameter"
         )
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from diffcp.cones import POS, ZERO
 from scipy import sparse
 from torch import Tensor
 
+from diffoid.dispatch.cone.cones import POS, ZERO
 from diffoid.dispatch.cone.conic import ConeProgram
 from diffoid.dispatch.problem import Problem
 from diffoid.risk.hinge import hinge, hinge_slope
@@ -24,9 +24,7 @@ _TOUCHING = (-1.0, -0.8, -0.4, 0.0, 0.4, 0.8, 1.0)  # half-widths at which lines
 class LiteralRisk:
     """c_R φ on K scenarios, in the program's units. Each hinge is the largest of T lines."""
 
-    excess: (
-        np.ndarray
-    )  # (K + 1, R), the scenarios and the anchor less the levels at the program's centre
+    excess: np.ndarray  # (K + 1, R), the scenarios and the anchor less the centre's levels
     reachable: np.ndarray  # (K + 1, R) bool, the hinges that some d in D makes positive
     level_map: np.ndarray  # (R, n), from the step to the levels
     weight: np.ndarray  # (R,)
@@ -78,7 +76,7 @@ class LiteralRisk:
             q=np.concatenate([program.q, self.price * q]),
             A=A,
             b=np.concatenate(bounds),
-            cones=(*program.cones, (ZERO, size), (POS, inequalities)),
+            cones=(*program.cones, (ZERO, size, 1), (POS, inequalities, 1)),
         )
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched
 from diffoid.dispatch.cone.extension import Extension, Variables
-from diffoid.dispatch.cone.solver import ABSENT, ClarabelSolver, Job
+from diffoid.dispatch.cone.solver import ABSENT, ClarabelSolver, Job, refusing_nan
 from diffoid.dispatch.inputs import PARAMETER
 from diffoid.dispatch.problem import Problem
 from diffoid.dispatch.system import System
@@ -121,9 +121,8 @@ class Program:
         arguments: dict[str, object] = {"jobs": jobs}
         for name in "hessian", "jacobian":
             arguments[name] = values[name].detach().cpu().numpy() if name in values else None
-        outputs = self._layer(
-            *(values[name].cpu() for name in self._parameters), solver_args=arguments
-        )
+        parameters = (refusing_nan(name, values[name].cpu()) for name in self._parameters)
+        outputs = self._layer(*parameters, solver_args=arguments)
         device = model.centre.device
         return {name: value.to(device) for name, value in zip(self._outputs, outputs, strict=True)}
 

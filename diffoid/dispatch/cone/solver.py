@@ -1,15 +1,16 @@
 """The solver behind the `CvxpyLayer`. Unlike the stock one, it says how each solve ended."""
 
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import torch
 from cvxpylayers.interfaces import SolverInterface
-from diffcp.cones import EXP, POS, PSD, SOC, ZERO
 from scipy import sparse
 from torch import Tensor
 
+from diffoid.dispatch.cone.cones import EXP, POS, PSD, SOC, ZERO
 from diffoid.dispatch.cone.conic import ConeProgram, Ending, Point
 from diffoid.dispatch.cone.literal import LiteralRisk
 
@@ -30,16 +31,32 @@ class Job:
     point: Point | None = None
 
 
+def refusing_nan(name: str, value: Tensor) -> Tensor:
+    """A parameter's `value`, whose backward pass raises where the solver found no derivative."""
+
+    def check(gradient: Tensor) -> None:
+        if gradient.isnan().any():
+            raise RuntimeError(
+                f"the gradient in {name} is refused: it weights a term whose value the optimum "
+                "leaves open, as at a weight of 0. Keep it away from 0, or detach it"
+            )
+
+    if value.requires_grad and torch.is_grad_enabled():
+        value = value.clone()
+        value.register_hook(check)
+    return value
+
+
 class ClarabelSolver(SolverInterface):
     """For a layer whose first output is the step, and whose only dual output is the limits'.
 
     `solver_args` holds "jobs", one for each instance, and two arrays: "hessian" (B, n, n), which
     adds ½ stepᵀ hessian step to the objective, and "jacobian" (B, K, n) or None, which adds
     jacobian step to the limits' excess. Neither needs a gradient, and as cvxpy parameters they
-    would take memory as n³ to compile: 8 GB for 200 inverters.
+    would take memory as n³ to compile: 8 GB for 200 inverters. The dual output has no gradient.
     """
 
-    canon_solver = "SCS"  # its order of cones is diffcp's
+    canon_solver = "CLARABEL"
 
     def setup(self, ctx: Any) -> None:
         self._step = ctx.var_recover[0].primal
@@ -55,11 +72,11 @@ class ClarabelSolver(SolverInterface):
                 "let cvxpy approximate it with approx=True"
             )
         self._equalities, self._inequalities = dims.zero, dims.nonneg
-        self._curved = (
-            *((SOC, size) for size in dims.soc),
-            *((PSD, size) for size in dims.psd),
-            *([(EXP, dims.exp)] if dims.exp else []),
-        )
+        self._curved = [
+            (kind, size, len(list(run)))
+            for kind, sizes in ((SOC, dims.soc), (PSD, dims.psd), (EXP, [3] * dims.exp))
+            for size, run in groupby(sizes)
+        ]
 
     def solve_torch_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict, needs_grad: bool
@@ -82,17 +99,16 @@ class ClarabelSolver(SolverInterface):
         self, dprimal: Any, ddual: Any, saved_state: Any
     ) -> tuple[None, Tensor, Tensor]:
         by_q, by_A = [], []
-        for by_x, by_y, (program, present, point) in zip(
-            dprimal.numpy(), ddual.numpy(), saved_state, strict=True
-        ):
+        for by_x, (program, present, point) in zip(dprimal.numpy(), saved_state, strict=True):
             by_b, y = np.zeros(self._height), np.zeros(self._height)
-            by_cost, by_b[present] = program.adjoint(point, by_x, by_y[present])
+            by_cost, by_b[present], adrift = program.adjoint(point, by_x)
             y[present] = point.y
             by_cost, x = np.append(by_cost, 0.0), np.append(point.x, 1.0)
             by_q.append(by_cost)
-            by_A.append(
-                by_b[self._rows] * x[self._columns] - y[self._rows] * by_cost[self._columns]
-            )
+            prices, columns = y[self._rows], self._columns
+            by_A.append(by_b[self._rows] * x[columns] - prices * by_cost[columns])
+            # A change of these entries would send an undetermined variable far away at once.
+            by_A[-1][np.append(adrift, False)[columns] & (np.abs(prices) > 1e-7)] = np.nan
         return None, torch.from_numpy(np.stack(by_q)), torch.from_numpy(np.stack(by_A))
 
     def _run(self, program: ConeProgram, job: Job) -> tuple[Ending, Point]:
@@ -134,5 +150,5 @@ class ClarabelSolver(SolverInterface):
         starts = np.searchsorted(first + columns, np.arange(self._width + 1))
         P = sparse.csc_array((hessian[columns, rows], first + rows, starts), (self._width,) * 2)
         linear = (ZERO, self._equalities), (POS, self._inequalities - (self._height - height))
-        cones = (*(cone for cone in linear if cone[1]), *self._curved)
+        cones = (*((kind, size, 1) for kind, size in linear if size), *self._curved)
         return ConeProgram(P, q[:-1].copy(), A, b[present], cones), present

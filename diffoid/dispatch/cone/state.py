@@ -82,10 +82,8 @@ class Progress:
 
     def unsettled(self) -> Tensor:
         """(B,) bool, the instances for which more iterations could find an answer."""
-        hopeless = [ending in (Ending.INFEASIBLE, Ending.UNBOUNDED) for ending in self.endings]
-        return (self.state.status == Status.NOT_CONVERGED) & ~self.state.arrived.new_tensor(
-            hopeless
-        )
+        hopeful = [ending in (Ending.FOUND, Ending.STALLED) for ending in self.endings]
+        return (self.state.status == Status.NOT_CONVERGED) & self.state.arrived.new_tensor(hopeful)
 
 
 def _starting_point(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:

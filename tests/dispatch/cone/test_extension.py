@@ -149,6 +149,9 @@ def named(name, *shape, **attributes):
         (lambda plan: plan.curtailment <= named("a") + named("a"), "two parameters named 'a'"),
         (lambda plan: plan.reactive[0] <= cp.trace(named("a", 2, 2, PSD=True)), "with PSD"),
         (lambda plan: cp.PowCone3D(plan.presumed[0], 1, plan.reactive[0], 0.3), "power cone"),
+        (lambda plan: cp.Variable((2, 2), hermitian=True) >> 0, "Hermitian variable"),
+        (lambda plan: cp.abs(cp.Variable(complex=True) - plan.reactive[0]), "complex"),
+        (lambda plan: cp.abs(plan.curtailment[0] + 1j * plan.reactive[0]), "complex"),
     ],
 )
 def test_bad_terms_are_named(terms, message):
