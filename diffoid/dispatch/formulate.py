@@ -78,6 +78,8 @@ def formulate(
         free=torch.cat(free, 1),
         lower=torch.cat(lowers, 1),
         upper=torch.cat(uppers, 1),
+        limit_lower=torch.cat([limit.lower for limit in system.limits]).expand(len(zeros), -1),
+        limit_upper=torch.cat([limit.upper for limit in system.limits]).expand(len(zeros), -1),
         c_L=given["c_L"],
         c_R=given["c_R"] * (ensemble is not None),
         c_F=given.get("c_F"),

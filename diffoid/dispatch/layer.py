@@ -10,12 +10,12 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid.dispatch.audit import audit
 from diffoid.dispatch.formulate import Summarise, formulate
 from diffoid.dispatch.inputs import PARAMETER, Inputs
 from diffoid.dispatch.interior.backend import InteriorPointBackend
 from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.problem import Backend
+from diffoid.dispatch.replay import check_plan
 from diffoid.dispatch.system import System
 from diffoid.grid.feeder import Feeder
 from diffoid.risk.ensemble import Ensemble
@@ -190,7 +190,7 @@ class OIDLayer(torch.nn.Module):
         network_wide = self.surplus == "network"
         problem, risk = formulate(system, given, self.smoothing, network_wide, summarise)
         parameters = {name: given[PARAMETER + name] for name in self._parameter_shapes}
-        return audit(problem, risk, self._solver.solve(problem, risk, parameters), given)
+        return check_plan(problem, risk, self._solver.solve(problem, risk, parameters), given)
 
     def _solve_nothing(self, inputs: Inputs) -> tuple[dict[str, Tensor], list[str]]:
         """The fields of an empty batch, joined to the graph so that a backward pass still runs."""

@@ -1,6 +1,6 @@
 """A batch of B instances of problem (13), in float64, and what a back end makes of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Protocol
 
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix
 from diffoid.dispatch.system import System
-from diffoid.grid.flow import OperatingPoint
+from diffoid.grid.flow import OperatingPoint, magnitude
 from diffoid.risk.ensemble import Ensemble
-from diffoid.risk.tail import Widths
+from diffoid.risk.tail import LowRank, Widths
 
 NARROWEST_HINGE = 1e-6  # of the mean rating
 
@@ -26,7 +26,7 @@ class Status(IntEnum):
 
 @dataclass
 class Problem(Batched):
-    """All of (13) but the scenarios. See `System` for the n variables x.
+    """All of (13) but the scenarios. See `System` for the n variables x, `Constraints` for g(x).
 
     The objective is c_L losses + linear · x + Σ_h group_h ‖(p_c, q_c)_h‖ + c_F ‖Π p_c‖ + c_R φ.
     """
@@ -39,12 +39,32 @@ class Problem(Batched):
     free: Tensor  # (B, n) bool
     lower: Tensor  # (B, n); with `upper`, the set D. Entries for p_c and q_c are not bounds.
     upper: Tensor  # (B, n)
+    limit_lower: Tensor  # (B, N), on the magnitudes of `System.limits`
+    limit_upper: Tensor  # (B, N)
     c_L: Tensor  # (B,)
     c_R: Tensor  # (B,)
     c_F: Tensor | None  # (B,)
     linear: Tensor  # (B, n): c_P on p_c, and a tie-break where d and ℓ trade one for one
     group: Tensor  # (B, H): c_z
     level_map: Tensor | None  # (B, R, n), from x to the levels of φ; None takes d
+
+    def with_margin(self, name: str, margin: Tensor) -> "Problem":
+        """The same with the upper bounds of the limit `name` lower by `margin` (B, its N)."""
+        upper = self.system.by_limit(self.limit_upper)
+        upper[name] = upper[name] - margin
+        return replace(self, limit_upper=torch.cat(list(upper.values()), 1))
+
+    def row_limits(self) -> tuple[Tensor, Tensor]:
+        """The lower and upper bounds (B, M) at `System.rows`."""
+        return self.limit_lower[:, self.system.rows], self.limit_upper[:, self.system.rows]
+
+    def row_excess(self, current: Tensor) -> Tensor:
+        """(B, M) in pu: how far `current` (B, P) takes each of `System.rows` past a bound."""
+        size, (lower, upper) = (
+            magnitude(self.system.row_network.bus_phasor(current)),
+            self.row_limits(),
+        )
+        return (size - upper).maximum(lower - size)
 
     def injection(self, x: Tensor) -> Tensor:
         """(B, Z, P) at x (B, n)."""
@@ -74,6 +94,16 @@ class Problem(Batched):
         if self.level_map is None:
             return torch.nn.functional.pad(gradient, (0, self.rest.shape[1] - gradient.shape[1]))
         return apply_matrix(self.level_map.mT, gradient)
+
+    def hessian(self, network: Tensor, risk: LowRank | None) -> Tensor:
+        """(B, n, n), from a Hessian (B, V, V) in the powers and that of φ."""
+        hessian, size = self.system.lift(self.system.lift(network, 2), 1), self.system.inverters
+        if risk is not None and self.level_map is None:
+            hessian[:, :size, :size].addcmul_(risk.dense(), self.c_R[:, None, None])
+        elif risk is not None and self.level_map is not None:
+            weighted = (risk.dense() * self.c_R[:, None, None]) @ self.level_map
+            hessian.baddbmm_(self.level_map.mT, weighted)
+        return hessian
 
     def pin(self, x: Tensor) -> Tensor:
         """x with each variable that is not free at its value, graph included."""
@@ -106,8 +136,10 @@ class Solution:
     x: Tensor  # (B, n) with the implicit gradient; if infeasible, the least violation found
     status: Tensor  # (B,) of Status
     residual: Tensor  # (B,), of the optimality conditions
-    limit_price: Tensor  # (B, N): the multiplier of v_max less that of v_min, for each pu
+    rows: Tensor  # (M,): where the back end held the limits
+    row_price: Tensor  # (B, M): the upper bound's multiplier less the lower's, for each pu
     notes: dict[int, str] = field(default_factory=dict)  # the cause of a failure, by element
+    remedy: str | None = None  # for a limit that cannot be met, see `Limit.explain`
     # Plan fields that a relaxation sets itself. "objective" holds the user's own costs alone.
     overrides: dict[str, Tensor] = field(default_factory=dict)
 

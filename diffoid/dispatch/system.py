@@ -6,15 +6,17 @@ reactive loads, and is empty unless they are uncertain. The network sees only th
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from diffoid.dispatch.limits import Limit, VoltageLimit
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.network import Network
 
-LIMIT_TOLERANCE = 1e-6  # pu by which a solved plan may pass a voltage limit
+LIMIT_TOLERANCE = 1e-6  # pu by which a solved plan may pass a limit
 _SHARING = 1e-4  # in price scales for each mean rating
 
 
@@ -22,14 +24,14 @@ _SHARING = 1e-4  # in price scales for each mean rating
 class System:
     feeder: Feeder
     network: Network  # reports every bus
-    v_min: Tensor  # (N,)
-    v_max: Tensor  # (N,)
+    limits: tuple[Limit, ...]
+    limit_network: Network  # reports the N phasors of all limits, one limit after another
 
-    # The M buses whose voltage a plan can move; of buses that move as one, the first.
+    # The M of them that a plan can move; of those that move as one, only one.
     rows: Tensor  # (M,) indices
-    row_network: Network  # reports those buses only
+    row_network: Network  # reports those only
     rough_network: Network  # the same in single precision, for approximate derivatives
-    row_scale: Tensor  # (M,) kW per pu at the inverter that moves the bus most
+    row_scale: Tensor  # (M,) kW per pu at the inverter that moves the phasor most
     likely_rows: Tensor  # of those, the few at which a limit is usually met first
 
     inverters: int  # H
@@ -49,8 +51,15 @@ class System:
 
     @classmethod
     def of(
-        cls, feeder: Feeder, device: torch.device, uncertain_p: bool, uncertain_q: bool
+        cls,
+        feeder: Feeder,
+        device: torch.device,
+        uncertain_p: bool,
+        uncertain_q: bool,
+        limits: Sequence[Limit] = (),
     ) -> "System":
+        """`limits` are kept beside those of the voltage."""
+        limits = (VoltageLimit.of(feeder, device), *limits)
         network, circuit = feeder._network(device), feeder._circuit
         inverters = circuit.inverters
 
@@ -60,13 +69,19 @@ class System:
         directions = _directions(network, uncertain_p, uncertain_q)
         currents = (directions.sum(1) / network.port_open).conj().resolve_conj()
         rating = feeder.rating.to(device)
-        slopes = (currents @ network.bus_impedance).abs()
+        limit_network = _stacked([limit.network for limit in limits])
+        slopes = (currents @ limit_network.bus_impedance).abs()
         reach, swing = slopes.amax(0), (rating @ slopes[: len(rating)]).max()
-        first = {(b.port, b.nominal, b.v_min, b.v_max): n for n, b in enumerate(circuit.buses)}
-        distinct = vector(sorted(first.values()), torch.long)
-        rows = distinct[reach[distinct] * rating.sum() > LIMIT_TOLERANCE / 100]
-        row_network = _reporting(network, rows)
-        v_min, v_max = feeder.v_min.to(device), feeder.v_max.to(device)
+        movable, likely, first = [], [], 0
+        for limit in limits:
+            own = limit.distinct[
+                reach[first + limit.distinct] * rating.sum() > LIMIT_TOLERANCE / 100
+            ]
+            movable.append(first + own)
+            likely.append(first + limit.likely(_reporting(limit.network, own), own))
+            first += len(limit.upper)
+        rows = torch.cat(movable)
+        row_network = _reporting(limit_network, rows)
         factors = [
             inverter.min_power_factor if inverter.region == "power_factor" else None
             for inverter in inverters
@@ -75,13 +90,13 @@ class System:
         return cls(
             feeder=feeder,
             network=network,
-            v_min=v_min,
-            v_max=v_max,
+            limits=limits,
+            limit_network=limit_network,
             rows=rows,
             row_network=row_network,
             rough_network=_single_precision(row_network),
             row_scale=1 / reach[rows],
-            likely_rows=rows[_likely(row_network, v_min[rows], v_max[rows])],
+            likely_rows=torch.cat(likely),
             inverters=len(inverters),
             rating=rating,
             # Dropping every such trace at once must not take a voltage past its limit.
@@ -118,6 +133,11 @@ class System:
             rough_network=_reporting(self.rough_network, kept),
             row_scale=self.row_scale[kept],
         )
+
+    def by_limit(self, values: Tensor) -> dict[str, Tensor]:
+        """`values` (..., N) by the name of their limit."""
+        parts = values.split_with_sizes([len(limit.upper) for limit in self.limits], -1)
+        return {limit.name: part for limit, part in zip(self.limits, parts, strict=True)}
 
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         """d, p_c, q_c and ℓ."""
@@ -166,16 +186,12 @@ def _single_precision(network: Network) -> Network:
     return Network(**{k: v.cfloat() if v.is_complex() else v.float() for k, v in tensors})
 
 
-def _likely(network: Network, v_min: Tensor, v_max: Tensor) -> Tensor:
-    """The buses that reach a limit first as the power at any one port rises or falls."""
-    if not len(v_min):
-        return v_min.long()
-    idle = network.bus_open.abs()
-    rise = network.bus_impedance * network.bus_open.sgn().conj() / network.port_open.conj()[:, None]
-    first = []
-    for room in v_max - idle, idle - v_min:
-        first += [room.argmin()[None], (rise.real / room.clamp(min=1e-3)).argmax(1)]
-    return torch.cat(first).unique()
+def _stacked(networks: Sequence[Network]) -> Network:
+    """The first network, reporting the buses of all."""
+    if len(networks) == 1:
+        return networks[0]
+    names = "bus_open", "bus_impedance", "supplied"
+    return replace(networks[0], **{k: torch.cat([vars(n)[k] for n in networks], -1) for k in names})
 
 
 def _directions(network: Network, uncertain_p: bool, uncertain_q: bool) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched, cached_rows
 from diffoid._implicit import refuse_second_derivative
-from diffoid.risk.hinge import smooth_threshold
+from diffoid.risk.hinge import smooth_threshold, unit_hinge
 from diffoid.risk.measures import exact_measures, smooth_measures
 from diffoid.risk.tail import Tail, Widths
 
@@ -61,7 +61,7 @@ class Ensemble(Batched):
             return torch.cat([(w @ (x - y).clamp_(min=0).mT)[:, 0] for x, y, w in parts])
         span = 2 * inner[:, None]
         parts = _split(self.scenarios, 0.5 - level / span, 1 / span, weight * span)
-        return torch.cat([(w @ _rounded(y.addcmul(x, s)).mT)[:, 0] for x, y, s, w in parts])
+        return torch.cat([(w @ unit_hinge(y.addcmul(x, s))[0].mT)[:, 0] for x, y, s, w in parts])
 
     @torch.no_grad()
     def rows_above(self, surplus: Tensor, outer: Tensor, margin: float = 1.0) -> Tensor:
@@ -112,13 +112,6 @@ def gather_scenarios(scenarios: Tensor, rows: Tensor) -> Tensor:
     flat = rows + count * torch.arange(batch, device=rows.device)[:, None]
     picked = scenarios.view(-1, size).index_select(0, flat.flatten())
     return picked.view(batch, -1, size).mT.contiguous()
-
-
-def _rounded(position: Tensor) -> Tensor:
-    """The hinge alone, in place and in units of its full width, counted from its left end."""
-    inside = position.clamp(0, 1)
-    cube = inside.pow(3)
-    return torch.maximum(position.sub_(0.5), cube.addcmul_(cube, inside, value=-0.5), out=cube)
 
 
 def _split(scenarios: Tensor, *others: Tensor) -> zip:

@@ -8,28 +8,27 @@ import torch
 from torch import Tensor
 
 _NEWTON_STEPS = 4  # between two looks at the error, each of which waits for the device
-_MAX_ROUNDS = 20
+_MAX_LOOKS = 20
+
+
+def unit_hinge(position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The hinge that is rounded from 0 to 1: its value, its slope, and a sixth of its curvature."""
+    inside = position.clamp(0, 1)
+    square = inside * inside
+    bump = inside - square
+    slope = torch.addcmul(square, inside, bump, value=2)
+    return (slope * (position - 0.5)).addcmul_(bump, bump, value=1.5), slope, bump
+
+
+def rounded_excess(values: Tensor, level: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`unit_hinge` of `values - level`. Its value is in units of twice the positive `width`."""
+    return unit_hinge((values - (level - width)) * (0.5 / width))
 
 
 def hinge(x: Tensor, width: Tensor) -> Tensor:
     """The smoothed [x]+; exact where the width is zero."""
-    smooth = width > 0
-    inside = _position(x, torch.where(smooth, width, 1))
-    return torch.where(x > width, x, width * inside**3 * (2 - inside))
-
-
-def hinge_slope(x: Tensor, width: Tensor) -> Tensor:
-    inside = _position(x, width)
-    return inside.square() * (3 - 2 * inside)
-
-
-def hinge_curvature(x: Tensor, width: Tensor) -> Tensor:
-    inside = _position(x, width)
-    return inside * (1 - inside) * (3 / width)
-
-
-def _position(x: Tensor, width: Tensor) -> Tensor:
-    return (x * (0.5 / width) + 0.5).clamp(0, 1)
+    span = 2 * torch.where(width > 0, width, 1)
+    return torch.where(x > width, x, 2 * width * unit_hinge(x / span + 0.5)[0])
 
 
 def tail_mass(beta: Tensor, count: int) -> Tensor:
@@ -42,8 +41,8 @@ def tail_mass(beta: Tensor, count: int) -> Tensor:
 
 def threshold_neighbours(ordered: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     """Of descending values (B, K), the last that the tail touches and the first it leaves open."""
-    ranks = torch.cat([mass.ceil() - 1, mass.floor()], 1).long().clamp(0, ordered.shape[1] - 1)
-    last_in, first_out = ordered.gather(1, ranks).split_with_sizes([1, 1], 1)
+    places = torch.cat([mass.ceil() - 1, mass.floor()], 1).long().clamp(0, ordered.shape[1] - 1)
+    last_in, first_out = ordered.gather(1, places).split_with_sizes([1, 1], 1)
     return last_in, first_out
 
 
@@ -66,12 +65,10 @@ def smooth_threshold(
     repeats = values.new_ones(values.shape[1]) if repeats is None else repeats
     repeats = repeats[:, None]
     tolerance = 1e-12 * mass
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_MAX_LOOKS):
         for _ in range(_NEWTON_STEPS):
-            inside = (shifted - offset).clamp_(0, 1)
-            square = inside * inside
-            bump = inside - square
-            excess = square.addcmul_(inside, bump, value=2) @ repeats - mass
+            _, slope, bump = unit_hinge(shifted - offset)
+            excess = slope @ repeats - mass
             rising = excess > 0
             low, high = torch.where(rising, offset, low), torch.where(rising, high, offset)
             newton = torch.addcdiv(offset, excess, bump @ repeats + 1e-300, value=1 / 6)

@@ -8,8 +8,7 @@ from diffoid._checks import TensorLike
 from diffoid._implicit import attach
 from diffoid.risk.hinge import (
     hinge,
-    hinge_curvature,
-    hinge_slope,
+    rounded_excess,
     smooth_threshold,
     tail_mass,
     threshold_neighbours,
@@ -108,9 +107,11 @@ def smooth_measures(ordered: Tensor, mass: Tensor, width: Tensor) -> tuple[Tenso
     width = torch.where(width > 0, width, 1)
     with torch.no_grad():
         alpha = smooth_threshold(ordered, mass, width)
-        density = hinge_curvature(ordered - alpha, width).sum(1, keepdim=True)
-    conditional = alpha + hinge(ordered - alpha, width).sum(1, keepdim=True) / mass
-    excess = hinge_slope(ordered - alpha, width).sum(1, keepdim=True) - mass
+    above, share, bump = (
+        part.sum(1, keepdim=True) for part in rounded_excess(ordered, alpha, width)
+    )
+    conditional, excess = alpha + 2 * width * above / mass, share - mass
+    density = (3 * bump / width).detach()
     # In a gap between scenarios any α will do, and the one that is found is the gap's middle.
     last_in, first_out = threshold_neighbours(ordered, mass.detach())
     in_gap = density * width < 1e-9

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix
-from diffoid.risk.hinge import hinge, hinge_curvature, hinge_slope, smooth_threshold
+from diffoid.risk.hinge import rounded_excess, smooth_threshold
 
 ANCHOR_WEIGHT = 2.0
 
@@ -29,12 +29,27 @@ class Widths(Batched):
 
 
 @dataclass
+class LowRank(Batched):
+    """The matrices diag(diagonal) + factor factorᵀ. Many columns of the factor may be zero."""
+
+    diagonal: Tensor  # (B, R)
+    factor: Tensor  # (B, R, K)
+
+    def dense(self) -> Tensor:
+        return torch.baddbmm(self.diagonal.diag_embed(), self.factor, self.factor.mT)
+
+    def padded(self, columns: int) -> "LowRank":
+        more = max(0, columns - self.factor.shape[2])
+        return LowRank(self.diagonal, torch.nn.functional.pad(self.factor, (0, more)))
+
+
+@dataclass
 class RiskModel(Batched):
     """φ to second order at one point, with no graph."""
 
     value: Tensor  # (B,)
     gradient: Tensor  # (B, R)
-    hessian: Tensor  # (B, R, R), positive semidefinite
+    hessian: LowRank
     used: Tensor  # (B,), how many of the tail's scenarios add to φ
 
 
@@ -54,68 +69,55 @@ class Tail(Batched):
     def model(self, level: Tensor, widths: Widths) -> RiskModel:
         """φ at `level` (B, R), for positive widths. The solvers spend much of their time here."""
         span = 2 * widths.inner
-        rounded, slope, bump = rounded_excess(self.scenarios, level[..., None], span[..., None])
+        rounded, slope, bump = rounded_excess(
+            self.scenarios, level[..., None], widths.inner[..., None]
+        )
         values = _with_rest(torch.bmm((self.weight * span)[:, None], rounded)[:, 0])
         repeats = self._repeats()
         alpha = smooth_threshold(values, self.mass, widths.outer, repeats)
         outer_span = 2 * widths.outer
-        above, share, density = rounded_excess(values, alpha, outer_span)
+        above, share, density = rounded_excess(values, alpha, widths.outer)
         value = torch.addcmul(alpha, outer_span / self.mass, above @ repeats[:, None])
         density = density * repeats
         total = density.sum(1, keepdim=True) + 1e-300
         # One more Newton step on α, taken on the shares, makes them add up to the mass.
         miss = share @ repeats[:, None] - self.mass
         share = (share - density * (miss / total))[:, :-1] / self.mass
-        density = density[:, :-1]
-        sums = torch.bmm(torch.stack([share, density / total], 1), slope.mT)
-        mean = sums[:, 1, :, None]
+        sums = torch.bmm(torch.stack([share, density[:, :-1] / total], 1), slope.mT)
         # The Hessian of the outer hinge is a covariance of the slopes.
-        hessian = torch.bmm(slope * density[:, None], slope.mT)
-        hessian.addcmul_(total[..., None] * mean, mean.mT, value=-1)
-        scaled = self.weight * (6 / (outer_span * self.mass))
-        hessian.mul_(scaled[:, :, None] * self.weight[:, None])
-        held, pull, stiffness = rounded_excess(self.anchor, level, span)
+        root = (density * (6 / (outer_span * self.mass))).sqrt_()[:, None]
+        factor = (_with_rest(slope) - sums[:, 1, :, None]).mul_(root).mul_(self.weight[..., None])
+        held, pull, stiffness = rounded_excess(self.anchor, level, widths.inner)
         diagonal = apply_matrix(bump, share).clamp_(min=0).add_(stiffness, alpha=ANCHOR_WEIGHT)
-        hessian.diagonal(dim1=1, dim2=2).addcmul_(diagonal, self.weight / span, value=6)
+        hessian = LowRank(diagonal.mul_(6 * self.weight / span), factor)
         value = value[:, 0].add((self.weight * span * held).sum(1), alpha=ANCHOR_WEIGHT)
         gradient = -self.weight * sums[:, 0].add(pull, alpha=ANCHOR_WEIGHT)
         return RiskModel(value, gradient, hessian, (above * values).count_nonzero(1))
 
     def gradient(self, level: Tensor, widths: Widths) -> Tensor:
         """∇φ (B, R) with a graph to the level, the scenarios, the weights, β and the widths."""
-        excess, inner = self.scenarios - level[..., None], widths.inner[..., None]
-        values = _with_rest(torch.bmm(self.weight[:, None], hinge(excess, inner))[:, 0])
+        rounded, slope, _ = rounded_excess(
+            self.scenarios, level[..., None], widths.inner[..., None]
+        )
+        values = _with_rest(torch.bmm((2 * self.weight * widths.inner)[:, None], rounded)[:, 0])
         repeats = self._repeats()
         with torch.no_grad():
             alpha = smooth_threshold(values, self.mass, widths.outer, repeats)
-            density = hinge_curvature(values - alpha, widths.outer) * widths.outer
+        _, share, density = rounded_excess(values, alpha, widths.outer)
+        with torch.no_grad():
             # Where α lies in a gap, a change of β falls on the scenarios at the gap's two ends.
             distance = (values - alpha).abs() + torch.where(repeats > 0, 0, torch.inf)
             nearest = distance <= distance.amin(1, keepdim=True) * (1 + 1e-6)
             density = density + 1e-12 * nearest
             density = density / (density @ repeats[:, None])
-        share = hinge_slope(values - alpha, widths.outer)
         share = share - density * (share @ repeats[:, None] - self.mass)
-        slope = apply_matrix(hinge_slope(excess, inner), share[:, :-1] / self.mass)
-        pull = hinge_slope(self.anchor - level, widths.inner)
+        slope = apply_matrix(slope, share[:, :-1] / self.mass)
+        pull = rounded_excess(self.anchor, level, widths.inner)[1]
         return -self.weight * slope.add(pull, alpha=ANCHOR_WEIGHT)
 
     def _repeats(self) -> Tensor:
         kept = self.scenarios.shape[2]
         return torch.nn.functional.pad(self.mass.new_ones(kept), (0, 1), value=self.count - kept)
-
-
-def rounded_excess(values: Tensor, level: Tensor, span: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The hinge of `values - level` in few passes and with no graph; `span` is its full width.
-
-    Returns the hinge over `span`, its slope, and its curvature times `span` / 6.
-    """
-    position = (values - level.sub(span, alpha=0.5)).div_(span)
-    inside = position.clamp(0, 1)
-    slope = inside * inside
-    bump = inside - slope
-    slope.addcmul_(inside, bump, value=2)
-    return position.mul_(slope).sub_(slope, alpha=0.5).addcmul_(bump, bump, value=1.5), slope, bump
 
 
 def _with_rest(values: Tensor) -> Tensor:

@@ -131,7 +131,7 @@ def test_sensitivity_weights_follow_pandapowers_voltage_rise():
 
 def test_a_limit_is_kept_at_a_bus_that_was_not_watched_at_first(monkeypatch):
     expected = diffoid.OIDLayer(small_feeder())(**HOUR)
-    monkeypatch.setattr("diffoid.dispatch.system._likely", lambda *_: torch.tensor([0]))
+    monkeypatch.setattr("diffoid.dispatch.limits.VoltageLimit.likely", lambda *given: given[2][:1])
     plan = diffoid.OIDLayer(small_feeder())(**HOUR)
     assert float(plan.objective) == pytest.approx(float(expected.objective), rel=1e-7)
     assert_holds_in_pandapower(fishbone_net(6, SMALL_SPAN), plan)

@@ -12,9 +12,9 @@ from diffoid._batch import indices
 from diffoid._implicit import attach
 from diffoid.dispatch.cone.conic import Ending
 from diffoid.dispatch.cone.extension import Extension, Variables
-from diffoid.dispatch.cone.grid_model import GridModel, LinearisedGrid
+from diffoid.dispatch.cone.grid_model import GridModel, LinearisedGrid, row_prices
 from diffoid.dispatch.cone.literal import LiteralTail
-from diffoid.dispatch.cone.program import Program, Quadratic, full_hessian
+from diffoid.dispatch.cone.program import Program, Quadratic
 from diffoid.dispatch.cone.relaxed import RelaxedGrid, check_exactness
 from diffoid.dispatch.cone.solver import Job
 from diffoid.dispatch.cone.sqp import SQP
@@ -22,7 +22,6 @@ from diffoid.dispatch.cone.state import Instances, Parameters, Progress
 from diffoid.dispatch.inputs import PARAMETER
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
 from diffoid.dispatch.system import System
-from diffoid.grid.flow import magnitude, solve_currents
 from diffoid.risk.tail import Widths
 
 _FIRST_ITERATIONS = 25
@@ -64,10 +63,8 @@ class ConeBackend:
         with torch.inference_mode():  # SQP is many small operations
             progress = converge(program, grid, instances.detach())
         state = progress.state = progress.state.map(Tensor.clone)
-        high, low = state.multipliers.tensor_split(2, 1)
-        price = state.x.new_zeros(len(state.x), len(system.v_max))
-        price[:, system.rows] = (high - low) * system.row_scale
-        solution = Solution(problem.pin(state.x), state.status, state.residual, price)
+        price = row_prices(system, state.multipliers)
+        solution = Solution(problem.pin(state.x), state.status, state.residual, system.rows, price)
 
         sources = _graph_sources(instances)
         if not (state.status == Status.SOLVED).any():  # a backward pass must still find zeros
@@ -82,7 +79,7 @@ class ConeBackend:
                 solution.overrides |= grid.recover(outputs["lifted"])
                 check_exactness(problem, solution)
         if self._extension is not None:
-            _blame_extension(problem, solution, progress)
+            _blame_extension(solution, progress)
         return solution
 
     def _compiled(self, system: System, fair: bool) -> tuple[Program, GridModel]:
@@ -113,7 +110,7 @@ def _differentiate(
     rows = indices(solved)
     part = instances if solved.all() else instances.take(rows)
     problem, risk, state = part.problem, part.risk, progress.state.take(rows)
-    x, model = problem.pin(state.x), None
+    x, hessian = problem.pin(state.x), None
     point = grid.about(problem.detach(), state.x, state.current, state.multipliers)
     point = grid.with_graph(problem, x, point, state.multipliers)
     gradient = problem.linear + point.gradient
@@ -122,10 +119,10 @@ def _differentiate(
         tail = risk.ensemble.tail(risk.ensemble.exact_rows(level, widths))
         pull = problem.c_R[:, None] * tail.gradient(level, widths)
         gradient = gradient + problem.level_gradient(pull)
-        model = tail.detach().model(level.detach(), widths.detach())
+        hessian = tail.detach().model(level.detach(), widths.detach()).hessian
     outputs = program.solve(
         problem,
-        Quadratic(x, gradient, full_hessian(problem.detach(), point.hessian, model), state.penalty),
+        Quadratic(x, gradient, problem.detach().hessian(point.hessian, hessian), state.penalty),
         grid.values(problem, point, state.watched) | vars(part.parameters),
         [Job(progress.points[row], settled=True) for row in rows.tolist()],
     )
@@ -150,10 +147,9 @@ def _graph_sources(instances: Instances) -> list[Tensor]:
     return [tensor for tensor in tensors if tensor.requires_grad and torch.is_grad_enabled()]
 
 
-@torch.no_grad()
-def _blame_extension(problem: Problem, solution: Solution, progress: Progress) -> None:
+def _blame_extension(solution: Solution, progress: Progress) -> None:
     """Word the failures in which the user's own terms may have a part."""
-    system = problem.system
+    solution.remedy = " within the extension's constraints; ease those or the limit"
     for row, ending in enumerate(progress.endings):
         if ending == Ending.INFEASIBLE:
             solution.status[row] = Status.INFEASIBLE
@@ -163,19 +159,6 @@ def _blame_extension(problem: Problem, solution: Solution, progress: Progress) -
             )
         elif ending == Ending.UNBOUNDED:
             solution.notes[row] = "the extension's cost has no minimum in its own variables"
-    limited = indices(solution.status == Status.INFEASIBLE).tolist()
-    if limited := [row for row in limited if row not in solution.notes]:
-        current, _ = solve_currents(system.network, problem.injection(solution.x))
-        voltage = magnitude(system.network.bus_phasor(current)) * system.network.supplied
-        excess = torch.stack([voltage - system.v_max, system.v_min - voltage], 1)
-        for row in limited:
-            side, bus = divmod(int(excess[row].argmax()), voltage.shape[1])
-            limit = float((system.v_max, system.v_min)[side][bus])
-            solution.notes[row] = (
-                f"bus {system.feeder.bus_names[bus]!r} stays at {float(voltage[row, bus]):.5f} pu, "
-                f"beyond its limit {('v_max', 'v_min')[side]} = {limit:g} pu, whatever the "
-                "inverters do within the extension's constraints; ease those or the limit"
-            )
 
 
 def converge(program: Program, grid: GridModel, instances: Instances) -> Progress:

@@ -1,7 +1,6 @@
 """What SQP needs from a model of the network, and that model of the AC network.
 
-The 2M voltage limits of `System.rows` are stacked with v_max first, and measured in kW by
-`System.row_scale`.
+The 2M limits at `System.rows` are the rows of `Constraints.limits`, in kW.
 """
 
 from dataclasses import dataclass, replace
@@ -14,18 +13,13 @@ from torch import Tensor
 from diffoid._batch import Batched
 from diffoid.dispatch.cone.program import Draft
 from diffoid.dispatch.cone.solver import ABSENT
+from diffoid.dispatch.constraints import limit_blocks
 from diffoid.dispatch.problem import Problem
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint, solve_currents
 
-_NO_LIMIT = 10.0  # pu
 _SPARE_SLOTS = 24
 _NEAR = 0.25  # of the largest excess: limits this close are watched along with those passed
-
-
-def voltage_limits(system: System) -> tuple[Tensor, Tensor]:
-    """v_min and v_max (M,) of `System.rows`, both finite."""
-    return system.v_min[system.rows], system.v_max[system.rows].clamp(max=_NO_LIMIT)
 
 
 @dataclass
@@ -34,7 +28,7 @@ class GridPoint(Batched):
 
     gradient: Tensor  # (B, n), of c_L losses
     hessian: Tensor  # (B, V, V) in the powers, of c_L losses + multipliers · excess
-    jacobian: Tensor  # (B, M, V), of the excess over v_max
+    jacobian: Tensor  # (B, M, V), of the excess over the upper bound
     excess: Tensor  # (B, 2M)
 
 
@@ -85,17 +79,17 @@ class LinearisedGrid:
         tangent = point.solve_tangent(point.tangent_source(system.directions), 1e-11)
         response = point.bus_response(tangent)
         jacobian = response.real.mT * system.row_scale[:, None]
-        by_voltage = _bus_weights(system, multipliers)
-        price = point.price(problem.c_L, by_voltage)
+        by_row = row_prices(system, multipliers)
+        price = point.price(problem.c_L, by_row)
         high, low = multipliers.tensor_split(2, 1)
         gradient = problem.power_gradient(point, price) - ((high - low)[:, None] @ jacobian)[:, 0]
         return GridPoint(
             gradient=system.lift(gradient),
             hessian=point.curvature(
-                system.directions, tangent, response, price, problem.c_L, by_voltage
+                system.directions, tangent, response, price, problem.c_L, by_row
             ),
             jacobian=jacobian,
-            excess=_excess(system, point.voltage),
+            excess=_excess(problem, point.voltage),
         )
 
     def select(self, point: GridPoint, watched: Tensor, multipliers: Tensor) -> Tensor:
@@ -134,10 +128,10 @@ class LinearisedGrid:
         system, injection = problem.system, problem.injection(x)
         current, _ = solve_currents(system.row_network, injection)
         live = OperatingPoint(system.row_network, injection, current)
-        price = live.price(problem.c_L, _bus_weights(system, multipliers))
+        price = live.price(problem.c_L, row_prices(system, multipliers))
         pull = system.lift(problem.power_gradient(live, price))
         gradient = point.gradient + (pull - pull.detach())
-        return replace(point, gradient=gradient, excess=_excess(system, live.voltage))
+        return replace(point, gradient=gradient, excess=_excess(problem, live.voltage))
 
     def _rows(self, watched: Tensor) -> Tensor:
         """(B, slots): the watched limits in order, then others to fill the slots."""
@@ -151,11 +145,11 @@ def _repeated(excess: Tensor) -> Tensor:
     return torch.zeros_like(excess, dtype=torch.bool).scatter_(1, order[:, 1:], same)
 
 
-def _bus_weights(system: System, multipliers: Tensor) -> Tensor:
+def row_prices(system: System, multipliers: Tensor) -> Tensor:
+    """(B, M) for each pu, from `multipliers` (B, 2M)."""
     high, low = multipliers.tensor_split(2, 1)
     return (high - low) * system.row_scale
 
 
-def _excess(system: System, voltage: Tensor) -> Tensor:
-    v_min, v_max = voltage_limits(system)
-    return torch.cat([voltage - v_max, v_min - voltage], 1) * system.row_scale.repeat(2)
+def _excess(problem: Problem, magnitudes: Tensor) -> Tensor:
+    return -limit_blocks(problem).at(magnitudes).flatten(1)

@@ -14,7 +14,7 @@ from torch import Tensor
 from diffoid.dispatch.cone.cones import POS, ZERO
 from diffoid.dispatch.cone.conic import ConeProgram
 from diffoid.dispatch.problem import Problem
-from diffoid.risk.hinge import hinge, hinge_slope
+from diffoid.risk.hinge import hinge, unit_hinge
 from diffoid.risk.tail import ANCHOR_WEIGHT, Tail, Widths
 
 _TOUCHING = (-1.0, -0.8, -0.4, 0.0, 0.4, 0.8, 1.0)  # half-widths at which lines touch a hinge
@@ -92,7 +92,7 @@ class LiteralTail:
         tail = self.tail
         scenarios, size = torch.cat([tail.scenarios[0].T, tail.anchor]), tail.weight.shape[1]
         touching = centre.new_tensor((-1.0, 1.0) if self.widths is None else _TOUCHING)
-        slopes = hinge_slope(touching, centre.new_ones(()))
+        slopes = unit_hinge(touching / 2 + 0.5)[1]
         at_zero = hinge(touching, centre.new_ones(())) - slopes * touching
         widths = self.widths or Widths(centre.new_zeros(1, size), centre.new_zeros(1, 1))
         level_map = torch.eye(size, centre.shape[1], dtype=centre.dtype, device=centre.device)

@@ -16,10 +16,10 @@ from torch import Tensor
 from diffoid._batch import Batched
 from diffoid.dispatch.cone.extension import Extension, Variables
 from diffoid.dispatch.cone.solver import ABSENT, ClarabelSolver, Job, refusing_nan
+from diffoid.dispatch.constraints import Constraints
 from diffoid.dispatch.inputs import PARAMETER
 from diffoid.dispatch.problem import Problem
 from diffoid.dispatch.system import System
-from diffoid.risk.tail import RiskModel
 
 _WEIGHTLESS = 1e-9  # of the price scale
 
@@ -63,20 +63,7 @@ class Quadratic(Batched):
     centre: Tensor  # (B, n)
     gradient: Tensor  # (B, n)
     hessian: Tensor  # (B, n, n)
-    penalty: Tensor  # (B,), the price of the largest excess over a voltage limit
-
-
-def full_hessian(problem: Problem, network: Tensor, risk: RiskModel | None) -> Tensor:
-    """(B, n, n), from the network's Hessian (B, V, V) in the powers and the risk's."""
-    system = problem.system
-    hessian = system.lift(system.lift(network, 2), 1)
-    if risk is not None:
-        curvature = problem.c_R[:, None, None] * risk.hessian
-        if problem.level_map is None:
-            hessian[:, : system.inverters, : system.inverters] += curvature
-        else:
-            hessian += problem.level_map.mT @ curvature @ problem.level_map
-    return hessian
+    penalty: Tensor  # (B,), the price of the largest excess over a limit
 
 
 class Program:
@@ -130,21 +117,21 @@ class Program:
         system, scale, unit = problem.system, problem.price_scale(), self.unit
         free, centre = problem.free, model.centre
         mask = free.to(centre.dtype)
-        free_d, free_p, free_q, free_loads = system.split(free)
-        never = torch.zeros_like(free_d)
-        below = torch.cat([free_d, free_p, never, free_loads], 1)
-        above = torch.cat([free_d, never, never, free_loads], 1)
-        wedges = torch.stack([free_p, free_p & free_q & (system.wedge[1] > 0)], 1)
+        _, free_p, free_q, free_loads = system.split(free)
+        constraints = Constraints.of(problem)
+        bounds, regions = constraints.bounds, constraints.regions
+        room = bounds.named(torch.where(bounds.applies, bounds.at(centre) / unit, ABSENT))
+        absent = regions.named((~regions.applies).to(centre.dtype))
         hessian = model.hessian * (mask * unit / scale)[:, :, None] * mask[:, None]
         values = {
             "free": mask,
             "centre": centre / unit,
             "hessian": hessian + torch.diag_embed(1 - mask),
             "penalty": model.penalty / scale[:, 0],
-            "floor": torch.where(below, (problem.lower - centre) / unit, -ABSENT),
-            "ceiling": torch.where(above, (problem.upper - centre) / unit, ABSENT),
-            "wedge_room": ABSENT * (~wedges).to(centre.dtype),
-            "radius": system.rating / unit * (1 + (~free_p & ~free_q)),
+            "floor": -room["floor"],
+            "ceiling": room["ceiling"],
+            "wedge_room": ABSENT * torch.stack([absent["injecting"], absent["absorbing"]], 1),
+            "radius": system.rating / unit * (1 + absent["rating"]),
             "cost_weight": 1 / scale[:, 0],
         }
 

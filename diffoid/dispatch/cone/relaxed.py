@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from torch import Tensor
 
 from diffoid._batch import indices
-from diffoid.dispatch.cone.grid_model import GridPoint, voltage_limits
+from diffoid.dispatch.cone.grid_model import GridPoint
 from diffoid.dispatch.cone.lifting import Lifting
 from diffoid.dispatch.cone.program import Draft
 from diffoid.dispatch.problem import Problem, Solution, Status
@@ -92,10 +92,9 @@ class RelaxedGrid:
         squares = cp.multiply(
             abs(self._bus_idle[rows]) ** 2, affine(self._squares[self._bus_vertex[rows]])
         )
-        scale = system.row_scale.cpu().numpy() / unit
-        v_min, v_max = (limit.cpu().numpy() for limit in voltage_limits(system))
-        above = cp.multiply(scale / (2 * v_max), squares - v_max**2)
-        return cp.hstack([above, cp.multiply(scale / (2 * v_min.clip(0.5)), v_min**2 - squares)])
+        both, size = cp.hstack([squares, squares]), 2 * len(rows)
+        slope, offset = draft.parameter("limit_slope", size), draft.parameter("limit_offset", size)
+        return cp.multiply(slope, both) - offset
 
     def about(self, problem: Problem, x: Tensor, current: Tensor, multipliers: Tensor) -> GridPoint:
         zero, powers = x.new_zeros(()), len(problem.system.directions)
@@ -114,7 +113,12 @@ class RelaxedGrid:
         for name, term in ("load", 0), ("shunt", -1):
             power = problem.load_injection[:, term] / self._unit
             values |= {f"{name}_real": power.real, f"{name}_imag": power.imag}
-        return values
+        # The limits on |V|², scaled to the slope that those on |V| have at their bound.
+        lower, upper = problem.row_limits()
+        slope = torch.cat([1 / upper, -1 / lower.clamp(min=0.5)], 1).detach()
+        slope = slope * problem.system.row_scale.repeat(2) / (2 * self._unit)
+        offset = slope * torch.cat([upper, lower], 1).square()
+        return values | {"limit_slope": slope, "limit_offset": offset}
 
     def spread(self, multipliers: Tensor, watched: Tensor) -> Tensor:
         return multipliers
@@ -181,6 +185,8 @@ def _require_expressible(system: System, circuit: Circuit, network: str) -> None
     for load in loads:
         if load.ports and (load.zip_p[1] or load.zip_q[1]):
             refuse(f"cannot express load {load.name!r}: a constant current is not linear in V")
+    if len(system.limits) > 1:
+        refuse(f"cannot keep a limit on the {system.limits[1].name}")
     if system.directions[:, 1:].any():
         refuse("cannot express loads that are both uncertain and voltage-dependent")
 
@@ -227,7 +233,7 @@ def _cause(problem: Problem, solution: Solution, row: int) -> str:
     curtailing = float((problem.system.split(problem.linear)[1] + problem.group)[row].max())
     if not burning:
         return "losses cost nothing at c_L = 0"
-    if solution.limit_price[row].max() <= 1e-6 * problem.price_scale()[row]:
+    if not (solution.row_price[row] > 1e-6 * problem.price_scale()[row]).any():
         return "its V is not of rank one"
     if burning < curtailing:
         return (

@@ -38,7 +38,7 @@ class Line(Batched):
     def merit(self, t: Tensor, model: RiskModel) -> Tensor:
         """(B, 4): t, the merit, and its first two derivatives."""
         along = self.direction
-        bend = ((along[:, None] @ model.hessian)[:, 0] * along).sum(1)
+        bend = ((along[:, None] @ model.hessian.dense())[:, 0] * along).sum(1)
         columns = (
             t,
             t * (self.slope + t * self.curvature / 2) + self.c_R * model.value,
@@ -67,6 +67,8 @@ def search(line: Line, start: RiskModel) -> tuple[Tensor, RiskModel]:
         part, t = line.take(rows), _next_trial(low, high, latest)
         trial = part.at(t)
         latest = part.merit(t, trial)
+        trial.hessian = trial.hessian.padded(model.hessian.factor.shape[2])
+        model.hessian = model.hessian.padded(trial.hessian.factor.shape[2])
         length[rows], model = t, model.put(rows, trial)
         rising = latest[:, 2:3] > 0
         low, high = torch.where(rising, low, latest), torch.where(rising, latest, high)

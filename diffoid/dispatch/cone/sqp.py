@@ -13,7 +13,7 @@ from diffoid._batch import Batched, apply_matrix, indices
 from diffoid.dispatch.cone.conic import Ending
 from diffoid.dispatch.cone.grid_model import GridModel, GridPoint
 from diffoid.dispatch.cone.literal import LiteralTail
-from diffoid.dispatch.cone.program import Program, Quadratic, full_hessian
+from diffoid.dispatch.cone.program import Program, Quadratic
 from diffoid.dispatch.cone.search import Line, risk_model, search
 from diffoid.dispatch.cone.solver import Job
 from diffoid.dispatch.cone.state import Instances, Progress, State
@@ -136,7 +136,7 @@ class SQP:
         if self._literal is not None:  # a rough answer leaves too many of its rows undecided
             warm &= state.error < 1e-11
         network = _convex(now.grid.hessian, indices(~warm))
-        hessian = full_hessian(problem, network, now.risk)
+        hessian = problem.hessian(network, None if now.risk is None else now.risk.hessian)
         hessian.diagonal(dim1=1, dim2=2).add_(_damping(problem, state, now.risk is not None, unit))
         penalty, jobs = _next_penalty(state, scale[:, 0]), self._jobs(now, warm, rows)
         answer = self._program.solve(

@@ -12,22 +12,21 @@ from torch import Tensor
 
 from diffoid._batch import cached_rows, indices
 from diffoid.dispatch.interior import method
-from diffoid.dispatch.interior.constraints import Constraints
 from diffoid.dispatch.interior.gradient import attach_gradient
 from diffoid.dispatch.interior.hinges import Hinges
-from diffoid.dispatch.interior.method import Result, Settings
+from diffoid.dispatch.interior.method import Stage, Termination
 from diffoid.dispatch.interior.smooth_risk import SmoothRisk
 from diffoid.dispatch.interior.start import middle
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE
-from diffoid.grid.flow import magnitude, solve_currents
+from diffoid.grid.flow import solve_currents
 from diffoid.risk.tail import Tail
 
-_QUICK = Settings(
+_QUICK = Stage(
     iterations=40, sweeps=3, refresh=3, least_centring=1e-3, boundary=0.99, shortest_step=1e-3
 )
 _EXACT = replace(_QUICK, iterations=70, least_centring=1e-2, boundary=0.98)
-_THOROUGH = Settings(
+_THOROUGH = Stage(
     iterations=100, sweeps=6, refresh=1, least_centring=1e-2, boundary=0.98, stretched=True
 )
 _CAUTIOUS = replace(
@@ -54,17 +53,15 @@ class InteriorPointBackend:
         tail = None if risk is None or rows is None else risk.ensemble.tail(rows)
         solved = result.status == Status.SOLVED
         x = attach_gradient(problem, tail, None if risk is None else risk.widths, iterate, solved)
-        row_duals = iterate.dual[:, : iterate.dual.shape[1] - 2 * len(system.rows)]
-        *_, high, low = Constraints.of(problem).split(row_duals)
-        price = x.new_zeros(len(x), len(system.v_max))
-        price[:, system.rows] = (high - low) * system.row_scale
-        return Solution(x, result.status, result.residual, price)
+        return Solution(x, result.status, result.residual, system.rows, result.row_price)
 
 
-def _solve_screened(problem: Problem, risk: Risk | None) -> tuple[Tensor, Result, Tensor | None]:
-    """Watch the likely buses only, and any other that a plan then takes past its limit.
+def _solve_screened(
+    problem: Problem, risk: Risk | None
+) -> tuple[Tensor, Termination, Tensor | None]:
+    """Watch the likely rows only, and any other that a plan then takes past its limit.
 
-    Returns the buses that were watched, and what `_solve` returns.
+    Returns the rows that were watched, and what `_solve` returns.
     """
     system = problem.system
     watched = system.likely_rows
@@ -73,22 +70,20 @@ def _solve_screened(problem: Problem, risk: Risk | None) -> tuple[Tensor, Result
         solved = result.status == Status.SOLVED
         injection = torch.where(solved[:, None, None], problem.injection(result.iterate.x), 0)
         current, _ = solve_currents(system.row_network, injection, LIMIT_TOLERANCE / 100)
-        voltage = magnitude(system.row_network.bus_phasor(current))
-        excess = (voltage - system.v_max[system.rows]).maximum(system.v_min[system.rows] - voltage)
-        passed = system.rows[(excess[solved] > LIMIT_TOLERANCE / 4).any(0)]
+        passed = system.rows[(problem.row_excess(current)[solved] > LIMIT_TOLERANCE / 4).any(0)]
         more = torch.cat([watched, passed]).unique()
         if len(more) == len(watched):
             return watched, result, rows
         watched = more
 
 
-def _solve(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:
+def _solve(problem: Problem, risk: Risk | None) -> tuple[Termination, Tensor | None]:
     """The result, and the scenarios (B, K) that form the tail there."""
     if risk is None:
         result = method.solve(problem, None, _QUICK)
-        for settings in _THOROUGH, _CAUTIOUS:
+        for stage in _THOROUGH, _CAUTIOUS:
             if len(again := indices(result.status == Status.NOT_CONVERGED)):
-                result = result.put(again, method.solve(problem.take(again), None, settings))
+                result = result.put(again, method.solve(problem.take(again), None, stage))
         return result, None
 
     ensemble, count = risk.ensemble, risk.ensemble.scenarios.shape[1]
@@ -96,34 +91,34 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Result, Tensor | None]:
     result = _solve_smooth(problem, risk, ensemble.likely_rows(size), reselect=True)
     surplus = ensemble.surplus(problem.level(result.iterate.x), risk.widths.inner)
     movable = _movable(problem)
-    stage = torch.zeros_like(result.status)
+    attempt = torch.zeros_like(result.status)
     narrow = movable & _is_narrow(risk) & (result.status == Status.SOLVED)
     while True:
         rows = ensemble.rows_above(surplus, risk.wide.outer)  # the gradient widens narrow hinges
-        stuck = (result.status == Status.NOT_CONVERGED) & (stage < len(_STAGES) - 1)
-        promoted = stuck | (narrow & (stage == 0))
+        stuck = (result.status == Status.NOT_CONVERGED) & (attempt < len(_STAGES) - 1)
+        promoted = stuck | (narrow & (attempt == 0))
         unsettled = promoted
         if size < count:
             unsettled = promoted | (movable & _missed_scenarios(problem, risk, result, rows))
         if not unsettled.any():
             return result, rows
-        stage = torch.where(stuck, stage.clamp(min=1), stage) + promoted
+        attempt = torch.where(stuck, attempt.clamp(min=1), attempt) + promoted
         # The tail doubles, so at worst this ends with all scenarios, and none to miss.
         size = min(count, 2 * max(size, rows.shape[1]))
-        for number, settings in enumerate(_STAGES):
-            if len(again := indices(unsettled & (stage == number))):
+        for number, stage in enumerate(_STAGES):
+            if len(again := indices(unsettled & (attempt == number))):
                 part, its_risk = problem.take(again), risk.take(again)
                 guess = its_risk.ensemble.ranking(surplus[again]).topk(size, sorted=False).indices
-                if settings is _QUICK:
+                if stage is _QUICK:
                     better = _solve_smooth(part, its_risk, guess, reselect=False)
                 else:
-                    better = _solve_primal_dual(part, its_risk, guess, settings)
+                    better = _solve_primal_dual(part, its_risk, guess, stage)
                 result = result.put(again, better)
                 level = part.level(better.iterate.x)
                 surplus[again] = its_risk.ensemble.surplus(level, its_risk.widths.inner)
 
 
-def _solve_smooth(problem: Problem, risk: Risk, rows: Tensor, reselect: bool) -> Result:
+def _solve_smooth(problem: Problem, risk: Risk, rows: Tensor, reselect: bool) -> Termination:
     def better_tail(running: Tensor, level: Tensor) -> Tail:
         part = risk if len(running) == len(rows) else risk.take(running)
         surplus = part.ensemble.surplus(level, part.wide.inner)
@@ -133,12 +128,12 @@ def _solve_smooth(problem: Problem, risk: Risk, rows: Tensor, reselect: bool) ->
     return method.solve(problem, smooth, _QUICK, better_tail if reselect else None)
 
 
-def _solve_primal_dual(problem: Problem, risk: Risk, rows: Tensor, settings: Settings) -> Result:
+def _solve_primal_dual(problem: Problem, risk: Risk, rows: Tensor, stage: Stage) -> Termination:
     tail = risk.ensemble.tail(rows)
     hinges = Hinges.of(tail, risk.widths, problem.price_scale() + problem.c_R[:, None])
     everyone = torch.arange(len(problem.c_R), device=problem.c_R.device)
     results = [
-        method.solve(problem.take(part), hinges.take(part), settings)
+        method.solve(problem.take(part), hinges.take(part), stage)
         for part in everyone.split(cached_rows(tail.scenarios))
     ]
     result = results[0].map(lambda *parts: torch.cat(parts), *results[1:])
@@ -159,7 +154,7 @@ def _is_narrow(risk: Risk) -> Tensor:
     return (wide.inner > widths.inner).any(1) | (wide.outer > widths.outer)[:, 0]
 
 
-def _missed_scenarios(problem: Problem, risk: Risk, result: Result, rows: Tensor) -> Tensor:
+def _missed_scenarios(problem: Problem, risk: Risk, result: Termination, rows: Tensor) -> Tensor:
     """(B,): where a scenario that the solve left out adds to φ.
 
     Leaving scenarios out can only lower φ. So if it is no lower at the solution, that is optimal

@@ -5,15 +5,15 @@ import functools
 import torch
 from torch import Tensor
 
-from diffoid._batch import apply_matrix
 from diffoid._implicit import attach
-from diffoid.dispatch.interior.constraints import Constraints, LinearisedConstraints
+from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
+from diffoid.dispatch.interior.dense import kkt_solver
+from diffoid.dispatch.interior.kkt import Solve
 from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_gradient, norm_weights
 from diffoid.dispatch.problem import NARROWEST_HINGE, Problem
 from diffoid.grid.flow import OperatingPoint, solve_currents
 from diffoid.risk.tail import Tail, Widths
 
-_TANGENT_TOLERANCE = 1e-6
 # A binding row may be stiffer, but then its rounding error would swamp the losses' curvature.
 _STIFFEST = 1e8
 _KINK_MARGIN = 30
@@ -44,8 +44,8 @@ def attach_gradient(
     stiffest = _STIFFEST * newton.row_dual.maximum(scale) / system.size
     newton.row_weight = newton.row_weight.minimum(stiffest)
     rows = LinearisedConstraints(Constraints.of(problem), x, point.voltage)
-    local, by_voltage = rows.pull(torch.where(solved[:, None], newton.row_dual, 0))
-    price = point.price(problem.c_L, by_voltage)
+    local, by_row = rows.pull(torch.where(solved[:, None], newton.row_dual, 0))
+    price = point.price(problem.c_L, by_row)
     pulls = [
         w * norm.dual for w, norm in zip(norm_weights(problem, scale), newton.norms, strict=True)
     ]
@@ -61,34 +61,21 @@ def attach_gradient(
 
     # The closure below must not hold this graph: it is part of it, and a cycle would leak.
     exact = OperatingPoint(network, injection.detach(), current.detach())
-    multipliers = price.detach(), fixed.c_L, by_voltage.detach()
+    multipliers = price.detach(), by_row.detach()
     risk_terms = None if tail is None or widths is None else (tail.detach(), widths.detach())
-    moving = fixed.free & solved[:, None]
 
     @functools.cache
-    def factors() -> tuple[Tensor, ...]:
-        source = exact.tangent_source(system.directions)
-        tangent = exact.solve_tangent(source, _TANGENT_TOLERANCE)
-        response = exact.bus_response(tangent)
-        hessian = exact.curvature(system.directions, tangent, response, *multipliers)
-        risk_hessian = None
+    def solver() -> Solve:
+        hessian = None
         if risk_terms is not None:
-            risk_hessian = risk_terms[0].model(fixed.level(iterate.x), risk_terms[1]).hessian
-        jacobian = response.real.contiguous()
-        matrix = newton.matrix(jacobian, hessian, risk_hessian)
-        # The network can leave K indefinite, which rules out Cholesky. LU needs the scaling.
-        balance = matrix.diagonal(dim1=1, dim2=2).abs().clamp(min=1e-30).rsqrt() * moving
-        matrix = matrix.mul_(balance[:, None]).mul_(balance[:, :, None]).nan_to_num_()
-        matrix.diagonal(dim1=1, dim2=2).add_(torch.where(moving, 3e-16, 1.0))
-        lower_upper, pivots, _ = torch.linalg.lu_factor_ex(matrix)
-        return lower_upper, pivots, balance.nan_to_num_(), jacobian
+            hessian = risk_terms[0].model(fixed.level(iterate.x), risk_terms[1]).hessian
+        kkt = kkt_solver(system).at(fixed, exact, multipliers)
+        return kkt.factorise(fixed, newton.curvature(hessian), solved)
 
     def pull_back(by_x: Tensor) -> Tensor:
-        lower_upper, pivots, balance, jacobian = factors()
-        solution = torch.linalg.lu_solve(lower_upper, pivots, (by_x * balance)[..., None])
-        step = -balance * solution[..., 0]
-        # A binding row has a huge weight, so this must use the very Jacobian that K was built from.
-        change = newton.rows.change(step, apply_matrix(jacobian.mT, system.powers(step)))
+        # A binding row has a huge weight, so its change must come from the Jacobian that K has.
+        step, rise = solver()(by_x, torch.zeros_like(multipliers[1]))
+        change = newton.rows.change(step, rise)
         return torch.cat([step, torch.where(solved[:, None], newton.row_weight * change, 0)], 1)
 
     return problem.pin(attach(iterate.x, torch.cat([gradient, rows.values], 1), pull_back))

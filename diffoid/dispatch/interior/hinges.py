@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix
-from diffoid.risk.tail import ANCHOR_WEIGHT, Tail, Widths
+from diffoid.risk.hinge import unit_hinge
+from diffoid.risk.tail import ANCHOR_WEIGHT, LowRank, Tail, Widths
 
 
 @dataclass
@@ -98,7 +99,7 @@ class HingeModel:
         total = stiffness + low + high
 
         excess = hinges.weight * (hinges.scenarios - level[..., None])
-        rounded = (width * inside**3 * (2 - inside) + above)[:, :-1]
+        rounded = (2 * width * unit_hinge(inside)[0] + above)[:, :-1]
         argument = torch.cat([excess, rounded.sum(1, keepdim=True) - state.alpha], 1)
         self._misfit = argument - middle - above + below
         self._yield = total[:, :-1].reciprocal()
@@ -113,8 +114,7 @@ class HingeModel:
         self.gaps = (hinges.price * state.shares * state.parts * self._applies).flatten(1)
         self.gradient = self._pull(share[:, :-1])
         centred = (self._slope - self._slope @ self._spread.mT) * counted.sqrt() * hinges.weight
-        self.hessian = centred @ centred.mT
-        self.hessian.diagonal(dim1=1, dim2=2).sub_(hinges.weight[..., 0] * self._pull(self._yield))
+        self.hessian = LowRank(-hinges.weight[..., 0] * self._pull(self._yield), centred)
 
     def _pull(self, shares: Tensor) -> Tensor:
         return -self.hinges.weight[..., 0] * apply_matrix(shares, self.hinges.repeats[:, 0])

@@ -10,20 +10,23 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, indices
-from diffoid.dispatch.interior.constraints import Constraints
+from diffoid.dispatch.constraints import Constraints
+from diffoid.dispatch.interior.dense import kkt_solver
 from diffoid.dispatch.interior.hinges import HingeModel, Hinges
+from diffoid.dispatch.interior.kkt import KKTSolver, Solve
 from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_gradient, norm_weights
 from diffoid.dispatch.interior.smooth_risk import Reselect, SmoothRisk
 from diffoid.dispatch.interior.start import starting_point
-from diffoid.dispatch.interior.verdict import judge
 from diffoid.dispatch.problem import Problem, Status
 from diffoid.grid.flow import OperatingPoint, largest, sweep
 
-_LARGEST_VOLTAGE_STEP = 0.05  # pu
+_LARGEST_RISE = 0.05  # pu
 
 
 @dataclass(frozen=True)
-class Settings:
+class Stage:
+    """How boldly one attempt goes."""
+
     iterations: int
     sweeps: int  # of the power flow and of its adjoint, in each iteration
     refresh: int  # iterations between two updates of the network's derivatives
@@ -36,10 +39,11 @@ class Settings:
 
 
 @dataclass
-class Result(Batched):
+class Termination(Batched):
     iterate: Iterate  # without the hinges
     status: Tensor  # (B,)
     residual: Tensor  # (B,)
+    row_price: Tensor  # (B, M), see `Solution`
     risk: Tensor  # (B,): φ on the scenarios that the solve saw
 
 
@@ -59,24 +63,24 @@ class _Work(Batched):
     running: Tensor  # (B,) bool
     port_voltage: Tensor  # (B, P)
     feedback: Tensor  # (B, P), the adjoint power flow less its seed
-    jacobian: Tensor  # (B, V, M)
-    hessian: Tensor  # (B, V, V)
+    row_price: Tensor  # (B, M)
+    kkt: KKTSolver
 
 
 def solve(
     problem: Problem,
     risk: SmoothRisk | Hinges | None,
-    settings: Settings,
+    stage: Stage,
     reselect: Reselect | None = None,
-) -> Result:
+) -> Termination:
     """Solve a batch. `reselect` finds a smooth risk term a better tail as the levels settle."""
-    work = _start(problem, risk, settings)
+    work = _start(problem, risk, stage)
     result = _result(work)
-    for number in range(settings.iterations):
+    for number in range(stage.iterations):
         if reselect and isinstance(work.risk, SmoothRisk) and work.risk.is_stale(number):
             level = work.problem.level(work.iterate.x)
             work.risk = SmoothRisk.at(level, reselect(work.place, level), work.risk.widths)
-        running = _iterate(work, settings, refresh=number > 0 and not number % settings.refresh)
+        running = _iterate(work, stage, refresh=number > 0 and not number % stage.refresh)
         if not len(running):
             break
         if len(running) <= 0.8 * len(work.place):
@@ -85,11 +89,11 @@ def solve(
     return result.put(work.place, _result(work))
 
 
-def _start(problem: Problem, risk: SmoothRisk | Hinges | None, settings: Settings) -> _Work:
+def _start(problem: Problem, risk: SmoothRisk | Hinges | None, stage: Stage) -> _Work:
     system, scale = problem.system, problem.price_scale()
     constraints = Constraints.of(problem)
     hinges = risk if isinstance(risk, Hinges) else None
-    iterate, point, flowing = starting_point(problem, constraints, hinges, settings.stretched)
+    iterate, point, flowing = starting_point(problem, constraints, hinges, stage.stretched)
     return _Work(
         place=torch.arange(len(scale), device=scale.device),
         problem=problem,
@@ -103,22 +107,23 @@ def _start(problem: Problem, risk: SmoothRisk | Hinges | None, settings: Setting
         running=flowing,
         port_voltage=point.port_voltage,
         feedback=torch.zeros_like(point.current),
-        jacobian=point.bus_response(point.tangent_source(system.directions)).real.contiguous(),
-        hessian=problem.c_L[:, None, None] * system.loss_hessian,
+        row_price=torch.zeros_like(point.voltage),
+        kkt=kkt_solver(system).at(problem, point),
     )
 
 
-def _result(work: _Work) -> Result:
+def _result(work: _Work) -> Termination:
     risk = work.risk.model.value if isinstance(work.risk, SmoothRisk) else work.residual * 0
-    return Result(replace(work.iterate, hinges=None), work.status, work.residual, risk)
+    iterate = replace(work.iterate, hinges=None)
+    return Termination(iterate, work.status, work.residual, work.row_price, risk)
 
 
-def _iterate(work: _Work, settings: Settings, refresh: bool) -> Tensor:
-    """Judge the iterate, and step the instances that go on; returns their rows."""
+def _iterate(work: _Work, stage: Stage, refresh: bool) -> Tensor:
+    """Test the iterate, and step the instances that go on; returns their rows."""
     problem, system, iterate = work.problem, work.problem.system, work.iterate
     injection = problem.injection(iterate.x)
     current, work.port_voltage, flow_error = sweep(
-        system.row_network, injection, work.port_voltage, settings.sweeps
+        system.row_network, injection, work.port_voltage, stage.sweeps
     )
     point = OperatingPoint(system.row_network, injection, current)
     hinges = None
@@ -128,9 +133,9 @@ def _iterate(work: _Work, settings: Settings, refresh: bool) -> Tensor:
     weights = list(work.norm_weights.split(system.inverters, 2))
     newton = NewtonSystem(problem, work.constraints, weights, iterate, point.voltage, hinges)
 
-    local, by_voltage = newton.rows.pull(newton.row_dual)
-    seed = point.seed(problem.c_L, by_voltage)
-    for _ in range(settings.sweeps):
+    local, work.row_price = newton.rows.pull(newton.row_dual)
+    seed = point.seed(problem.c_L, work.row_price)
+    for _ in range(stage.sweeps):
         previous, work.feedback = work.feedback, point.adjoint_step(seed + work.feedback)
     price = point.adjoint_price(seed + work.feedback)
     gradient = problem.linear + local + system.lift(problem.power_gradient(point, price))
@@ -143,88 +148,47 @@ def _iterate(work: _Work, settings: Settings, refresh: bool) -> Tensor:
     dual_error = dual_error.maximum(largest(work.feedback - previous) / 10)
 
     prices = work.scale[:, 0].maximum(largest(price) / 10)
-    status, residual = judge(
-        newton, prices, dual_error, flow_error, work.residual, settings.tolerance
-    )
+    status, residual = newton.status(prices, dual_error, flow_error, work.residual, stage.tolerance)
     work.status = torch.where(work.running, status, work.status)
     work.residual = torch.where(work.running, residual, work.residual)
     work.running = work.running & (status == Status.NOT_CONVERGED) & (flow_error < 1)
     running = indices(work.running)
     if len(running):
         if refresh:
-            _refresh(work, point, price, by_voltage, settings.sweeps // 3)
-        factor = _factorise(work, newton, None if risk is None else risk.hessian)
-        _step(work, newton, factor, gradient, dual_error[:, None], settings)
+            work.kkt = work.kkt.at(problem, point, (price, work.row_price), stage.sweeps // 3)
+        curvature = newton.curvature(None if risk is None else risk.hessian)
+        solve_kkt = work.kkt.factorise(problem, curvature, work.running)
+        _step(work, newton, solve_kkt, gradient, dual_error[:, None], stage)
     return running
-
-
-def _refresh(
-    work: _Work, point: OperatingPoint, price: Tensor, by_voltage: Tensor, sweeps: int
-) -> None:
-    """New derivatives of the network, in single precision: they only steer."""
-    system = work.problem.system
-    injection, current, directions, price = (
-        tensor.to(torch.complex64)
-        for tensor in (point.injection, point.current, system.directions, price)
-    )
-    point = OperatingPoint(system.rough_network, injection, current)
-    tangent = source = point.tangent_source(directions)
-    for _ in range(sweeps):
-        tangent = point.tangent_step(tangent).add_(source)
-    response = point.bus_response(tangent)
-    multipliers = price, work.problem.c_L.float(), by_voltage.float()
-    work.jacobian = response.real.double()
-    work.hessian = point.curvature(directions, tangent, response, *multipliers).double()
-
-
-def _factorise(work: _Work, newton: NewtonSystem, risk: Tensor | None) -> Tensor:
-    """The Cholesky factor of K. Where the network makes K indefinite, it is made convex."""
-    problem = work.problem
-    matrix = newton.matrix(work.jacobian, work.hessian, risk)
-    matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    rows = indices((failed > 0) & work.running)
-    if len(rows):
-        convex = 0.1 * problem.c_L[rows, None, None] * problem.system.loss_hessian
-        repair = problem.system.lift(problem.system.lift(convex - work.hessian[rows], 2), 1)
-        repair += matrix[rows]
-        repair.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12)
-        factor[rows] = torch.linalg.cholesky_ex(repair).L
-        work.hessian[rows] = convex
-    return factor
 
 
 def _step(
     work: _Work,
     newton: NewtonSystem,
-    factor: Tensor,
+    solve_kkt: Solve,
     gradient: Tensor,
     dual_error: Tensor,
-    settings: Settings,
+    stage: Stage,
 ) -> None:
     mu, size = newton.mu[:, None], work.problem.system.size
-    affine = newton.step(factor, work.jacobian, gradient)
+    affine = newton.step(solve_kkt, gradient)
     reach = newton.blocking(affine).clamp_(min=1).reciprocal_()
     left = torch.addcmul(1 - reach, reach.square(), newton.second_order(affine) / mu)
-    target = left.pow_(3).clamp_(settings.least_centring, 1).mul_(mu)
+    target = left.pow_(3).clamp_(stage.least_centring, 1).mul_(mu)
     # Do not let μ run ahead of the other errors: near the boundary, steps get short.
     least = (size / 100 * dual_error).minimum(mu / 2)
-    target = target.maximum(least).maximum(settings.tolerance / 100 * size * work.scale)
+    target = target.maximum(least).maximum(stage.tolerance / 100 * size * work.scale)
     # The second-order terms of a step that is soon blocked, or hardly taken, would mislead.
     trust = (
-        (3 * reach).clamp_(max=1).mul_((1 - target / mu).clamp_(min=0))
-        if settings.correct
-        else None
+        (3 * reach).clamp_(max=1).mul_((1 - target / mu).clamp_(min=0)) if stage.correct else None
     )
-    step = newton.step(factor, work.jacobian, gradient, target, affine, trust)
+    step = newton.step(solve_kkt, gradient, target, affine, trust)
 
-    blocking = newton.blocking(step) / settings.boundary
-    if step.voltage.shape[1]:
-        blocking = blocking.maximum(step.voltage.abs().amax(1, True) / _LARGEST_VOLTAGE_STEP)
+    blocking = newton.blocking(step) / stage.boundary
+    if step.rise.shape[1]:
+        blocking = blocking.maximum(step.rise.abs().amax(1, True) / _LARGEST_RISE)
     length = blocking.clamp_(min=1).reciprocal_()
-    work.running = (
-        work.running & (length[:, 0] >= settings.shortest_step) & step.curvature.isfinite()
-    )
+    work.running = work.running & (length[:, 0] >= stage.shortest_step) & step.curvature.isfinite()
     if isinstance(work.risk, SmoothRisk):
         length = work.risk.search_line(work.problem, work.iterate.x, step, length, work.running)
     work.iterate = newton.advance(step, length, mu.lerp(target, length)).map(

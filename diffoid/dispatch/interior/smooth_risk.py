@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, indices
-from diffoid.dispatch.interior.newton import Step
+from diffoid.dispatch.interior.newton import NewtonStep
 from diffoid.dispatch.problem import Problem
 from diffoid.risk.tail import RiskModel, Tail, Widths
 
@@ -38,7 +38,7 @@ class SmoothRisk(Batched):
         return iteration == _SETTLED or int(self.model.used.max()) > 0.9 * kept
 
     def search_line(
-        self, problem: Problem, x: Tensor, step: Step, length: Tensor, running: Tensor
+        self, problem: Problem, x: Tensor, step: NewtonStep, length: Tensor, running: Tensor
     ) -> Tensor:
         """Shorten steps along which φ bends more than they gain; move the model to their ends."""
         level = problem.level(x)

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import indices
-from diffoid.dispatch.interior.constraints import Constraints, LinearisedConstraints
+from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
 from diffoid.dispatch.interior.hinges import Hinges, centred_hinges
 from diffoid.dispatch.interior.newton import Iterate, norm_arguments, norm_weights
 from diffoid.dispatch.interior.norms import centred
 from diffoid.dispatch.problem import Problem
-from diffoid.grid.flow import OperatingPoint, magnitude, solve_currents
+from diffoid.grid.flow import OperatingPoint, solve_currents
 
 _STRETCH_PRICE = 1e6  # of the price scale
 _FIRST_GAP = 0.06  # of the price scale times the mean rating
@@ -23,7 +23,7 @@ def starting_point(
 ) -> tuple[Iterate, OperatingPoint, Tensor]:
     """The iterate, the network there, and whether any trial had a power flow (B,).
 
-    A `stretched` start has the voltage limits wide open, so that it is feasible whatever the
+    A `stretched` start has the network's limits wide open, so that it is feasible whatever the
     problem. That is slower, but it cannot stall on the way to a limit that is out of reach.
     """
     system, scale = problem.system, problem.price_scale()
@@ -48,19 +48,19 @@ def starting_point(
 
     size, price = system.size, _STRETCH_PRICE * (scale + problem.c_R[:, None])
     values = LinearisedConstraints(constraints, x, point.voltage).values
-    local, voltage = values.split([values.shape[1] - 2 * len(system.rows), 2 * len(system.rows)], 1)
+    bounds, regions, limits = (part.flatten(1) for part in constraints.split(values))
     if stretched:
         mu = size * price
-        mean = size + (size**2 + voltage.square() / 4).sqrt()
-        slack = torch.cat([local, mean + voltage / 2, mean - voltage / 2], 1)
+        mean = size + (size**2 + limits.square() / 4).sqrt()
+        slack = torch.cat([bounds, regions, mean + limits / 2, mean - limits / 2], 1)
     else:
         # With nothing to decide, as at night, the start is the answer if it keeps the limits.
-        idle = ~(problem.free.any(1, keepdim=True) | (voltage <= 0).any(1, keepdim=True))
+        idle = ~(problem.free.any(1, keepdim=True) | (limits <= 0).any(1, keepdim=True))
         mu = size * torch.where(
             idle, 1e-12 * scale, _FIRST_GAP * (scale + problem.c_R[:, None] / 4)
         )
-        voltage = torch.where(idle, voltage, voltage.abs().clamp(min=size))
-        slack = torch.cat([local, voltage, mu / (price - mu / voltage)], 1)
+        limits = torch.where(idle, limits, limits.abs().clamp(min=size))
+        slack = torch.cat([bounds, regions, limits, mu / (price - mu / limits)], 1)
     arguments, weights = norm_arguments(problem, x), norm_weights(problem, scale)
     norms = [centred(y, weight, mu) for y, weight in zip(arguments, weights, strict=True)]
     fairness = norms[1] if len(norms) > 1 else None
@@ -70,10 +70,8 @@ def starting_point(
 
 def _try(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """The currents at x, and how far (B,) it passes the limits: infinitely, if it collapses."""
-    system = problem.system
-    current, flowing = solve_currents(system.row_network, problem.injection(x), _ROUGHLY)
-    voltage = magnitude(system.row_network.bus_phasor(current))
-    excess = (voltage - system.v_max[system.rows]).maximum(system.v_min[system.rows] - voltage)
+    current, flowing = solve_currents(problem.system.row_network, problem.injection(x), _ROUGHLY)
+    excess = problem.row_excess(current)
     return current, torch.where(flowing, torch.nn.functional.pad(excess, (0, 1)).amax(1), torch.inf)
 
 

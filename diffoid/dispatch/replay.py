@@ -1,4 +1,4 @@
-"""Turn a back end's answer into the fields of a plan, trusting nothing that can be checked."""
+"""Replay a back end's answer on the AC network, and turn it into the fields of a plan."""
 
 from collections.abc import Mapping
 
@@ -7,23 +7,23 @@ from torch import Tensor
 
 from diffoid._batch import indices
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
-from diffoid.dispatch.system import LIMIT_TOLERANCE, System
+from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.grid.flow import COLLAPSE, magnitude, solve_currents
 
 _REGION_TOLERANCE = 1e-6  # of a rating
 
 
-def audit(
+def check_plan(
     problem: Problem, risk: Risk | None, solution: Solution, given: Mapping[str, Tensor]
 ) -> tuple[dict[str, Tensor], list[str]]:
     """The tensors (B, ...) of a `Plan` by name, and the status of each element."""
     system = problem.system
     outside = _region_violation(problem, solution.x.detach()) > _REGION_TOLERANCE
     x = _tidy(problem, solution.x)
-    state, flowing = _replay(problem, x)
+    current, flowing = solve_currents(system.network, problem.injection(x))
+    phasor, sizes = _phasors(problem, current)
 
-    voltage = state["voltage"].detach()
-    excess = torch.maximum(voltage - system.v_max, system.v_min - voltage)
+    excess = torch.maximum(sizes - problem.limit_upper, problem.limit_lower - sizes)
     beyond = excess > LIMIT_TOLERANCE
     status = solution.status
     claimed = status == Status.SOLVED
@@ -35,11 +35,12 @@ def audit(
     messages = ["solved"] * len(x)
     failed = indices(~solved).tolist()
     for row in failed:
-        messages[row] = _explain(system, solution, row, Status(int(status[row])), voltage[row])
+        messages[row] = _explain(problem, solution, row, Status(int(status[row])), sizes[row])
     answered = solved | (status == Status.INEXACT)
     if failed:
         x = torch.where(answered[:, None], x, problem.rest)
-        state, _ = _replay(problem, x)
+        current, _ = solve_currents(system.network, problem.injection(x))
+        phasor, sizes = _phasors(problem, current)
 
     presumed, curtailment, reactive, loads = system.split(x)
     size = problem.load_p.shape[1]
@@ -48,8 +49,10 @@ def audit(
     if risk is not None:
         var, cvar = risk.ensemble.measures(problem.level(x), risk.smoothing)
     effort = torch.linalg.vector_norm(torch.stack([curtailment, reactive]), dim=0)
-    price = torch.where(answered[:, None], solution.limit_price, 0)
-    fields = state | {
+    price = torch.zeros_like(excess)
+    price[:, solution.rows] = torch.where(answered[:, None], solution.row_price, 0)
+    fields = {
+        "losses": system.network.losses(current),
         "presumed": presumed,
         "curtailment": curtailment,
         "reactive": reactive,
@@ -61,13 +64,14 @@ def audit(
         "var": var,
         "cvar": cvar,
         "objective": zero,
-        "v_max_price": price.clamp(min=0),
-        "v_min_price": (-price).clamp(min=0),
         "solved": solved,
         "residual": solution.residual,
         "relaxation_gap": zero,
         "rank_gap": zero,
     }
+    parts = [system.by_limit(values) for values in (phasor, sizes, price)]
+    for limit in system.limits:
+        fields |= limit.fields(*(part[limit.name] for part in parts))
     for name, value in solution.overrides.items():
         fields[name] = _where(answered, value, fields[name])
     fields["objective"] = (
@@ -121,15 +125,15 @@ def _tidy(problem: Problem, x: Tensor) -> Tensor:
     )
 
 
-def _replay(problem: Problem, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-    network = problem.system.network
-    current, converged = solve_currents(network, problem.injection(x))
+def _phasors(problem: Problem, current: Tensor) -> tuple[Tensor, Tensor]:
+    """The limits' phasors (B, N) and their magnitudes."""
+    network = problem.system.limit_network
     phasor = network.bus_phasor(current)
-    voltage = magnitude(phasor) * network.supplied
-    return {"voltage": voltage, "phasor": phasor, "losses": network.losses(current)}, converged
+    return phasor, magnitude(phasor) * network.supplied
 
 
-def _explain(system: System, solution: Solution, row: int, status: Status, voltage: Tensor) -> str:
+@torch.no_grad()
+def _explain(problem: Problem, solution: Solution, row: int, status: Status, sizes: Tensor) -> str:
     note = solution.notes.get(row)
     if status == Status.COLLAPSE:
         return COLLAPSE
@@ -140,15 +144,12 @@ def _explain(system: System, solution: Solution, row: int, status: Status, volta
         return f"not converged: {note}; try more smoothing, milder weights or the other back end"
     if note:
         return f"infeasible: {note}"
-    above, below = voltage - system.v_max, system.v_min - voltage
-    name, limits, excess = (
-        ("v_max", system.v_max, above)
-        if above.max() > below.max()
-        else ("v_min", system.v_min, below)
+    bounds = sizes.clamp(problem.limit_lower[row], problem.limit_upper[row])
+    size, bound = problem.system.by_limit(sizes), problem.system.by_limit(bounds)
+    excess = problem.system.by_limit((sizes - bounds).abs())
+    limit = max(
+        problem.system.limits, key=lambda limit: max(excess[limit.name].tolist(), default=0)
     )
-    bus = int(excess.argmax())
-    return (
-        f"infeasible: bus {system.feeder.bus_names[bus]!r} stays at {float(voltage[bus]):.5f} pu, "
-        f"beyond its limit {name} = {float(limits[bus]):g} pu, whatever the inverters do; "
-        "check the loads or ease the limit"
-    )
+    worst = int(excess[limit.name].argmax())
+    values = float(size[limit.name][worst]), float(bound[limit.name][worst])
+    return f"infeasible: {limit.explain(worst, *values, solution.remedy)}"

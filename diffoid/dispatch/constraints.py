@@ -1,0 +1,137 @@
+"""The inequalities of (13) as named blocks of rows g(x) >= 0, in kW. Both back ends read them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import Batched
+from diffoid.dispatch.problem import Problem
+
+
+@dataclass
+class Blocks(Batched):
+    """k blocks of the rows offset + slope · v >= 0, on the same arguments v.
+
+    A row that does not apply is held at 1, which spares a solver any masks.
+    """
+
+    names: tuple[str, ...]
+    applies: Tensor  # (B, k, rows) bool
+    offset: Tensor  # (B, k, rows)
+    slope: Tensor  # (B, k, rows), or (B, k, 3, rows) if a row has three arguments
+
+    @classmethod
+    def of(cls, **blocks: tuple[Tensor, Tensor, Tensor]) -> "Blocks":
+        """Each block is where it applies (B, rows), its offset and its slope."""
+        applies, offset, slope = (torch.stack(p, 1) for p in zip(*blocks.values(), strict=True))
+        slope = slope * (applies if slope.ndim == 3 else applies[:, :, None])
+        return cls(tuple(blocks), applies, torch.where(applies, offset, 1), slope)
+
+    def named(self, rows: Tensor) -> dict[str, Tensor]:
+        """`rows` (B, k, ...) by the name of their block."""
+        return dict(zip(self.names, rows.unbind(1), strict=True))
+
+    def at(self, arguments: Tensor) -> Tensor:
+        """The values (B, k, rows), if each row has one of the `arguments` (B, rows)."""
+        return torch.addcmul(self.offset, self.slope, arguments[:, None])
+
+
+@dataclass
+class Constraints(Batched):
+    bounds: Blocks  # on x
+    regions: Blocks  # on each inverter's (d, p_c, q_c), less bend ((d - p_c)² + q_c²) / 2
+    bend: Tensor  # (B, k, H)
+    limits: Blocks  # on the magnitudes at `System.rows`
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Constraints":
+        system = problem.system
+        free_d, free_p, free_q, free_loads = system.split(problem.free)
+        never, one = torch.zeros_like(free_d), torch.ones_like(problem.lower)
+        bounds = Blocks.of(  # (14i) for d and ℓ, and p_c >= 0
+            floor=(torch.cat([free_d, free_p, never, free_loads], 1), -problem.lower, one),
+            ceiling=(torch.cat([free_d, never, never, free_loads], 1), problem.upper, -one),
+        )
+        zero = torch.zeros_like(problem.group)
+        along, across = system.wedge[:, None] + zero
+        regions = Blocks.of(
+            # The minimum power factor, (14e) and (14f). Where there is none, p_c <= d is left.
+            injecting=(free_p, zero, torch.stack([along, -along, -across], 1)),
+            absorbing=(
+                free_p & free_q & (across > 0),
+                zero,
+                torch.stack([along, -along, across], 1),
+            ),
+            rating=(free_p | free_q, zero + system.rating / 2, torch.stack([zero] * 3, 1)),  # (14c)
+        )
+        bend = torch.stack([zero, zero, (free_p | free_q) / system.rating], 1)
+        return cls(bounds, regions, bend, limit_blocks(problem))
+
+    def split(self, rows: Tensor) -> list[Tensor]:
+        """The parts (B, k, ·) for the bounds, regions and limits, of all `rows` (B, m)."""
+        shapes = [blocks.offset.shape[1:] for blocks in (self.bounds, self.regions, self.limits)]
+        parts = rows.split_with_sizes([shape.numel() for shape in shapes], 1)
+        return [part.view(len(rows), *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def limit_blocks(problem: Problem) -> Blocks:
+    lower, upper = problem.row_limits()
+    always, scale = (
+        torch.ones_like(lower, dtype=torch.bool),
+        problem.system.row_scale.expand_as(lower),
+    )
+    return Blocks.of(upper=(always, upper * scale, -scale), lower=(always, -lower * scale, scale))
+
+
+class LinearisedConstraints:
+    """g (B, m) and its Jacobian at one x. The magnitudes' own Jacobian is left to the caller."""
+
+    def __init__(self, constraints: Constraints, x: Tensor, magnitudes: Tensor) -> None:
+        self.constraints, regions = constraints, constraints.regions
+        self._size = regions.offset.shape[2]
+        self._square = x.new_tensor([[1, -1, 0], [-1, 1, 0], [0, 0, 1]])
+        own = self._by_inverter(x)
+        bent = constraints.bend[:, :, None] * (self._square @ own)
+        self.jacobian = regions.slope - bent  # (B, k, 3, H), of the regions
+        inside = regions.offset + (regions.slope.sub(bent, alpha=0.5) * own).sum(2)
+        self.values = _joined(constraints.bounds.at(x), inside, constraints.limits.at(magnitudes))
+
+    def _by_inverter(self, x: Tensor) -> Tensor:
+        return x[:, : 3 * self._size].view(-1, 1, 3, self._size)
+
+    def change(self, step: Tensor, rise: Tensor) -> Tensor:
+        """The change of g along `step` (B, n), which moves the magnitudes by `rise` (B, M)."""
+        return _joined(
+            self.constraints.bounds.slope * step[:, None],
+            (self.jacobian * self._by_inverter(step)).sum(2),
+            self.constraints.limits.slope * rise[:, None],
+        )
+
+    def pull(self, duals: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of -duals · g: in x (B, n) with the magnitudes held, and in those (B, M)."""
+        bounds, regions, limits = self.constraints.split(-duals)
+        gradient = (self.constraints.bounds.slope * bounds).sum(1)
+        gradient[:, : 3 * self._size] += (self.jacobian * regions[:, :, None]).sum(1).flatten(1)
+        return gradient, (self.constraints.limits.slope * limits).sum(1)
+
+    def stiffness(self, weights: Tensor, duals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Jᵀ diag(weights) J and the regions' curvature, in parts.
+
+        These are a diagonal in x (B, n), each inverter's block (B, 3, 3, H), and a diagonal in the
+        magnitudes (B, M).
+        """
+        constraints = self.constraints
+        bounds, regions, limits = constraints.split(weights)
+        bend = (constraints.split(duals)[1] * constraints.bend).sum(1)[:, None, None]
+        weighted = self.jacobian * regions[:, :, None]
+        blocks = (weighted[:, :, None] * self.jacobian[:, :, :, None]).sum(1)
+        return (
+            (bounds * constraints.bounds.slope.square()).sum(1),
+            blocks.addcmul_(bend, self._square[..., None]),
+            (limits * constraints.limits.slope.square()).sum(1),
+        )
+
+
+def _joined(*parts: Tensor) -> Tensor:
+    return torch.cat([part.flatten(1) for part in parts], 1)
