@@ -43,10 +43,12 @@ class DenseKKT(Batched):
             tangent = point.solve_tangent(point.tangent_source(directions), _TANGENT_TOLERANCE)
         else:  # single precision is enough to steer by
             point = OperatingPoint(
-                system.rough_network, point.injection.cfloat(), point.current.cfloat()
+                system.rough_network,
+                point.injection.to(torch.cfloat),
+                point.current.to(torch.cfloat),
             )
-            directions = directions.cfloat()
-            prices = prices[0].cfloat(), prices[1].float(), prices[2].float()
+            directions = directions.to(torch.cfloat)
+            prices = prices[0].to(torch.cfloat), prices[1].float(), prices[2].float()
             tangent = source = point.tangent_source(directions)
             for _ in range(sweeps):
                 tangent = point.tangent_step(tangent).add_(source)
