@@ -12,7 +12,7 @@ from diffoid.grid.readers.opendss.distances import positions, read_links, spans
 from diffoid.grid.readers.opendss.engine import solve_script
 from diffoid.grid.readers.opendss.grid import NodeGrid, read_grid
 from diffoid.grid.readers.opendss.model import SolvedScript
-from diffoid.grid.readers.opendss.script import Script
+from diffoid.grid.readers.opendss.script.reader import Script
 
 _LAST_PHASE = 3  # by custom, a neutral has a higher number
 

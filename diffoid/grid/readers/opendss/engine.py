@@ -20,7 +20,7 @@ from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.opendss import worker as program
 from diffoid.grid.readers.opendss.model import PROPERTIES, Element, SolvedScript
 from diffoid.grid.readers.opendss.rules import PASSED_CLASSES
-from diffoid.grid.readers.opendss.script import Script, Vocabulary, read_script
+from diffoid.grid.readers.opendss.script.reader import Script, Vocabulary, read_script
 
 MAX_SECONDS = 300
 

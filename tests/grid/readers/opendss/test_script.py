@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diffoid
-from diffoid.grid.readers.opendss.script import Vocabulary, read_script
-from diffoid.grid.readers.opendss.syntax import fields, quoted
+from diffoid.grid.readers.opendss.script.reader import Vocabulary, read_script
+from diffoid.grid.readers.opendss.script.syntax import fields, quoted
 from tests.grid.readers.opendss.support import (
     BASES,
     STREET,
@@ -194,7 +194,7 @@ def test_redirects_that_nest_or_multiply_are_refused(folder, monkeypatch):
     write(folder, "", "40.dss")
     with pytest.raises(ValueError, match="nested more than 30 deep"):
         diffoid.read_feeder("0.dss")
-    monkeypatch.setattr("diffoid.grid.readers.opendss.files.MAX_FILES", 100)
+    monkeypatch.setattr("diffoid.grid.readers.opendss.script.files.MAX_FILES", 100)
     with pytest.raises(ValueError, match="opens more than 100 files"):
         diffoid.read_feeder("20.dss")
 

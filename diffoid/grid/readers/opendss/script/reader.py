@@ -14,8 +14,8 @@ from pathlib import Path
 
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.opendss import rules
-from diffoid.grid.readers.opendss.files import Files
-from diffoid.grid.readers.opendss.syntax import Field, fields, quoted, spellings, statements
+from diffoid.grid.readers.opendss.script.files import Files
+from diffoid.grid.readers.opendss.script.syntax import Field, fields, quoted, spellings, statements
 from diffoid.grid.readers.text import read_text
 
 MAX_DEPTH = 30
