@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffoid._implicit import eager
+
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
 
 
@@ -39,18 +41,27 @@ def batch_error(what: str, failed: Tensor, reasons: Sequence[str]) -> SolveError
 
 
 def placement(*values: object) -> tuple[torch.device, torch.dtype]:
-    """The device and dtype of a result. As in torch, scalars count only if nothing else does."""
+    """The device and dtype of a result. As in torch, scalars count only if nothing else does.
+
+    Tensors on the CPU, such as a feeder's own, follow the others to their device.
+    """
     tensors = [value for value in values if isinstance(value, Tensor)]
     tensors = [tensor for tensor in tensors if tensor.ndim] or tensors
-    devices = {tensor.device for tensor in tensors}
+    devices = {tensor.device for tensor in tensors if tensor.device.type != "cpu"}
     if len(devices) > 1:
         names = " and ".join(sorted(map(str, devices)))
         raise ValueError(f"the inputs are on {names}; move them to one device")
+    for device in devices:
+        if device.type == "mps" or (
+            device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64
+        ):
+            raise ValueError(f"{device} has no float64, which diffoid needs; pass tensor.cpu()")
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
     dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else torch.float64
     return (devices.pop() if devices else torch.device("cpu")), dtype
 
 
+@eager
 def as_tensor(
     name: str,
     value: TensorLike,

@@ -6,7 +6,7 @@ from pathlib import Path
 import diffoid
 
 FOLDERS = ["grid", "risk", "dispatch", "data", "learning", "cli"]
-HEAVY = ["cvxpy", "matplotlib", "opendssdirect", "openpyxl", "pandapower", "pvlib"]
+HEAVY = ["cvxpy", "matplotlib", "opendssdirect", "openpyxl", "pandapower", "pvlib", "torch._dynamo"]
 
 
 def imported_modules(path):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from diffoid import _checks as checks
+from diffoid._implicit import refuse_transforms
 from diffoid.grid.feeder import Feeder
 
 _WEIGHTS = ("c_R", "c_L", "c_P", "c_z", "c_F")
@@ -31,11 +32,7 @@ class Inputs:
         self.device, self.dtype = checks.placement(*given.values())
         self.tensors: dict[str, Tensor] = {}
         self._batches: dict[str, tuple[int, ...]] = {}
-        for name, value in given.items():
-            tensor, trailing = self._check(name, value, feeder, parameter_shapes)
-            self.tensors[name] = tensor
-            self._batches[name] = tuple(tensor.shape[: tensor.ndim - trailing])
-        self.batch = checks.batch_shape(self._batches)
+        self._add({k: self._check(k, v, feeder, parameter_shapes) for k, v in given.items()})
         counts = {name: self.tensors[name].shape[-2] for name in _SCENARIOS if name in given}
         if len(set(counts.values())) > 1:
             raise ValueError(f"the numbers of scenarios differ: {counts}; draw as many of each")
@@ -46,15 +43,19 @@ class Inputs:
 
     def include(self, tensors: Mapping[str, tuple[Tensor, int]], scenario_count: int) -> None:
         """Carry further tensors along, each with how many dimensions belong to one instance."""
-        for name, (tensor, trailing) in tensors.items():
-            self.tensors[name] = tensor
-            self._batches[name] = tuple(tensor.shape[: tensor.ndim - trailing])
-        self.batch = checks.batch_shape(self._batches)
+        self._add(tensors)
         if self.scenario_count not in (0, scenario_count):
             raise ValueError(
                 f"count is {scenario_count}, but the loads have {self.scenario_count} scenarios"
             )
         self.scenario_count = scenario_count
+
+    def _add(self, tensors: Mapping[str, tuple[Tensor, int]]) -> None:
+        for name, (tensor, trailing) in tensors.items():
+            refuse_transforms(tensor)
+            self.tensors[name] = tensor
+            self._batches[name] = tuple(tensor.shape[: tensor.ndim - trailing])
+        self.batch = checks.batch_shape(self._batches)
 
     def _check(
         self, name: str, value: Any, feeder: Feeder, shapes: Mapping[str, tuple[int, ...]]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
+from diffoid._implicit import eager
 from diffoid.dispatch.formulate import Summarise, formulate
 from diffoid.dispatch.inputs import PARAMETER, Inputs
 from diffoid.dispatch.interior.backend import InteriorPointBackend
@@ -37,9 +38,10 @@ class OIDLayer(torch.nn.Module):
         backend: "torch" is a batched interior-point solver. "cvxpylayers" is slower, but carries
             the relaxations and `extension`. "auto" takes "torch" where the options allow.
         network: "ac" is the exact power flow; "socp" and "sdp" are the paper's relaxations.
-        smoothing: how far the kinks of (12) are rounded off, in standard deviations of the total
-            PV power; see `docs/layer.md`. 0 is the paper's exact program, whose gradients in c_R
-            and β are of little use.
+        smoothing: scales the half-widths over which the hinges of (12) are rounded off: a house's
+            is 12.5 × smoothing standard deviations of its PV, and the outer one 0.5 × smoothing
+            of the total's (up to 3 times that below 1000 scenarios). 0 is the paper's exact
+            program, whose gradients in c_R and β are of little use.
         on_failure: "raise" a `SolveError`, or "mask": flag the element in `plan.solved`, keep it
             finite, and give it no gradient.
         surplus: "per_house", or "network" for the network-wide surplus of footnote 2.
@@ -87,6 +89,7 @@ class OIDLayer(torch.nn.Module):
             cones = ConeBackend(self._system(torch.device("cpu"), False, False), network, extension)
             self._solver, self._parameter_shapes = cones, cones.parameter_shapes
 
+    @eager
     def forward(
         self,
         forecast: TensorLike,
@@ -125,25 +128,7 @@ class OIDLayer(torch.nn.Module):
             load_p_scenarios, load_q_scenarios: (..., S, L), to make those loads uncertain.
             parameters: the values of the `extension`'s parameters, by name.
         """
-        arguments = {
-            "forecast": forecast,
-            "scenarios": scenarios,
-            "load_p": load_p,
-            "load_q": load_q,
-            "c_R": c_R,
-            "beta": beta,
-            "c_L": c_L,
-            "c_P": c_P,
-            "c_z": c_z,
-            "lower": lower,
-            "upper": upper,
-            "c_F": c_F,
-            "surplus_weights": surplus_weights,
-            "group_weights": group_weights,
-            "enabled": enabled,
-            "load_p_scenarios": load_p_scenarios,
-            "load_q_scenarios": load_q_scenarios,
-        }
+        arguments = {k: v for k, v in locals().items() if k not in ("self", "parameters")}
         inputs = self._inputs(arguments, parameters)
         if not math.prod(inputs.batch):
             return self._plan(inputs, [self._solve_nothing(inputs)])

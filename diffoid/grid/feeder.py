@@ -8,6 +8,7 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
+from diffoid._implicit import eager
 from diffoid.grid import edits
 from diffoid.grid.circuit import Circuit
 from diffoid.grid.distances import distance_correlation
@@ -135,6 +136,7 @@ class Feeder:
         """
         return type(self)(edits.set_zip_shares(self._circuit, active, reactive))
 
+    @eager
     def power_flow(
         self,
         p: TensorLike,
@@ -170,6 +172,7 @@ class Feeder:
         complex_dtype = torch.promote_types(dtype, torch.complex64)
         return PowerFlow(voltage.to(dtype), losses.to(dtype), phasor.to(complex_dtype), converged)
 
+    @eager
     def voltage_sensitivity(
         self,
         p: TensorLike = 0.0,

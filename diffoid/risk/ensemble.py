@@ -140,7 +140,7 @@ class _Statistics(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        refuse_second_derivative()
+        refuse_second_derivative(*gradients)
         scenarios, weight, mean, inner, outer, top, total = ctx.saved_tensors
         count = scenarios.shape[1]
         by_inner = torch.where(inner > 0, gradients[0] / (count * inner), 0)[:, None]

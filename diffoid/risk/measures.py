@@ -5,7 +5,7 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid._implicit import attach
+from diffoid._implicit import attach, eager
 from diffoid.risk.hinge import (
     hinge,
     rounded_excess,
@@ -69,6 +69,7 @@ def cvar(values: TensorLike, beta: TensorLike, *, width: TensorLike = 0.0) -> Te
     return _measures(values, beta, width)[1]
 
 
+@eager
 def _measures(values: TensorLike, beta: TensorLike, width: TensorLike) -> tuple[Tensor, Tensor]:
     device, dtype = checks.placement(values, beta, width)
     outcomes = checks.as_tensor("values", values, device)
@@ -115,5 +116,5 @@ def smooth_measures(ordered: Tensor, mass: Tensor, width: Tensor) -> tuple[Tenso
     # In a gap between scenarios any α will do, and the one that is found is the gap's middle.
     last_in, first_out = threshold_neighbours(ordered, mass.detach())
     in_gap = density * width < 1e-9
-    root = attach(alpha, excess, lambda gradient: torch.where(in_gap, 0, gradient / density))
+    root = attach(alpha, excess, lambda by: torch.where(in_gap, 0, by / density), vectorises=True)
     return torch.where(in_gap, (last_in + first_out) / 2, root), conditional

@@ -2,9 +2,11 @@
 
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffoid
+from diffoid.dispatch.inputs import Inputs
 from diffoid.dispatch.interior import method
 from tests.hours import decisions, small_feeder, sunny_hour
 
@@ -24,7 +26,7 @@ def pipeline(device, options):
     risk = diffoid.cvar(diffoid.surplus(forecast, drawn, width=0.1), 0.8, width=0.1)
     layer = diffoid.OIDLayer(FEEDER, on_failure="mask", **options)
     plan = layer(forecast, scenarios + forecast[:, None] / 100, load_p, load_q, c_R=1.5, c_F=0.1)
-    outcome = diffoid.simulate(FEEDER, plan, scenarios, load_p, load_q, on_failure="mask")
+    outcome = diffoid.simulate(FEEDER, plan, scenarios, load_p, FEEDER.load_q, on_failure="mask")
     loss = outcome.cost().sum() + plan.objective.sum() + plan.var.sum()
     assert torch.autograd.grad(risk.sum(), forecast)[0].device == forecast.device
     return decisions(plan), torch.autograd.grad(loss, forecast)[0]
@@ -47,6 +49,28 @@ def test_cuda_agrees_with_the_cpu(options):
     assert gradient.is_cuda
     torch.testing.assert_close(plans.cpu(), expected[0], atol=1e-5, rtol=0)
     torch.testing.assert_close(gradient.cpu(), expected[1], atol=1e-3, rtol=1e-2)
+
+
+def test_the_feeders_own_tensors_follow_the_inputs_to_their_device(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda _: [1.0, 1.0])  # "meta" holds no values
+    arguments = {
+        "forecast": HOURS["forecast"].to("meta"),
+        "load_p": FEEDER.load_p,
+        "surplus_weights": diffoid.sensitivity_weights(FEEDER),
+    }
+    inputs = Inputs(FEEDER, arguments, {})
+    assert [tensor.device.type for tensor in inputs.tensors.values()] == ["meta"] * 3
+
+
+@pytest.mark.parametrize(
+    ("devices", "message"),
+    [(("mps", "cpu"), "mps.* has no float64"), (("mps", "meta"), "move them to one device")],
+)
+def test_devices_that_cannot_serve_are_named(devices, message):
+    with FakeTensorMode():
+        forecast, load = (torch.empty(6, device=device) for device in devices)
+    with pytest.raises(ValueError, match=message):
+        diffoid.OIDLayer(FEEDER)(forecast, None, load, 0.0)
 
 
 class Synchronisations(TorchDispatchMode):

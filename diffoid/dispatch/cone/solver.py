@@ -10,6 +10,7 @@ from cvxpylayers.interfaces import SolverInterface
 from scipy import sparse
 from torch import Tensor
 
+from diffoid._implicit import eager
 from diffoid.dispatch.cone.cones import EXP, POS, PSD, SOC, ZERO
 from diffoid.dispatch.cone.conic import ConeProgram, Ending, Point
 from diffoid.dispatch.cone.literal import LiteralRisk
@@ -95,6 +96,7 @@ class ClarabelSolver(SolverInterface):
                 saved.append((program, present, job.point))
         return torch.from_numpy(primal), torch.from_numpy(dual), saved
 
+    @eager
     def derivative_torch_batch(
         self, dprimal: Any, ddual: Any, saved_state: Any
     ) -> tuple[None, Tensor, Tensor]:
