@@ -8,7 +8,7 @@ import torch
 
 from benchmarks import cases
 from benchmarks.measure import in_new_process
-from diffoid.cli.output import new_figure, save_figure
+from diffoid.report.plots.figures import new_figure, save_figure
 
 _CASES = {
     "clarabel": cases.against_clarabel,

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from diffoid.cli.train_study import saving
+import diffoid
 
 reports = [json.loads(Path(path).read_text("utf-8")) for path in sys.argv[1:]]
 if len(reports) < 2:
@@ -41,4 +41,5 @@ print(f"95% interval over the seeds: {interval(savings, '.1%')}")
 
 # Every seed has the same test days, so the seeds alone understate the doubt.
 ours, theirs = (over_seeds("daily_cost", m).mean(0) for m in ("end_to_end", "two_stage_tuned"))
-print("95% interval over the test days: {low:.1%} to {high:.1%}".format(**saving(ours, theirs)))
+paired = diffoid.paired_saving(ours, theirs)
+print(f"95% interval over the test days: {paired['low']:.1%} to {paired['high']:.1%}")

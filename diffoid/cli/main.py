@@ -1,4 +1,7 @@
-"""The `diffoid` command. Each subcommand is a module with `add_parser` and `run`."""
+"""The `diffoid` command. Each subcommand is a module with `add_parser` and `run`.
+
+Only `run` imports torch, so that --help and a mistyped flag are answered at once.
+"""
 
 import argparse
 import importlib.metadata
@@ -9,15 +12,12 @@ import warnings
 from collections.abc import Sequence
 from types import ModuleType
 
-from tqdm import tqdm
-
-from diffoid._checks import SolveError
+import diffoid
 from diffoid.cli import dispatch, reproduce, sensitivity, train, tune
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
 COMMANDS: tuple[ModuleType, ...] = (tune, train, dispatch, sensitivity, reproduce)
 
-_USER_ERRORS = (ValueError, OSError, ImportError, SolveError)
 _INTERRUPTED = 130
 
 
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as under `| head`; the flush at exit must not fail again
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except _USER_ERRORS as error:
+    except (ValueError, OSError, ImportError, diffoid.SolveError) as error:
         if os.environ.get("DIFFOID_TRACEBACK"):
             raise
         print(f"error: {_describe(error)}", file=sys.stderr)
@@ -77,6 +77,8 @@ def _version() -> str:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    from tqdm import tqdm
+
     tqdm.write(f"warning: {message}", file=sys.stderr)
 
 

@@ -1,20 +1,15 @@
-"""The flags that commands share, and what they load."""
+"""The flags that commands share."""
 
 import argparse
 import math
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-import torch
-
-import diffoid
+from diffoid import _defaults as defaults
 from diffoid.data.columns import UNITS
-from diffoid.data.history import History, read_history
 from diffoid.data.tables.numerals import DECIMALS
 from diffoid.data.tables.timestamps import DATE_ORDERS
-from diffoid.grid.feeder import Feeder
 
 _Number = TypeVar("_Number", int, float)
 
@@ -39,20 +34,19 @@ positive = _ranged(float, lambda x: 0 < x < math.inf, "a positive number")
 non_negative = _ranged(float, lambda x: 0 <= x < math.inf, "a number of at least 0")
 probability = _ranged(float, lambda x: 0 < x < 1, "a number inside (0, 1)")
 share = _ranged(float, lambda x: 0 <= x <= 1, "a share from 0 to 1, such as 0.1 for 10%")
+scenario_count = _ranged(int, lambda n: 1 <= n <= 100_000, "a whole number from 1 to 100000")
 _power_factor = _ranged(float, lambda x: 0 < x <= 1, "a power factor in (0, 1]")
 _seed = _ranged(int, lambda n: 0 <= n < 2**32, f"a whole number from 0 to {2**32 - 1}")
 
 
-def add_feeder_options(parser: argparse.ArgumentParser, *, required: bool = False) -> None:
+def add_feeder_options(parser: argparse.ArgumentParser) -> None:
     """The flags that `load_feeder` reads."""
     group = parser.add_argument_group("feeder")
     group.add_argument(
         "--feeder",
         type=Path,
-        required=required,
         metavar="FILE",
-        help="pandapower .json, MATPOWER .m or OpenDSS .dss"
-        + ("" if required else " (default: the paper's feeder)"),
+        help="pandapower .json, MATPOWER .m or OpenDSS .dss (default: the paper's feeder)",
     )
     group.add_argument(
         "--v-min", type=non_negative, metavar="PU", help="lower voltage limit (default: the file's)"
@@ -75,33 +69,6 @@ def add_feeder_options(parser: argparse.ArgumentParser, *, required: bool = Fals
     group.add_argument(
         "--at", metavar="NAMES", help="with --add-inverters: only at these loads, as in H1,H2"
     )
-
-
-def load_feeder(args: argparse.Namespace) -> Feeder:
-    """The feeder that the flags describe: the paper's if there is no --feeder."""
-    if args.at is not None and args.add_inverters is None:
-        raise ValueError("--at needs --add-inverters KVA, the rating of the inverters to put there")
-    given = {
-        name: getattr(args, name)
-        for name in ("v_min", "v_max", "min_power_factor")
-        if getattr(args, name) is not None
-    }
-    if args.feeder is None:
-        for name in ("v_min", "v_max", "add_inverters"):
-            if getattr(args, name) is not None:
-                raise ValueError(f"--{name.replace('_', '-')} needs --feeder FILE")
-        return Feeder.fishbone().with_regions(**given) if given else Feeder.fishbone()
-    feeder = diffoid.read_feeder(args.feeder, **given)
-    if args.add_inverters is not None:
-        names = None if args.at is None else [n.strip() for n in args.at.split(",") if n.strip()]
-        feeder = feeder.with_inverters(args.add_inverters, at=names)
-        if args.min_power_factor is not None:
-            feeder = feeder.with_regions(min_power_factor=args.min_power_factor)
-    if not feeder.inverter_names:
-        raise ValueError(
-            f"{args.feeder} has no inverters; put one at every load with --add-inverters KVA"
-        )
-    return feeder
 
 
 def add_history_options(parser: argparse.ArgumentParser) -> None:
@@ -136,30 +103,15 @@ def add_history_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_history(args: argparse.Namespace, path: Path, feeder: Feeder) -> History:
-    return read_history(
-        path,
-        feeder,
-        load_power_factor=args.load_power_factor,
-        unit=args.unit,
-        timezone=args.timezone,
-        date_order=args.date_order,
-        decimal=args.decimal,
-        encoding=args.encoding,
-        sheet=args.sheet,
-        allow_gaps=args.allow_gaps,
-    )
-
-
-def add_run_options(parser: argparse.ArgumentParser, *, out: str | None = "diffoid-out") -> None:
-    """--out, with this default, --seed and --device, for `load_out` and `load_device`."""
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    """The flags for `load_out` and `load_device`."""
     group = parser.add_argument_group("run")
     group.add_argument(
         "--out",
         type=Path,
-        default=out,
+        default="diffoid-out",
         metavar="DIR",
-        help="folder for the results" + (" (default: %(default)s)" if out else ""),
+        help="folder for the results (default: %(default)s)",
     )
     group.add_argument(
         "--seed", type=_seed, default=0, help="of every random draw (default: %(default)s)"
@@ -167,25 +119,56 @@ def add_run_options(parser: argparse.ArgumentParser, *, out: str | None = "diffo
     group.add_argument("--device", default="cpu", help="such as cuda:0 (default: %(default)s)")
 
 
-def load_device(args: argparse.Namespace) -> torch.device:
-    try:
-        device = torch.device(args.device)
-        torch.ones(1, dtype=torch.float64, device=device).item()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).partition("\n")[0].partition(". ")[0]
-        raise ValueError(
-            f"--device is {args.device!r}, which cannot compute in float64 here ({reason}); "
-            "use cpu, or cuda with a CUDA build of torch"
-        ) from None
-    return device
+def add_risk_options(parser: argparse.ArgumentParser) -> None:
+    """The weights and the error of a forecast, which `load_risk` reads."""
+    group = parser.add_argument_group("risk")
+    group.add_argument(
+        "--weights", type=Path, metavar="FILE", help="from diffoid tune (default: the paper's)"
+    )
+    group.add_argument(
+        "--risk-weight",
+        type=non_negative,
+        metavar="C_R",
+        help="higher is safer and dearer (default: c_R of --weights, or else 1)",
+    )
+    group.add_argument(
+        "--sigma",
+        type=share,
+        metavar="SHARE",
+        help="standard deviation of the forecast's error, as a share of the forecast "
+        f"(default: the sigma_<name> columns, or else {defaults.PAPER_SIGMA})",
+    )
+    add_correlation_length(group)
+    for flag, default, purpose in (
+        ("--scenarios", defaults.PAPER_SCENARIOS, "to plan each step"),
+        ("--draws", defaults.DRAWS, "to test each plan"),
+    ):
+        group.add_argument(
+            flag,
+            type=count,
+            default=default,
+            metavar="N",
+            help=f"samples of the sun {purpose} (default: %(default)s)",
+        )
 
 
-def load_out(args: argparse.Namespace) -> Path:
-    """The folder for the results, made and tried now so that no long run is lost to it."""
-    try:
-        args.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=args.out).close()
-    except OSError as error:
-        reason = "it is a file" if args.out.is_file() else error.strerror
-        raise ValueError(f"--out is {args.out}, which cannot hold the results: {reason}") from None
-    return args.out
+def add_correlation_length(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--correlation-length",
+        type=positive,
+        default=defaults.PAPER_LENGTH,
+        metavar="METRES",
+        help="over which the errors' correlation falls to 1/e (default: %(default)g)",
+    )
+
+
+def add_price_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("prices for an hour, which make up the simulated cost")
+    for name, (default, meaning) in defaults.PRICES.items():
+        group.add_argument(
+            "--" + name.replace("_", "-"),
+            type=non_negative,
+            default=default,
+            metavar="PRICE",
+            help=f"of {meaning} (default: %(default)g)",
+        )

@@ -6,10 +6,10 @@ import warnings
 import torch
 from torch import Tensor
 
+from diffoid._defaults import PAPER_LENGTH
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.feeder import Feeder
 
-PAPER_LENGTH = 300.0  # metres
 _ASSUMED_DISTANCE = 100.0  # metres; about the mean between two houses of the paper's feeder
 
 

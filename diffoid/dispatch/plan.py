@@ -5,20 +5,23 @@ from typing import Any
 
 from torch import Tensor
 
+from diffoid._record import Record
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Plan:
+class Plan(Record):
     """A batch (...) of dispatches. Powers are in kW and kvar, and voltages in pu.
 
-    An element that failed books no control, and carries no gradient. The exception is an
+    An element that failed procures no control, and carries no gradient. The exception is an
     inexact relaxation, which keeps its values so that its gap and bound can be read.
+    `plan[index]` indexes the batch of every field.
 
     Attributes:
-        presumed: (..., H) the available power d that the plan provides for.
+        presumed: (..., H) the available power d that the plan presumes.
         curtailment: (..., H) p_c. The planned output is `presumed - curtailment`.
         reactive: (..., H) q_c; negative is absorbed.
         selected: (..., H) bool, the inverters that are called on.
-        presumed_load_p, presumed_load_q: (..., L) the loads that the plan provides for. They
+        presumed_load_p, presumed_load_q: (..., L) the loads that the plan presumes. They
             differ from the forecast only where load scenarios were given.
         voltage: (..., N) magnitudes at the presumed powers.
         phasor: (..., N) the same as complex numbers.
@@ -56,3 +59,7 @@ class Plan:
     residual: Tensor
     relaxation_gap: Tensor
     rank_gap: Tensor
+
+    @property
+    def _batch(self) -> Tensor:
+        return self.solved

@@ -1,1 +1,1 @@
-"""Simulation, tuning, forecasters and sensitivities."""
+"""Forecasters, and the tuning, training and calibration of policies."""

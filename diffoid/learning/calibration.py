@@ -17,25 +17,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from diffoid import _checks as checks
 from diffoid._batch import indices
 from diffoid._checks import TensorLike
+from diffoid._defaults import CONFIDENCE
 from diffoid.dispatch.layer import OIDLayer
-from diffoid.learning.hours import (
-    Hours,
-    Prices,
-    Weights,
-    check_settings,
-    masking,
-    may_need_control,
-    score_all,
-    warn_of_missing_plans,
-)
+from diffoid.evaluation.policies import Dispatch, NoControl, Weights
+from diffoid.evaluation.prices import Prices, all_prices
+from diffoid.evaluation.scores import evaluate
+from diffoid.evaluation.steps import Steps, daily_mean
+from diffoid.learning.tuning import given_dispatch, warn_of_missing_plans
 
-DEFAULT_CONFIDENCE = 0.9
 # In units of the given c_R. The rate levels off above it, so the steps there are long.
 _LADDER = (32.0, 8.0, 4.0, 2**1.5, *(2 ** (k / 4) for k in range(4, -9, -1)), 0.125, 0.03, 0.0)
 _MOST_STAKED = 0.95  # so that the worst day possible does not end the bet
@@ -52,7 +46,8 @@ class Calibration:
         weights: for `layer(..., **weights)`; None unless the status is "calibrated".
         days: how many the claim rests on.
         table: for each c_R tried: the observed `rate`, the `spend` on procurement and losses in a
-            mean hour, the `p_value` of a rate above the target, and whether it `passed`.
+            mean hour, the `p_value` of a rate above the target, whether it `passed`, and the rate
+            of the `worst_day`.
         failures: the reason for each step that had no plan at some c_R, by its index.
     """
 
@@ -69,7 +64,7 @@ class Target:
     """A rate, the confidence asked for, and the highest rate that one day can have."""
 
     rate: float
-    confidence: float = DEFAULT_CONFIDENCE
+    confidence: float = CONFIDENCE
     worst_day: float = 1.0
 
     def __post_init__(self) -> None:
@@ -83,6 +78,8 @@ class Target:
 
     def p_value(self, daily: np.ndarray) -> float:
         """Of the hypothesis that days like these have a mean rate above the target."""
+        if daily.max() > self.worst_day + 1e-12:  # the bet rests on that bound
+            return 1.0
         growth = np.log1p(self._bet(len(daily)) * (self.rate - daily)).sum()
         return math.exp(-max(float(growth), 0.0))
 
@@ -125,7 +122,7 @@ def calibrate(
     *,
     day: TensorLike,
     max_overvoltage_rate: float,
-    confidence: float = DEFAULT_CONFIDENCE,
+    confidence: float = CONFIDENCE,
     worst_day: float = 1.0,
     candidates: Sequence[float] | None = None,
     weights: Weights | None = None,
@@ -135,6 +132,7 @@ def calibrate(
     """Find the c_R that spends least on procurement and losses while it meets a target rate.
 
     The rate is the share of a day's steps in which some bus is over its limit, averaged over days.
+    A voltage collapse counts as over the limit.
     The claim holds for days drawn as these were, if they are independent of each other and had no
     part in the choice of the forecaster or `weights`. Steps of one day may depend on each other.
 
@@ -146,60 +144,55 @@ def calibrate(
         candidates: the values of c_R to try; by default from 32 times that of `weights` down to 0.
         weights: the layer's other weights, such as those from `tune`. By default the paper's.
     """
-    start = check_settings(layer, weights, prices)
+    policy, steps = given_dispatch(layer, forecast, scenarios, load_p, load_q, pv, weights)
     target = Target(rate=max_overvoltage_rate, confidence=confidence, worst_day=worst_day)
-    hours = Hours.of(layer.feeder, forecast, scenarios, load_p, load_q, pv)
-    labels = checks.as_tensor("day", day, hours.pv.device)
-    steps, outcomes = hours.pv.shape[:2]
-    if labels.shape not in ((steps,), (steps, outcomes), (1, outcomes)):
+    labels = checks.as_tensor("day", day, steps.pv.device)
+    count, outcomes = steps.pv.shape[:2]
+    if labels.shape not in ((count,), (count, outcomes), (1, outcomes)):
         raise ValueError(
-            f"day has shape {tuple(labels.shape)}, but must be ({steps},), ({steps}, {outcomes}) "
+            f"day has shape {tuple(labels.shape)}, but must be ({count},), ({count}, {outcomes}) "
             f"or (1, {outcomes})"
         )
-    labels = labels[:, None] if labels.ndim == 1 else labels
-    result = search(masking(layer), hours, labels, target, start, prices, candidates, progress)
-    warn_of_missing_plans(list(result.failures.values()))
+    steps = replace(steps, day=labels if labels.ndim == 1 else labels.expand(count, -1))
+    result = search(policy, steps, target, all_prices(prices), candidates, progress)
+    if (worst := result.table["worst_day"].max()) > worst_day + 1e-12:
+        raise ValueError(
+            f"worst_day is {worst_day:g}, but one day is over the limit in {worst:g} of its "
+            "steps; raise it, at most to 1"
+        )
+    warn_of_missing_plans(result.failures)
     return result
 
 
+@torch.no_grad()
 def search(
-    layer: OIDLayer,
-    hours: Hours,
-    day: Tensor,
+    policy: Dispatch,
+    steps: Steps,
     target: Target,
-    weights: Weights,
     prices: Prices,
     candidates: Sequence[float] | None = None,
     progress: bool = False,
 ) -> Calibration:
-    """`calibrate` on checked arguments. `day` broadcasts to (T, M)."""
-    ladder = _ladder(candidates, weights["c_R"])
-    day = day.expand(hours.pv.shape[:2]).unique(return_inverse=True)[1].flatten().cpu().numpy()
-    lengths = np.bincount(day)
-    if shortfall := target.shortfall(len(lengths)):
-        return _result("too few days", shortfall, None, len(lengths), [])
+    """`calibrate` on checked arguments."""
+    ladder, days = _ladder(candidates, policy.weights["c_R"]), len(steps.day.unique())
+    if shortfall := target.shortfall(days):
+        return _result("too few days", shortfall, None, days, [])
 
-    rows = indices(may_need_control(layer, hours, weights))
-    idle = score_all(layer, hours, None, prices)
-    over, spend = idle.over_limit, idle.procurement + idle.losses
-    tried, failures = [], dict[int, str]()
+    rows = indices(policy.may_need_control(steps))
+    idle = evaluate(NoControl(policy.feeder), steps, prices)
+    unsafe, spend = idle.unsafe, idle.spend
+    policy, tried, failures = replace(policy, screen=False), [], dict[int, str]()
     for c_R in tqdm(ladder, "calibrating", disable=not progress, leave=False):
-        if len(rows):
-            scores = score_all(layer, hours.take(rows), {**weights, "c_R": c_R}, prices)
-            over[rows], spend[rows] = scores.over_limit, scores.procurement + scores.losses
-            failures |= {int(rows[step]): why for step, why in scores.failures.items()}
-        daily = np.bincount(day, over.flatten().cpu().numpy()) / lengths
-        if daily.max() > target.worst_day + 1e-12:
-            raise ValueError(
-                f"worst_day is {target.worst_day:g}, but one day is over the limit in "
-                f"{daily.max():g} of its steps; raise it, at most to 1"
-            )
+        scores = evaluate(policy.with_weights({"c_R": c_R}), steps[rows], prices)
+        unsafe[rows], spend[rows] = scores.unsafe, scores.spend
+        failures |= {int(rows[step]): why for step, why in scores.controls.failures.items()}
+        daily = daily_mean(steps, unsafe)
         p_value = target.p_value(daily)
         passed = p_value <= 1 - target.confidence
-        tried.append((c_R, float(daily.mean()), float(spend.mean()), p_value, passed))
+        tried.append((c_R, float(daily.mean()), float(spend.mean()), p_value, passed, daily.max()))
         if not passed:
             break
-    return replace(_conclude(tried, target, weights, len(lengths)), failures=failures)
+    return replace(_conclude(tried, target, policy.weights, days), failures=failures)
 
 
 def _ladder(candidates: Sequence[float] | None, c_R: float) -> list[float]:
@@ -215,7 +208,7 @@ def _ladder(candidates: Sequence[float] | None, c_R: float) -> list[float]:
 
 def _conclude(tried: list[Any], target: Target, weights: Weights, days: int) -> Calibration:
     sure = f"{100 * target.confidence:g}% confidence"
-    if passed := [row for row in tried if row[-1]]:
+    if passed := [row for row in tried if row[4]]:
         c_R, rate, *_ = min(reversed(passed), key=lambda row: row[2])
         message = (
             f"c_R = {c_R:.4g} keeps the rate of overvoltage at or below {target.rate:g}, with "
@@ -232,7 +225,7 @@ def _conclude(tried: list[Any], target: Target, weights: Weights, days: int) -> 
         return _result("too few days", message, None, days, tried)
     message = (
         f"no c_R reaches a rate of {target.rate:g}: even {c_R:.4g} had a rate of {rate:.2g} on "
-        f"{days} days. No plan provides for more than the largest scenario, so widen their spread, "
+        f"{days} days. No plan presumes more than the largest scenario, so widen their spread, "
         "or ask for a higher rate"
     )
     return _result("not reached", message, None, days, tried)
@@ -241,5 +234,5 @@ def _conclude(tried: list[Any], target: Target, weights: Weights, days: int) -> 
 def _result(
     status: str, message: str, weights: dict[str, Any] | None, days: int, tried: list[Any]
 ) -> Calibration:
-    table = pd.DataFrame(tried, columns=["c_R", "rate", "spend", "p_value", "passed"])
+    table = pd.DataFrame(tried, columns=["c_R", "rate", "spend", "p_value", "passed", "worst_day"])
     return Calibration(status=status, message=message, weights=weights, days=days, table=table)

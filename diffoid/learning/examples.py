@@ -1,6 +1,6 @@
 """What a forecaster is trained on."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from diffoid import _checks as checks
+from diffoid._defaults import LOADS
 from diffoid.data.history import History
+from diffoid.evaluation.steps import Steps
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.days import on_other_days, split_days
-from diffoid.learning.features import Past, build_features
-from diffoid.learning.hours import Hours, Predict
-
-LOADS = ("measured", "persistence")
+from diffoid.learning.forecasting.features import Past, build_features
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Examples:
+class Examples(Steps):
     """T steps, each with what was known beforehand and what came. Indexing takes steps.
 
     Attributes:
@@ -30,13 +29,6 @@ class Examples:
         feature_names: of the last dimension of `features`.
     """
 
-    features: Tensor
-    pv: Tensor
-    load_p: Tensor
-    load_q: Tensor
-    day: Tensor
-    planned_load_p: Tensor | None = None
-    planned_load_q: Tensor | None = None
     feature_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -76,7 +68,7 @@ class Examples:
         checks.as_tensor("history.pv", history.pv, history.pv.device, size=_inverters(feeder))
         known_ahead = [known_ahead] if isinstance(known_ahead, str) else known_ahead
         features = build_features(history, feeder.rating, known_ahead)
-        planned_p, planned_q = planned_loads(history, loads)
+        planned_p, planned_q = _planned_loads(history, loads)
         return cls(
             features=torch.stack([f.expand_as(history.pv) for f in features.values()], -1).float(),
             pv=history.pv,
@@ -88,14 +80,9 @@ class Examples:
             feature_names=tuple(features),
         )
 
-    def __len__(self) -> int:
-        return len(self.pv)
-
-    def __getitem__(self, steps: Tensor | slice) -> Self:
-        return self._map(lambda value: value[steps])
-
     def to(self, device: torch.device | str) -> Self:
-        return self._map(lambda value: value.to(device))
+        """A copy on another device."""
+        return super().to(device)
 
     def split(self, *, seed: int = 0) -> tuple[Self, Self, Self]:
         """Training, validation and test: of every five days, three, one and one.
@@ -104,10 +91,6 @@ class Examples:
         """
         training, validation, test = split_days(self.day, (3, 1), seed)
         return self[training], self[validation], self[test]
-
-    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        tensors = {k: function(v) for k, v in vars(self).items() if isinstance(v, Tensor)}
-        return replace(self, **tensors)  # type: ignore[arg-type]
 
     def _join(self, other: Self) -> Self:
         names = [name for name, value in vars(self).items() if isinstance(value, Tensor)]
@@ -120,16 +103,6 @@ class Examples:
         loads = {k: v[rows] for k, v in vars(self).items() if "load" in k and v is not None}
         return replace(self, **loads)
 
-    def _hours(self, predict: Predict) -> Hours:
-        return Hours(
-            predict=predict,
-            load_p=self.load_p if self.planned_load_p is None else self.planned_load_p,
-            load_q=self.load_q if self.planned_load_q is None else self.planned_load_q,
-            pv=self.pv[:, None],
-            real_load_p=self.load_p,
-            real_load_q=self.load_q,
-        )
-
     def _check(self, name: str, feeder: Feeder) -> None:
         if not len(self):
             raise ValueError(f"{name} has no steps; give it at least one day")
@@ -139,7 +112,7 @@ class Examples:
                 checks.as_tensor(f"{name}.{field}", value, value.device, size=size, dtype=None)
 
 
-def planned_loads(history: History, loads: str) -> tuple[Tensor, Tensor]:
+def _planned_loads(history: History, loads: str) -> tuple[Tensor, Tensor]:
     """(T, L) twice. By persistence, a step with no past is planned for no load."""
     checks.require_choice("loads", loads, LOADS)
     if loads == "measured":

@@ -1,7 +1,7 @@
 """What training lowers: the negative log-likelihood, and the simulated cost of the plans."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,10 +9,13 @@ from torch import Tensor, nn
 
 from diffoid._batch import indices
 from diffoid.dispatch.layer import OIDLayer
-from diffoid.learning import ranks
+from diffoid.evaluation.policies import Dispatch, look_up
+from diffoid.evaluation.prices import Prices
+from diffoid.evaluation.scores import evaluate
+from diffoid.evaluation.steps import row_numbers
+from diffoid.learning import processes
 from diffoid.learning.examples import Examples
-from diffoid.learning.hours import Prices, may_need_control, score, score_all
-from diffoid.learning.policy import Law, Sampler, as_law
+from diffoid.learning.forecasting.sampling import Law, Sampler, as_law
 from diffoid.risk.scenarios import _correlation_factor
 
 _RESOLUTION = 1e-2  # kW; a meter that reads a constant must not make the likelihood infinite
@@ -57,16 +60,16 @@ class Likelihood:
 
     @torch.no_grad()
     def validate(self, model: nn.Module) -> float:
-        mine = self.validation[ranks.share()]
+        mine = self.validation[processes.share()]
         total = mine.pv.new_zeros((), dtype=torch.float64)
         for start in range(0, len(mine), _CHUNK):
             total += self.loss(model, mine[start : start + _CHUNK], 0)
-        return float(ranks.add_up(total)) / len(self.validation)
+        return float(processes.add_up(total)) / len(self.validation)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Decision:
-    """For a `Policy`."""
+    """The decision-focused loss, for a `ForecasterWithWeights`."""
 
     layer: OIDLayer
     training: Examples
@@ -82,30 +85,27 @@ class Decision:
     def epoch(self, model: Any, seed: int) -> Examples:
         """The steps that may need control, as the others have no gradient."""
         steps = self.training._with_other_loads(seed) if self.mix_loads else self.training
-        hours = self._sampler(self.seed).hours(model.forecaster, steps)
-        mine, wanted = hours.rows[ranks.share()], torch.zeros_like(hours.rows)
-        with torch.no_grad():
-            wanted[mine] = may_need_control(self.layer, hours.take(mine), model.weights()).long()
-        return steps[indices(ranks.add_up(wanted) > 0)]
+        wanted = torch.zeros_like(row_numbers(steps))
+        wanted[processes.share()] = self._policy(model).may_need_control(steps[processes.share()])
+        return steps[indices(processes.add_up(wanted) > 0)]
 
     def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
         output, weights = model(batch.features)
         law = as_law(output, batch.pv)
-        planned_on = self._sampler(seed)(law)
-        scores = score(self.layer, batch._hours(lambda _: planned_on), weights, self.prices)
-        cost = scores.cost.sum()
+        policy = Dispatch(self.layer, look_up(self._sampler(seed)(law)), weights)
+        cost = evaluate(policy, replace(batch, features=row_numbers(batch)), self.prices).cost.sum()
         if self.likelihood_weight:
             cost = cost + self.likelihood_weight * negative_log_likelihood(law, batch.pv).sum()
         return cost
 
     @torch.no_grad()
     def validate(self, model: Any) -> float:
-        mine = self.validation[ranks.share()]
-        total = mine.pv.new_zeros((), dtype=torch.float64)
-        if len(mine):
-            hours = self._sampler(self.seed).hours(model.forecaster, mine)
-            total += score_all(self.layer, hours, model.weights(), self.prices).cost.sum()
-        return float(ranks.add_up(total)) / len(self.validation)
+        scores = evaluate(self._policy(model), self.validation[processes.share()], self.prices)
+        return float(processes.add_up(scores.cost.sum())) / len(self.validation)
+
+    def _policy(self, model: Any) -> Dispatch:
+        predict = self._sampler(self.seed).following(model.forecaster)
+        return Dispatch(self.layer, predict, model.weights())
 
     def _sampler(self, seed: int) -> Sampler:
         return Sampler(self.layer.feeder, self.scenarios, seed, self.training.pv.device)

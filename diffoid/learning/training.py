@@ -1,24 +1,25 @@
-"""Forecast, then optimise: train any module on the likelihood, then on the cost of its plans."""
+"""Decision-focused learning: fit any module by likelihood, then on the cost of its plans."""
 
 import hashlib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from diffoid._defaults import EPOCHS, PRICES, TRAINING_SCENARIOS
 from diffoid._files import PathLike
 from diffoid.dispatch.layer import OIDLayer
+from diffoid.evaluation.policies import Weights
+from diffoid.evaluation.prices import Prices, all_prices
+from diffoid.evaluation.steps import planned_loads
 from diffoid.learning.examples import Examples
-from diffoid.learning.hours import Prices, Weights, check_settings
-from diffoid.learning.loop import Schedule, best_epoch, fit
+from diffoid.learning.loop import Checkpoint, best_step, minimise
 from diffoid.learning.objectives import Decision, Likelihood
-from diffoid.learning.policy import LEARNABLE, Policy
+from diffoid.learning.solvers import Epochs, Schedule
+from diffoid.learning.weights import LEARNABLE, ForecasterWithWeights, all_weights, plain
 
-DEFAULT_SCENARIOS = 128
-DEFAULT_EPOCHS = 20
 _WEIGHTS_RATE = 0.05  # in log c_R, logit β and the logarithms of the surplus weights
 
 
@@ -58,13 +59,7 @@ def fit_likelihood(
         patience: stop after so many epochs without a better validation loss.
         checkpoint: a file that is written after every epoch. If it exists, training resumes.
     """
-    schedule = Schedule(
-        epochs=epochs,
-        patience=patience,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        seed=seed,
-    )
+    schedule = Schedule(epochs, patience, batch_size, learning_rate, seed)
     parameters = _trainable(forecaster)
     if not parameters:
         raise ValueError("the forecaster has no parameter that requires a gradient")
@@ -72,16 +67,16 @@ def fit_likelihood(
     for name, steps in zip(("training", "validation"), sunny, strict=True):
         if not len(steps):
             raise ValueError(f"{name} has no step with any PV output; give it days with sun")
-    losses = fit(
-        forecaster,
-        [{"params": parameters}],
-        Likelihood(*sunny),
-        schedule,
-        checkpoint=checkpoint,
-        run=lambda: {"objective": "likelihood", "data": _digest_examples(training, validation)},
+
+    def run() -> dict[str, Any]:
+        return {"objective": "likelihood", "data": _digest_examples(training, validation)}
+
+    losses = minimise(
+        Epochs(forecaster, [{"params": parameters}], Likelihood(*sunny), schedule),
         label="likelihood" if progress else None,
+        checkpoint=_checkpoint(checkpoint, schedule, run),
     )
-    return Training(validation=tuple(losses), best_epoch=best_epoch(losses), weights={})
+    return Training(validation=tuple(losses), best_epoch=best_step(losses), weights={})
 
 
 def train(
@@ -93,10 +88,10 @@ def train(
     weights: Weights | None = None,
     learn: Collection[str] = LEARNABLE,
     prices: Prices = None,
-    scenarios: int = DEFAULT_SCENARIOS,
+    scenarios: int = TRAINING_SCENARIOS,
     likelihood_weight: float = 0.0,
     mix_loads: bool = True,
-    epochs: int = DEFAULT_EPOCHS,
+    epochs: int = EPOCHS,
     patience: int = 8,
     batch_size: int = 128,
     learning_rate: float = 3e-3,
@@ -107,7 +102,7 @@ def train(
     """Train a forecaster, and the layer's weights with it, on the simulated cost of its plans.
 
     Start from `fit_likelihood`, which describes the shared arguments. Where `torch.distributed` has
-    been started, both functions split each batch between the ranks; call them alike on all.
+    been started, both functions split each batch between the processes; call them alike on all.
 
     Args:
         layer: with `on_failure="mask"`, a step that has no plan counts as one without control.
@@ -120,25 +115,21 @@ def train(
             that every forecast error gets to meet a light load. Turn it off if the features tell
             the forecaster about the loads that it plans for.
     """
-    schedule = Schedule(
-        epochs=epochs,
-        patience=patience,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        seed=seed,
-    )
-    start, parameters = check_settings(layer, weights, prices), _trainable(forecaster)
+    schedule = Schedule(epochs, patience, batch_size, learning_rate, seed)
+    start, parameters = all_weights(layer, weights), _trainable(forecaster)
     training._check("training", layer.feeder)
     validation._check("validation", layer.feeder)
     if not 0 <= likelihood_weight < math.inf:
         raise ValueError(f"likelihood_weight is {likelihood_weight}, but must be at least 0")
     learn = (learn,) if isinstance(learn, str) else tuple(learn)
-    policy = Policy(forecaster, start, learn, training.pv.shape[1], training.pv.device)
+    model = ForecasterWithWeights(
+        forecaster, start, learn, training.pv.shape[1], training.pv.device
+    )
     objective = Decision(
         layer=layer,
         training=training,
         validation=validation,
-        prices=prices,
+        prices=all_prices(prices),
         scenarios=scenarios,
         seed=seed,
         likelihood_weight=likelihood_weight,
@@ -156,7 +147,11 @@ def train(
             "smoothing": layer.smoothing,
             "weights": {k: v.tolist() if isinstance(v, Tensor) else v for k, v in fixed.items()},
             "learn": sorted(learn),
-            "prices": {name: float(price) for name, price in (prices or {}).items()},
+            "prices": {
+                name: float(price)
+                for name, price in (prices or {}).items()
+                if price or PRICES[name][0]  # stored checkpoints name no price that is off
+            },
             "scenarios": int(scenarios),
             "likelihood_weight": float(likelihood_weight),
             "mix_loads": bool(mix_loads),
@@ -164,16 +159,24 @@ def train(
 
     groups: list[dict[str, Any]] = [
         {"params": parameters},
-        {"params": [*policy.risk.parameters(), policy.surplus], "lr": _WEIGHTS_RATE},
+        {"params": [*model.risk.parameters(), model.surplus], "lr": _WEIGHTS_RATE},
     ]
-    label = "decision cost" if progress else None
-    losses = fit(policy, groups, objective, schedule, checkpoint=checkpoint, run=run, label=label)
-    with torch.no_grad():
-        learned = {
-            name: value.item() if isinstance(value, Tensor) and not value.ndim else value
-            for name, value in policy.weights().items()
-        }
-    return Training(validation=tuple(losses), best_epoch=best_epoch(losses), weights=learned)
+    losses = minimise(
+        Epochs(model, groups, objective, schedule),
+        label="decision cost" if progress else None,
+        checkpoint=_checkpoint(checkpoint, schedule, run),
+    )
+    learned = plain(model.weights())
+    return Training(validation=tuple(losses), best_epoch=best_step(losses), weights=learned)
+
+
+def _checkpoint(
+    path: PathLike | None, schedule: Schedule, run: Callable[[], dict[str, Any]]
+) -> Checkpoint | None:
+    if path is None:
+        return None
+    fixed = {"seed": int(schedule.seed), "batch_size": int(schedule.batch_size)}
+    return Checkpoint(path, fixed | {"learning_rate": float(schedule.learning_rate)} | run())
 
 
 def _trainable(forecaster: nn.Module) -> list[Tensor]:
@@ -185,8 +188,7 @@ def _trainable(forecaster: nn.Module) -> list[Tensor]:
 def _digest_examples(*parts: Examples) -> str:
     tensors = []
     for part in parts:
-        hours = part._hours(lambda rows: (rows, None))
-        tensors += [part.features, part.pv, part.load_p, part.load_q, hours.load_p, hours.load_q]
+        tensors += [part.features, part.pv, part.load_p, part.load_q, *planned_loads(part).values()]
     return _digest(*tensors)
 
 

@@ -1,69 +1,28 @@
 """c_R and β by gradient descent on the simulated cost."""
 
-import math
+import copy
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor
-from tqdm import tqdm
 
 from diffoid import _checks as checks
 from diffoid._batch import indices
 from diffoid._checks import TensorLike
+from diffoid._defaults import DESCENT_STEPS
 from diffoid.dispatch.layer import OIDLayer
-from diffoid.learning.hours import (
-    Hours,
-    Prices,
-    Weights,
-    check_settings,
-    masking,
-    may_need_control,
-    score,
-    score_all,
-    warn_of_missing_plans,
-)
+from diffoid.evaluation.policies import Dispatch, NoControl, Weights, look_up
+from diffoid.evaluation.prices import Prices, all_prices
+from diffoid.evaluation.scores import evaluate
+from diffoid.evaluation.steps import Steps, outcomes, steps_of
+from diffoid.learning.loop import best_step, minimise
+from diffoid.learning.solvers import Descent
+from diffoid.learning.weights import RiskWeights, all_weights, plain
 
-C_R_RANGE = (1e-3, 1e3)
-BETA_RANGE = (1e-3, 0.999)
-DEFAULT_STEPS = 20
 _FIRST_STRIDE = 0.3  # in log c_R and logit β
-_SETTLED_POINTS, _SETTLED_CHANGE = 5, 3e-3  # the descent ends once so many costs agree so well
-
-
-class RiskWeights(torch.nn.Module):
-    """The layer's weights, with c_R positive and β inside (0, 1) by construction."""
-
-    def __init__(self, weights: Weights, device: torch.device) -> None:
-        super().__init__()
-        if not weights["c_R"] > 0:
-            raise ValueError("c_R is 0, where descent cannot start; give a positive one, such as 1")
-        c_R, beta = (
-            torch.tensor(weights[name], dtype=torch.float64, device=device)
-            for name in ("c_R", "beta")
-        )
-        self.log_c_R = torch.nn.Parameter(c_R.log())
-        self.logit_beta = torch.nn.Parameter(beta.logit())
-        self.given = dict(weights)
-
-    def forward(self) -> dict[str, Any]:
-        return self.given | {"c_R": self.log_c_R.exp(), "beta": self.logit_beta.sigmoid()}
-
-    def values(self) -> dict[str, Any]:
-        """The weights as plain numbers, or as tensors with no graph."""
-        with torch.no_grad():
-            return {
-                name: value.item() if isinstance(value, Tensor) and not value.ndim else value
-                for name, value in self().items()
-            }
-
-    @torch.no_grad()
-    def keep_in_range(self) -> None:
-        self.log_c_R.clamp_(*map(math.log, C_R_RANGE))
-        self.logit_beta.clamp_(*(math.log(beta / (1 - beta)) for beta in BETA_RANGE))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,7 +52,7 @@ def tune(
     *,
     weights: Weights | None = None,
     prices: Prices = None,
-    steps: int = DEFAULT_STEPS,
+    steps: int = DESCENT_STEPS,
     progress: bool = False,
 ) -> Tuning:
     """Find the c_R and β whose plans cost least in simulation, by gradient descent.
@@ -110,87 +69,110 @@ def tune(
         steps: the most that the descent takes. Each plans all the steps that can need control.
         progress: show a bar.
     """
-    start = check_settings(layer, weights, prices)
-    hours = Hours.of(layer.feeder, forecast, scenarios, load_p, load_q, pv)
-    cost = SimulatedCost(masking(layer), hours, start, prices)
-    tuning = descend(cost, steps=steps, progress=progress)
-    warn_of_missing_plans(list(tuning.failures.values()))
+    given = given_dispatch(layer, forecast, scenarios, load_p, load_q, pv, weights)
+    tuning = descend(SimulatedCost(*given, all_prices(prices)), steps=steps, progress=progress)
+    warn_of_missing_plans(tuning.failures)
     return tuning
 
 
 class SimulatedCost:
     """The mean cost of an hour as a function of c_R and β. Steps they cannot move count once."""
 
-    def __init__(self, layer: OIDLayer, hours: Hours, weights: Weights, prices: Prices) -> None:
-        self.layer, self.weights, self.prices = layer, weights, prices
-        movable = may_need_control(layer, hours, weights)
+    @torch.no_grad()
+    def __init__(self, policy: Dispatch, steps: Steps, prices: Prices) -> None:
+        movable = policy.may_need_control(steps)
+        self.policy, self.prices = replace(policy, screen=False), prices
         self.rows = indices(movable)
-        self.hours = hours.take(self.rows)
-        self._share = 1 / hours.pv.shape[:2].numel()
-        self._fixed = 0.0
-        if len(rest := hours.take(indices(~movable))):
-            self._fixed = self._share * float(score_all(layer, rest, None, prices).cost.sum())
+        self.steps = steps[self.rows]
+        self._share = 1 / outcomes(steps)[0].shape[:2].numel()
+        idle = evaluate(NoControl(policy.feeder), steps[~movable], prices)
+        self._fixed = self._share * float(idle.cost.sum())
 
-    def at(self, c_R: float, beta: float) -> float:
-        if not len(self.hours):
-            return self._fixed
-        weights = {**self.weights, "c_R": c_R, "beta": beta}
-        scores = score_all(self.layer, self.hours, weights, self.prices)
-        return self._fixed + self._share * float(scores.cost.sum())
-
-    def backward(self, weights: RiskWeights) -> tuple[float, dict[int, str]]:
-        """The cost and the steps with no plan. The gradient is added to that of `weights`."""
-        cost, status = self._fixed, []
-        for chunk in self.hours.chunks(self.layer.feeder):
-            scores = score(self.layer, chunk, weights(), self.prices)
+    def __call__(self, weights: Callable[[], Weights]) -> tuple[float, dict[int, str]]:
+        """The cost and the steps with no plan. Any gradient flows back at once, batch by batch."""
+        cost, failures = self._fixed, dict[int, str]()
+        for rows in self.policy.batches(self.steps):
+            scores = evaluate(self.policy.with_weights(weights()), self.steps[rows], self.prices)
             part = self._share * scores.cost.sum()
             if part.requires_grad:
                 part.backward()
             cost += part.item()
-            status += scores.status
-        reasons = zip(self.rows.tolist(), status, strict=True)
-        return cost, {row: reason for row, reason in reasons if reason != "solved"}
+            failures |= {int(self.rows[rows[k]]): v for k, v in scores.controls.failures.items()}
+        return cost, failures
 
 
-@torch.enable_grad()
-def descend(cost: SimulatedCost, *, steps: int = DEFAULT_STEPS, progress: bool = False) -> Tuning:
-    """Adam with a short memory, as the gradient has no noise, and a stride that dies away."""
-    checks.require_count("steps", steps)
-    weights = RiskWeights(cost.weights, cost.rows.device)
-    optimizer = torch.optim.Adam(weights.parameters(), _FIRST_STRIDE, betas=(0.4, 0.7), eps=1e-12)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    points = []
-    with tqdm(desc="tuning", total=steps, unit="step", disable=not progress) as bar:
-        for step in range(steps + 1):
-            optimizer.zero_grad()
-            values = weights.values() if step else dict(cost.weights)
-            value, failures = cost.backward(weights)
-            points.append((value, values, failures))
-            bar.set_postfix_str(f"c_R {values['c_R']:.3g}, β {values['beta']:.3f}", refresh=False)
-            if step == steps or _is_flat(list(weights.parameters())) or _has_settled(points):
-                bar.total = bar.n
-                break
-            optimizer.step()
-            schedule.step()
-            weights.keep_in_range()
-            bar.update()
-    if len(points) == 1:
+def descend(cost: SimulatedCost, *, steps: int = DESCENT_STEPS, progress: bool = False) -> Tuning:
+    start = dict(cost.policy.weights)
+    risk = RiskWeights(start, cost.rows.device)
+    points: list[tuple[dict[str, Any], dict[int, str]]] = []
+
+    def backward() -> float:
+        value, failures = cost(risk)
+        points.append((start | plain(risk()) if points else start, failures))
+        return value
+
+    solver = Descent(risk, backward, steps=steps, stride=_FIRST_STRIDE, project=risk.keep_in_range)
+    costs = minimise(solver, label="tuning" if progress else None)
+    if len(costs) == 1:
         warnings.warn(
             "the cost has no slope in c_R or β, so they stay as they are: no plan calls on an "
             "inverter, or the scenarios have no spread",
             stacklevel=2,
         )
-    path = pd.DataFrame(
-        [(at["c_R"], at["beta"], value) for value, at, _ in points], columns=["c_R", "beta", "cost"]
-    )
-    value, values, failures = min(points, key=lambda point: point[0])
-    return Tuning(weights=values, cost=value, path=path, failures=failures)
+    path = pd.DataFrame([at for at, _ in points], columns=["c_R", "beta"]).assign(cost=costs)
+    weights, failures = points[best_step(costs)]
+    return Tuning(weights=weights, cost=min(costs), path=path, failures=failures)
 
 
-def _has_settled(points: Sequence[tuple[Any, ...]]) -> bool:
-    costs = [point[0] for point in points[-_SETTLED_POINTS:]]
-    return len(costs) == _SETTLED_POINTS and max(costs) - min(costs) < _SETTLED_CHANGE * min(costs)
+def given_dispatch(
+    layer: OIDLayer,
+    forecast: TensorLike,
+    scenarios: TensorLike,
+    load_p: TensorLike,
+    load_q: TensorLike,
+    pv: TensorLike,
+    weights: Weights | None,
+) -> tuple[Dispatch, Steps]:
+    """Check the arguments of `tune` or `calibrate`: one batch dimension T, which broadcasts."""
+    weights = all_weights(layer, weights)
+    device, _ = checks.placement(forecast, scenarios, load_p, load_q, pv)
+    inverters = (len(layer.feeder.inverter_names), "inverter")
+    loads = (len(layer.feeder.load_names), "load")
+    tensors = {}
+    for name, value, size, shape in (
+        ("forecast", forecast, inverters, "TH"),
+        ("scenarios", scenarios, inverters, "TSH"),
+        ("load_p", load_p, loads, "TL"),
+        ("load_q", load_q, loads, "TL"),
+        ("pv", pv, inverters, "TMH"),
+    ):
+        least = 0.0 if size is inverters else None
+        tensor = checks.as_tensor(name, value, device, size=size, minimum=least, dtype=None)
+        if tensor.ndim == len(shape) - 1:
+            tensor = tensor[None]
+        if tensor.ndim != len(shape) or 0 in tensor.shape[:-1]:
+            raise ValueError(
+                f"{name} has shape {tuple(tensor.shape)}, but must be ({', '.join(shape)}) "
+                "and not empty"
+            )
+        tensors[name] = tensor.detach()
+    (count,) = checks.batch_shape({name: tensor.shape[:1] for name, tensor in tensors.items()})
+    if len(tensors["pv"]) != count:  # (T, H) would pass for T outcomes of every step
+        raise ValueError(
+            f"pv must be ({count}, M, {inverters[0]}); for one outcome a step, pass pv[:, None]"
+        )
+    given = {name: tensor.expand(count, *tensor.shape[1:]) for name, tensor in tensors.items()}
+    steps = steps_of(given.pop("pv"), given["load_p"], given["load_q"])
+    layer = copy.copy(layer)
+    layer.on_failure = "mask"  # one step with no plan must not end the run
+    return Dispatch(layer, look_up(given), weights), steps
 
 
-def _is_flat(parameters: Sequence[Tensor]) -> bool:
-    return all(p.grad is None or not p.grad.any() for p in parameters)
+def warn_of_missing_plans(failures: dict[int, str]) -> None:
+    """Called by a public function itself, so that the warning points at its caller."""
+    if failures:
+        warnings.warn(
+            f"there is no plan for {len(failures)} of the steps, so they count as steps without "
+            f"control; the first is {next(iter(failures.values()))}",
+            stacklevel=3,
+        )

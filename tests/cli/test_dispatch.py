@@ -10,8 +10,8 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from diffoid.cli import dispatch as command
 from diffoid.cli.main import main
+from diffoid.report import dispatch as page
 from tests.support import Q_PER_P, fishbone_net, replay
 
 HOUSES, SPAN = 4, 350.0
@@ -48,7 +48,7 @@ def run(tmp_path_factory, net):
             contextlib.redirect_stderr(io.StringIO()) as err,
         ):
             if not report:
-                patch.setattr(command, "render_report", lambda *_: "")
+                patch.setattr(page, "_page", lambda *_: "")
             assert main(["dispatch", *map(str, arguments)]) == 0, err.getvalue()
         return SimpleNamespace(
             setpoints=pd.read_csv(folder / "dispatch.csv"),
@@ -178,6 +178,9 @@ def test_a_step_with_no_plan_is_reported_and_has_no_setpoints(troubled):
     assert powers[: 2 * HOUSES].isna().all(axis=None)
     assert powers[2 * HOUSES :].notna().all(axis=None)
     assert list(troubled.steps.undervoltage_risk) == [1, 1, 0, 0]
+    assert list(troubled.steps.collapse_risk) == [0, 1, 0, 0]
+    assert troubled.steps.cost.idxmax() == 1
+    assert list(printed(troubled, "Expected hours of voltage collapse")) == [1, 1]
     assert "2 of 4 steps have no plan" in troubled.err
     assert infeasible in Page(troubled.html).texts
 

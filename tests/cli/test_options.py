@@ -3,7 +3,7 @@ import argparse
 import pandapower as pp
 import pytest
 
-from diffoid.cli import options
+from diffoid.cli import loading, options
 from tests.support import fishbone_net
 
 
@@ -34,12 +34,12 @@ def test_a_value_out_of_range_names_its_flag(flag, value, capsys):
 
 
 def test_the_default_feeder_is_the_papers():
-    assert len(options.load_feeder(parse()).inverter_names) == 20
+    assert len(loading.load_feeder(parse()).inverter_names) == 20
 
 
 def test_inverters_and_limits_come_from_the_flags(no_pv):
     flags = "--add-inverters", 7, "--at", "H2, H4", "--v-max", 1.1, "--min-power-factor", 0.95
-    feeder = options.load_feeder(parse("--feeder", no_pv, *flags))
+    feeder = loading.load_feeder(parse("--feeder", no_pv, *flags))
     assert (feeder.inverter_names, feeder.rating.tolist()) == (("H2", "H4"), [7, 7])
     assert set(feeder.v_max.tolist()) == {1.1}
     assert {inverter.min_power_factor for inverter in feeder._circuit.inverters} == {0.95}
@@ -52,7 +52,7 @@ def test_flags_that_need_others(no_pv):
         (["--feeder", no_pv], "has no inverters.*--add-inverters"),
     ):
         with pytest.raises(ValueError, match=message):
-            options.load_feeder(parse(*arguments))
+            loading.load_feeder(parse(*arguments))
 
 
 def test_the_flags_of_a_time_series_reach_the_reader(no_pv, tmp_path):
@@ -65,7 +65,7 @@ def test_the_flags_of_a_time_series_reach_the_reader(no_pv, tmp_path):
         *("--date-order", "mdy", "--timezone", "+01:00", "--allow-gaps"),
         *("--load-power-factor", 0.8),
     )
-    history = options.load_history(args, path, options.load_feeder(args))
+    history = loading.load_history(args, path, loading.load_feeder(args))
     assert history.time[2].isoformat() == "2024-01-02T14:00:00+01:00"
     assert [history.pv[0, 0], history.load_q[0, 0]] == pytest.approx([1.5, 0.75])
 
@@ -73,11 +73,11 @@ def test_the_flags_of_a_time_series_reach_the_reader(no_pv, tmp_path):
 @pytest.mark.parametrize("device", ["abacus", "cuda:99", "meta"])
 def test_a_device_that_cannot_compute(device):
     with pytest.raises(ValueError, match=f"--device is '{device}'"):
-        options.load_device(parse("--device", device))
+        loading.load_device(parse("--device", device))
 
 
 def test_the_folder_for_results_is_made_or_refused(tmp_path):
-    assert options.load_out(parse("--out", tmp_path / "a" / "b")).is_dir()
+    assert loading.load_out(parse("--out", tmp_path / "a" / "b")).is_dir()
     (tmp_path / "file").touch()
     with pytest.raises(ValueError, match="it is a file"):
-        options.load_out(parse("--out", tmp_path / "file"))
+        loading.load_out(parse("--out", tmp_path / "file"))

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
-from diffoid.cli import reproduce, reproduce_cases
 from diffoid.cli.main import main
+from diffoid.report import reproduce as report
+from diffoid.studies import reproduce
 
 TOTALS = ["curtailment_kwh", "reactive_kvarh", "inverter_hours"]
 
@@ -92,11 +93,10 @@ def test_figure_4_shows_table_1_by_house_and_hour(run, tables):
 
 
 def test_load_noise_is_drawn_from_the_seed(tmp_path, monkeypatch, tables):
-    for module in reproduce, reproduce_cases:
-        monkeypatch.setattr(module, "ROWS", reproduce_cases.ROWS[:1])
-    monkeypatch.setattr(reproduce, "FIGURE_CASES", ())
-    for slow in "_figure", "save_figure":
-        monkeypatch.setattr(reproduce, slow, lambda *_: None)
+    monkeypatch.setattr(reproduce, "ROWS", reproduce.ROWS[:1])
+    monkeypatch.setattr(reproduce, "FIGURE_CASES", (reproduce.ROWS[0].case,))
+    for slow in "draw", "save_figure":
+        monkeypatch.setattr(report, slow, lambda *_: None)
 
     def curtailment(seed):
         assert main(["reproduce", "--load-noise", "--seed", seed, "--out", str(tmp_path)]) == 0

@@ -3,21 +3,23 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from diffoid.cli import sensitivity as command
+import diffoid
 from diffoid.cli.main import main
+from diffoid.report import sensitivity as report
 from tests.support import fishbone_net
 
 NAMES = ["H1", "H2", "H3", "H4"]
 SMALL = ["--scenarios", "100", "--draws", "50"]
+SMALLEST = {"outputs": ["cost"], "inputs": ["c_R"], "c_R": [1], "beta": [0.9], "draws": 1}
 
 
 @pytest.fixture
 def run(tmp_path):
     pp.to_json(fishbone_net(4, 350.0), tmp_path / "grid.json")
 
-    def run(*flags, load=(0.5, 0.5), name="forecast.csv"):
+    def run(*flags, load=(0.5, 0.5), name="forecast.csv", pv=(1.0, 4.0)):
         time = pd.date_range("2025-07-01 11:00", periods=2, freq="h")
-        columns = {f"pv_{n}": [1.0, 4.0] for n in NAMES} | {f"load_{n}": load for n in NAMES}
+        columns = {f"pv_{n}": pv for n in NAMES} | {f"load_{n}": load for n in NAMES}
         pd.DataFrame({"timestamp": time} | columns).to_csv(tmp_path / name, index=False)
         files = [tmp_path / name, "--feeder", tmp_path / "grid.json", "--out", tmp_path]
         return main(["sensitivity", *map(str, [*files, *SMALL, *flags])])
@@ -27,9 +29,9 @@ def run(tmp_path):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr(command, "save_figure", lambda *_: None)
+    monkeypatch.setattr(report, "save_figure", lambda *_: None)
     for name in "jacobian_figure", "sweep_figure", "limits_figure":
-        monkeypatch.setattr(command, name, lambda *_: None)
+        monkeypatch.setattr(report, name, lambda *_: None)
 
 
 def test_the_jacobian_agrees_with_the_sweep(run, tmp_path):
@@ -55,6 +57,32 @@ def test_an_infeasible_step_is_named_and_left_empty(run, tmp_path, capsys):
     assert run("--outputs", "cost", "--inputs", "c_R", "--c-r", 1, load=(13.0, 0.5)) == 0
     assert "2025-07-01 11:00 infeasible: bus" in capsys.readouterr().err
     assert pd.read_csv(tmp_path / "jacobian.csv")["derivative"].isna().tolist() == [True, False]
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_step_that_collapses_is_counted_and_ends_nothing(run, tmp_path, capsys):
+    assert run("--outputs", "cost", "--inputs", "c_R", "--c-r", 1, load=(90.0, 0.5)) == 0
+    assert "2025-07-01 11:00 voltage collapse" in capsys.readouterr().err
+    assert pd.read_csv(tmp_path / "jacobian.csv")["derivative"].isna().tolist() == [True, False]
+    assert set(pd.read_csv(tmp_path / "sweep.csv")["collapse_rate"]) == {0.5}
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_sun_beyond_the_rating_is_planned_for_as_dispatch_does(run, tmp_path):
+    flags = ["--outputs", "cost", "--inputs", "c_R", "--risk-weight", 1.5, "--sigma", 0.3]
+    assert run(*flags, "--c-r", "1.499,1.501", "--beta", 0.95, pv=(4.5, 6.0)) == 0
+    jacobian, sweep = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("jacobian", "sweep"))
+    slope = np.diff(sweep["cost"])[0] / 0.002
+    assert jacobian["derivative"].mean() == pytest.approx(slope, rel=0.01)
+    feeder = diffoid.read_feeder(tmp_path / "grid.json")
+    forecast = diffoid.read_history(tmp_path / "forecast.csv", feeder)
+    steps = diffoid.run_dispatch(
+        feeder, forecast, weights={"c_R": 1.499}, sigma=0.3, scenarios=100, draws=1
+    ).steps
+    procured = diffoid.run_sensitivity(
+        feeder, forecast, weights={"c_R": 1.499}, sigma=0.3, scenarios=100, **SMALLEST
+    ).sensitivities.plan.curtailment.sum(1)
+    np.testing.assert_allclose(procured, steps.curtailment_kw, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,16 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
-import numpy as np
 import pytest
 import torch
 from matplotlib.image import imread
 
 import diffoid
-from diffoid.cli import train, train_study
 from diffoid.cli.main import main
-from tests.learning.tiny import save_case, tiny_history
+from diffoid.report import train
+from tests.learning.tiny import save_case, tiny_feeder, tiny_history
 
 METHODS = [
     "no_control",
@@ -99,10 +99,24 @@ def test_under_torchrun(trained, tmp_path):
     assert read_report(tmp_path)["test_cost"] == pytest.approx(report["test_cost"], rel=1e-3)
 
 
-def test_the_crps_is_its_definition():
-    random = np.random.default_rng(0)
-    scenarios, pv = random.normal(size=(3, 7, 2)), random.normal(size=(3, 2))
-    pairs = np.abs(scenarios[:, None] - scenarios[:, :, None]).mean((1, 2))
-    expected = np.abs(scenarios - pv[:, None]).mean(1) - pairs / 2
-    ours = train_study._crps(torch.from_numpy(scenarios), torch.from_numpy(pv))
-    np.testing.assert_allclose(ours, expected)
+def test_the_test_days_have_no_part_in_the_model():
+    """The features of a day look back on earlier ones, so it is the steps that are changed."""
+    examples = diffoid.Examples.from_history(HISTORY, tiny_feeder())
+    held_out = torch.isin(examples.day, examples.split()[2].day)
+    changed = replace(
+        examples,
+        **{
+            name: torch.where(held_out.view(-1, *[1] * (value.ndim - 1)), 0.6 * value, value)
+            for name, value in vars(examples).items()
+            if name != "day" and isinstance(value, torch.Tensor)
+        },
+    )
+    studies = []
+    for steps in examples, changed:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(diffoid.Examples, "from_history", lambda *_, steps=steps, **__: steps)
+            settings = {"forecaster": "linear", "epochs": 2, "scenarios": 16}
+            studies.append(diffoid.run_train(tiny_feeder(), HISTORY, **settings))
+    first, second = ((s.forecaster.state_dict(), s.weights, s.tuned_weights) for s in studies)
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert not studies[0].test.equals(studies[1].test)

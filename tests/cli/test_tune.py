@@ -8,9 +8,11 @@ import torch
 from matplotlib.image import imread
 
 import diffoid
-from diffoid.cli import tune
 from diffoid.cli.main import main
-from tests.learning.tiny import save_case, tiny_history
+from diffoid.learning.calibration import search
+from diffoid.learning.days import split_days
+from diffoid.studies import tune
+from tests.learning.tiny import save_case, tiny_feeder, tiny_history
 
 QUICK = ["--steps", "3", "--scenarios", "32"]
 HEAVY = (24 * 2 + 20, 24 * 5 + 21)  # on a test day and on another
@@ -94,6 +96,31 @@ def test_calibration_writes_the_weights_that_it_vouches_for(tmp_path):
     assert report["test_overvoltage_share"]["calibrated"] <= 0.08
 
 
+def test_the_bound_on_a_days_rate_owes_nothing_to_the_calibration_days(monkeypatch):
+    history, targets = tiny_history(15), []
+    calibration = split_days(history.day, (1, 3), 0)[1]
+    history.pv[calibration] += 0.01  # a trace of light at night, on those days alone
+    monkeypatch.setattr(tune, "_COARSE_GRID", (2, 2))
+
+    def spy(policy, steps, target, *others, **settings):
+        targets.append(target)
+        return search(policy, steps, target, *others, **settings)
+
+    monkeypatch.setattr(tune, "search", spy)
+    diffoid.run_tune(tiny_feeder(), history, scenarios=8, steps=1, max_overvoltage_rate=0.1)
+    assert targets[0].worst_day == pytest.approx(7 / 24)
+
+
+def test_a_collapse_is_charged_and_counted(tmp_path, tuned, history):
+    history = replace(history, load_p=history.load_p.clone())
+    history.load_p[HEAVY[0]] = 200.0
+    code, report, printed, _ = run(tmp_path, *save_case(tmp_path, history), *QUICK)
+    assert code == 0
+    assert report["test_collapse_share"]["tuned"] == pytest.approx(1 / 72)
+    assert report["test_cost"]["tuned"] > tuned[2]["test_cost"]["tuned"]
+    assert "hours of voltage collapse" in printed
+
+
 def test_too_few_days_fail_the_command_but_keep_the_tuned_weights(tmp_path, history):
     flags = save_case(tmp_path, history)
     code, report, _, warned = run(tmp_path, *flags, *QUICK, "--max-overvoltage-rate", "0.01")
@@ -117,7 +144,7 @@ def test_a_feeder_that_needs_no_control_gets_a_warning_and_a_figure(tmp_path, hi
         (["--max-overvoltage-rate", "1"], "--max-overvoltage-rate: '1' is not"),
         (["--device", "abacus"], "--device is 'abacus'"),
         (["--history", "nowhere.csv"], "nowhere.csv"),
-        (["--scenarios", "10000000"], "--scenarios: '10000000' is more than"),
+        (["--scenarios", "10000000"], "--scenarios: '10000000' is not a whole number from 1 to"),
     ],
 )
 def test_bad_flags_are_named(tmp_path, flags, message):

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import diffoid
-from diffoid.learning import hours
 from diffoid.learning.days import split_days
+from diffoid.learning.tuning import given_dispatch
 from tests.hours import sunny_hour
 from tests.learning.tiny import HEAVY_LOAD, tiny_feeder
 
@@ -73,7 +73,8 @@ def test_nothing_to_tune_is_said():
 def test_steps_that_are_not_solved_would_call_on_no_inverter(weights):
     sun, load = torch.cartesian_prod(torch.linspace(0, 0.9, 10), torch.tensor([0.0, 1, 2])).T
     layer, given = diffoid.OIDLayer(FEEDER), case(sun=sun, load=load, count=30)
-    skipped = ~hours.may_need_control(layer, hours.Hours.of(FEEDER, **given), weights)
+    policy, steps = given_dispatch(layer, **given, weights=weights)
+    skipped = ~policy.may_need_control(steps)
     del given["pv"]
     selected = layer(**given, **weights).selected.any(1)
     assert skipped.any()

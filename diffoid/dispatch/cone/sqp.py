@@ -34,7 +34,7 @@ _MAX_HALVINGS = 12
 
 
 @dataclass
-class _Iterate(Batched):
+class _SQPIterate(Batched):
     """The instances that are still running, and their models about x."""
 
     instances: Instances
@@ -93,7 +93,7 @@ class SQP:
             gradient = problem.linear + point.gradient
             if risk is not None:
                 gradient = gradient + problem.level_gradient(problem.c_R[:, None] * risk.gradient)
-            now = _Iterate(instances, state, point, risk, gradient)
+            now = _SQPIterate(instances, state, point, risk, gradient)
             self._check_optimality(now, final=done == limit)
             progress.state = progress.state.put(rows, state)
             going = indices(progress.unsettled()[rows])
@@ -104,7 +104,7 @@ class SQP:
             proposal = self._propose(now, rows.tolist())
             instances, (state, risk) = now.instances, self._move(now, proposal, rows.tolist())
 
-    def _check_optimality(self, now: _Iterate, final: bool) -> None:
+    def _check_optimality(self, now: _SQPIterate, final: bool) -> None:
         """Set the residual and status. x is optimal if the last program was right about it."""
         problem, state = now.instances.problem, now.state
         system, price = problem.system, problem.price_scale()[:, 0]
@@ -128,7 +128,7 @@ class SQP:
         state.status = torch.where(strict & least & ~within, Status.INFEASIBLE, state.status)
         state.residual = residual
 
-    def _propose(self, now: _Iterate, rows: list[int]) -> _Proposal:
+    def _propose(self, now: _SQPIterate, rows: list[int]) -> _Proposal:
         problem, state = now.instances.problem, now.state
         grid, unit, scale = self._grid, self._program.unit, problem.price_scale()
         watched = grid.select(now.grid, state.watched, state.multipliers)
@@ -164,7 +164,7 @@ class SQP:
             jobs=jobs,
         )
 
-    def _jobs(self, now: _Iterate, warm: Tensor, rows: list[int]) -> list[Job]:
+    def _jobs(self, now: _SQPIterate, warm: Tensor, rows: list[int]) -> list[Job]:
         """No subproblem is solved much better than its models are right."""
         state, literal, jobs = now.state, self._literal, []
         problem, unit = now.instances.problem, self._program.unit
@@ -183,7 +183,7 @@ class SQP:
         return jobs
 
     def _move(
-        self, now: _Iterate, proposal: _Proposal, rows: list[int]
+        self, now: _SQPIterate, proposal: _Proposal, rows: list[int]
     ) -> tuple[State, RiskModel | None]:
         """Go as far along the step as helps. Returns the state there, and the risk's model."""
         problem, state = now.instances.problem, now.state
@@ -227,7 +227,7 @@ class SQP:
         return moved.put(indices(~found), kept.take(indices(~found))), risk
 
     def _search(
-        self, now: _Iterate, proposal: _Proposal, exceeded: Tensor
+        self, now: _SQPIterate, proposal: _Proposal, exceeded: Tensor
     ) -> tuple[Tensor, RiskModel | None, Tensor]:
         """The step's length (B,), the risk there, and whether the merit falls."""
         problem, state, step = now.instances.problem, now.state, proposal.step

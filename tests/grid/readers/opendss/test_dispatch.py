@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import diffoid
-from diffoid.cli import dispatch as command
 from diffoid.cli.main import main
+from diffoid.report import dispatch as page
 from tests.grid.readers.opendss.support import BASES, FOUR_WIRES, Reference, flow_error, write
 from tests.support import assert_gradients
 
@@ -93,7 +93,7 @@ def test_the_relaxations_refuse_three_phases(feeder):
 
 
 def test_the_dispatch_command(script, tmp_path, monkeypatch):
-    monkeypatch.setattr(command, "render_report", lambda *_: "")  # slow to draw
+    monkeypatch.setattr(page, "_page", lambda *_: "")  # slow to draw
     feeder = diffoid.read_feeder(script).with_inverters(10.0, at=["one", "two"])
     times = {"timestamp": ["2025-07-01 11:00", "2025-07-01 12:00"]}
     loads = {f"load_{name}": 1.0 for name in feeder.load_names}

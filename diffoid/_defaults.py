@@ -1,0 +1,30 @@
+"""Defaults and choices that functions share with flags. With no imports, --help stays quick."""
+
+# Each keyword of `Outcome.cost`: its default, and what it is the price of for an hour.
+PRICES = {
+    "overvoltage_price": (2000.0, "a pu above the limit at one bus"),
+    "loss_price": (1.0, "a kW of losses"),
+    "curtailment_price": (0.5, "a kW of curtailment that is procured"),
+    "selection_price": (0.9, "a kVA that an inverter is called for"),
+    "undervoltage_price": (0.0, "a pu below the limit at one bus"),
+}
+
+PAPER_SIGMA = 0.1  # of the forecast
+PAPER_LENGTH = 300.0  # metres, over which the errors' correlation falls to 1/e
+PAPER_SCENARIOS = 1000
+PAPER_LOAD_NOISE = 0.2  # kW
+DRAWS = 1000
+
+DESCENT_STEPS = 20
+CONFIDENCE = 0.9
+EPOCHS = 20
+TRAINING_SCENARIOS = 128
+FORECASTERS = ("linear", "neural")
+LOADS = ("measured", "persistence")
+
+OUTPUTS = ("presumed", "curtailment", "reactive", "voltage", "cost")
+FURTHER_OUTPUTS = ("losses", "cvar", "objective")
+INPUTS = ("c_R", "beta", "c_L", "c_P", "c_z", "sigma", "forecast", "load_p", "load_q")
+FURTHER_INPUTS = ("c_F", "surplus_weights", "group_weights")
+SWEPT_C_R = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
+SWEPT_BETA = (0.85, 0.95, 0.99)

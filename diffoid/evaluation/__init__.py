@@ -1,0 +1,1 @@
+"""What a policy costs: steps → policy → controls → outcome → scores."""

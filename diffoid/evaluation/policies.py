@@ -1,0 +1,157 @@
+"""A policy maps steps to what the inverters are told to do."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self, TypeAlias
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import indices
+from diffoid._record import Record
+from diffoid.data.weights import PAPER_WEIGHTS
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.plan import Plan
+from diffoid.dispatch.screening import may_act
+from diffoid.evaluation.steps import Steps, outcomes, planned_loads, row_numbers
+from diffoid.grid.feeder import Feeder
+
+Weights: TypeAlias = Mapping[str, Any]
+Prediction: TypeAlias = dict[str, Tensor]
+"""The layer's `forecast` (B, H), and any of its scenarios and loads, by the argument's name."""
+Predict: TypeAlias = Callable[[Steps], Prediction]
+"""It reads only what was known beforehand, and gives a step the same in any batch."""
+
+_SETPOINTS = ("presumed", "curtailment", "reactive")
+_BATCH_VALUES = 4_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Controls(Record):
+    """The part of T plans that a simulation reads; see `Plan`. A failed one calls on nobody."""
+
+    presumed: Tensor
+    curtailment: Tensor
+    reactive: Tensor
+    status: list[str]
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        return cls(status=plan.status, **{name: getattr(plan, name) for name in _SETPOINTS})
+
+    @property
+    def _batch(self) -> Tensor:
+        return self.presumed[:, 0]
+
+    @property
+    def selected(self) -> Tensor:
+        return (self.curtailment != 0) | (self.reactive != 0)
+
+    @property
+    def failures(self) -> dict[int, str]:
+        return {step: reason for step, reason in enumerate(self.status) if reason != "solved"}
+
+    def put(self, rows: Tensor, other: "Plan | Controls") -> Self:
+        status = list(self.status)
+        for row, reason in zip(rows.tolist(), other.status, strict=True):
+            status[row] = reason
+        setpoints = {
+            name: getattr(self, name).index_copy(0, rows, getattr(other, name).double())
+            for name in _SETPOINTS
+        }
+        return replace(self, status=status, **setpoints)
+
+
+class Policy(Protocol):
+    @property
+    def feeder(self) -> Feeder: ...
+
+    def __call__(self, steps: Steps) -> Controls: ...
+
+
+@dataclass(frozen=True, eq=False)
+class NoControl:
+    feeder: Feeder
+
+    def __call__(self, steps: Steps) -> Controls:
+        zeros = steps.pv.new_zeros(len(steps), steps.pv.shape[-1], dtype=torch.float64)
+        return Controls(status=["solved"] * len(steps), **dict.fromkeys(_SETPOINTS, zeros))
+
+
+@dataclass(frozen=True, eq=False)
+class Planned:
+    """Controls that are already made, one for each step."""
+
+    feeder: Feeder
+    controls: Controls
+
+    def __call__(self, steps: Steps) -> Controls:
+        return self.controls
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    """The layer on a prediction, which is made in batches, as a year's scenarios fill the memory.
+
+    Attributes:
+        screen: do not solve the steps that cannot need control; their `presumed` is then 0.
+    """
+
+    layer: OIDLayer
+    predict: Predict
+    weights: Weights
+    screen: bool = True
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.layer.feeder
+
+    def __call__(self, steps: Steps) -> Controls:
+        controls, device = NoControl(self.feeder)(steps), steps.pv.device
+        weights = {k: v.to(device) if isinstance(v, Tensor) else v for k, v in self.weights.items()}
+        for rows in self.batches(steps):
+            given: dict[str, Any] = self._arguments(steps[rows])
+            if self.screen:
+                acting = indices(self._may_act(given))
+                rows, given = rows[acting], {name: value[acting] for name, value in given.items()}
+            if len(rows):
+                controls = controls.put(rows, self.layer(**{"scenarios": None} | given, **weights))
+        return controls
+
+    def with_weights(self, weights: Weights) -> Self:
+        return replace(self, weights={**self.weights, **weights})
+
+    @torch.no_grad()
+    def may_need_control(self, steps: Steps) -> Tensor:
+        """(T,) bool. Where it is False, the plan calls on no inverter, whatever c_R and β are."""
+        masks = [self._may_act(self._arguments(steps[rows])) for rows in self.batches(steps)]
+        return torch.cat([row_numbers(steps)[:0] > 0, *masks])
+
+    @torch.no_grad()
+    def batches(self, steps: Steps) -> tuple[Tensor, ...]:
+        """Consecutive rows, few enough to solve and simulate at once, graph included."""
+        if not len(steps):
+            return ()
+        values = sum(value.numel() for value in self.predict(steps[:1]).values())
+        values += 8 * outcomes(steps)[0].shape[1] * len(self.feeder.bus_names)
+        return row_numbers(steps).split(max(1, _BATCH_VALUES // values))
+
+    def _arguments(self, steps: Steps) -> Prediction:
+        return planned_loads(steps) | self.predict(steps)
+
+    def _may_act(self, given: Prediction) -> Tensor:
+        return may_act(self.layer, {**PAPER_WEIGHTS, **self.weights, **given})
+
+
+def look_up(prediction: Prediction) -> Predict:
+    """A prediction that is already made, for steps whose feature is their row in it."""
+    return lambda steps: {name: x[steps.features].double() for name, x in prediction.items()}
+
+
+def without_scenarios(predict: Predict) -> Predict:
+    return lambda steps: {k: v for k, v in predict(steps).items() if not k.endswith("scenarios")}
+
+
+def perfect_forecast(feeder: Feeder) -> Predict:
+    """The one exception to the rule of `Predict`: it reads the sun that came."""
+    return lambda steps: {"forecast": steps.pv.minimum(feeder.rating.to(steps.pv.device))}

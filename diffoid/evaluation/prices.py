@@ -1,0 +1,28 @@
+"""What the operator pays: the keywords of `Outcome.cost`."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import torch
+
+from diffoid import _checks as checks
+from diffoid._defaults import PRICES
+from diffoid.data.weights import PAPER_WEIGHTS
+
+Prices: TypeAlias = Mapping[str, float] | None
+
+_SAME_AS = {"c_L": "loss_price", "c_P": "curtailment_price", "c_z": "selection_price"}
+
+
+def all_prices(prices: Prices) -> dict[str, float]:
+    """`prices`, checked, with the defaults filled in."""
+    for name, price in (prices or {}).items():
+        checks.require_choice("a key of prices", name, PRICES)
+        checks.as_tensor(name, price, torch.device("cpu"), minimum=0.0)
+    return {name: default for name, (default, _) in PRICES.items()} | dict(prices or {})
+
+
+def priced_weights(prices: Prices) -> dict[str, float]:
+    """The paper's c_R and β, with the c_L, c_P and c_z that stand for `prices`."""
+    filled = all_prices(prices)
+    return PAPER_WEIGHTS | {weight: float(filled[price]) for weight, price in _SAME_AS.items()}

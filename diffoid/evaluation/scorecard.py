@@ -1,0 +1,48 @@
+"""Scores as tables: a row for each method, a row for each day, and the steps that went wrong."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from diffoid.evaluation.scores import Scores
+from diffoid.evaluation.steps import Steps, daily_sum
+
+
+def scorecard(methods: Mapping[str, Scores], steps: Steps, step_hours: float) -> pd.DataFrame:
+    """For each method, its means over the steps and outcomes."""
+    rows = {}
+    for name, scores in methods.items():
+        hours_per_day = step_hours * scores.cost.numel() / len(steps.day.unique())
+        measures = {
+            "cost": scores.cost,
+            **scores.parts,
+            "overvoltage_share": scores.over_limit,
+            "curtailed_kwh_per_day": hours_per_day * scores.curtailed,
+            "inverter_hours_per_day": hours_per_day * scores.controls.selected.double().sum(1),
+            "collapse_share": scores.collapsed,
+        }
+        rows[name] = {measure: value.double().mean().item() for measure, value in measures.items()}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def daily_cost(methods: Mapping[str, Scores], steps: Steps, step_hours: float) -> pd.DataFrame:
+    """A column for each method."""
+    return pd.DataFrame({k: step_hours * daily_sum(steps, v.cost) for k, v in methods.items()})
+
+
+def list_failures(scores: Scores, labels: Sequence[str]) -> pd.DataFrame:
+    """The `time` and `status` of each step with no plan, a collapse or an undervoltage."""
+    collapsed, under = (mask.any(1).tolist() for mask in (scores.collapsed, scores.under_limit))
+    failures = []
+    for step, status in enumerate(scores.controls.status):
+        if status == "solved" and collapsed[step]:
+            status = "voltage collapse: the power flow has no solution at the power that came"
+        elif status == "solved" and under[step]:
+            status = "undervoltage: the plan did not keep the lower limit at the power that came"
+        if status != "solved":
+            failures.append((labels[step], status))
+    return pd.DataFrame(failures, columns=["time", "status"])
+
+
+def time_labels(time: pd.DatetimeIndex) -> list[str]:
+    return [stamp.isoformat(" ", "minutes") for stamp in time]

@@ -1,0 +1,108 @@
+"""The one path from steps to scores."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from diffoid.dispatch.plan import Plan
+from diffoid.dispatch.system import LIMIT_TOLERANCE
+from diffoid.evaluation.policies import Controls, Policy
+from diffoid.evaluation.prices import Prices
+from diffoid.evaluation.simulation import simulate
+from diffoid.evaluation.steps import Steps, outcomes, row_numbers
+from diffoid.grid.feeder import Feeder
+
+_BLOCK_VALUES = 1_000_000  # of the voltages that are held at one time
+_PART = "cost of "
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scores:
+    """How a policy did in T steps of M outcomes each. Only the costs have a graph.
+
+    Attributes:
+        parts: the parts (T, M) of the cost of an hour, as from `Outcome.cost_parts`.
+        collapsed: (T, M) bool; the power flow has no solution. The next three are NaN there.
+        excess: (T, M) the most by which a bus is above its limit in pu; negative if none is.
+        highest, lowest: (T, M) of the supplied buses' voltages, in pu.
+        peak: (T, N) each bus's highest voltage in any outcome; 0 where it never has one.
+        over_limit: (T, M) bool.
+        under_limit: (T, M) bool; the same for the lower limits. A collapse counts.
+        losses, curtailed: (T, M) in kW.
+    """
+
+    controls: Controls
+    parts: dict[str, Tensor]
+    collapsed: Tensor
+    excess: Tensor
+    highest: Tensor
+    lowest: Tensor
+    peak: Tensor
+    over_limit: Tensor
+    under_limit: Tensor
+    losses: Tensor
+    curtailed: Tensor
+
+    @property
+    def cost(self) -> Tensor:
+        first, *others = self.parts.values()
+        return sum(others, first)
+
+    @property
+    def spend(self) -> Tensor:
+        return self.parts["procurement"] + self.parts["losses"]
+
+    @property
+    def unsafe(self) -> Tensor:
+        """What a rate of overvoltage counts, so that a collapse cannot lower it."""
+        return self.over_limit | self.collapsed
+
+
+def evaluate(policy: Policy, steps: Steps, prices: Prices = None) -> Scores:
+    """Run a policy through every outcome on the AC network, with a graph if gradients are on.
+
+    A step with no plan is simulated without control, and a collapse is charged as `Outcome` says.
+    """
+    feeder, controls, powers = policy.feeder, policy(steps), outcomes(steps)
+    fitting = max(1, _BLOCK_VALUES // len(feeder.bus_names))
+    blocks = []
+    for rows in row_numbers(steps).split(max(1, fitting // powers[0].shape[1])):
+        pieces = zip(*(power[rows].split(fitting, 1) for power in powers), strict=True)
+        some = controls if len(rows) == len(steps) else controls[rows]
+        block = _join([_measure(feeder, some, piece, prices) for piece in pieces], 1)
+        blocks.append(block | {"peak": block["peak"].amax(1)})
+    fields = _join(blocks, 0)
+    parts = {k.removeprefix(_PART): fields.pop(k) for k in list(fields) if k.startswith(_PART)}
+    return Scores(controls=controls, parts=parts, **fields)
+
+
+def _measure(
+    feeder: Feeder, controls: Controls, powers: tuple[Tensor, ...], prices: Prices
+) -> dict[str, Tensor]:
+    outcome = simulate(feeder, cast(Plan, controls), *powers, on_failure="mask")
+    parts = {_PART + name: part for name, part in outcome.cost_parts(**(prices or {})).items()}
+    voltage, converged = outcome.voltage.detach(), outcome.converged
+    v_min, v_max = feeder.v_min.to(voltage.device), feeder.v_max.to(voltage.device)
+    extremes = {
+        "excess": (voltage - v_max).amax(-1),
+        "highest": voltage.amax(-1),
+        "lowest": torch.where(voltage > 0, voltage, torch.inf).amin(-1),
+    }
+    return {
+        **parts,
+        **{name: torch.where(converged, value, torch.nan) for name, value in extremes.items()},
+        "collapsed": ~converged,
+        "peak": (voltage * converged[..., None]).amax(1, keepdim=True),
+        "over_limit": outcome.over_limit & converged,
+        "under_limit": (voltage < v_min - LIMIT_TOLERANCE).any(-1) | ~converged,
+        "losses": outcome.losses.detach(),
+        "curtailed": outcome.curtailed.detach().sum(-1),
+    }
+
+
+def _join(blocks: list[dict[str, Tensor]], dim: int) -> dict[str, Tensor]:
+    if len(blocks) == 1:
+        return blocks[0]
+    return {name: torch.cat([block[name] for block in blocks], dim) for name in blocks[0]}

@@ -1,0 +1,1 @@
+"""From what is known beforehand to a forecast and its scenarios."""

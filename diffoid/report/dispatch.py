@@ -1,0 +1,149 @@
+"""The report of `diffoid dispatch`: two tables, a page, and what it prints."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from diffoid._files import write_text
+from diffoid.data.weights import PAPER_WEIGHTS
+from diffoid.report import text
+from diffoid.report.files import write_csv
+from diffoid.report.html import render_page
+from diffoid.report.plots import dispatch as plots
+from diffoid.studies.dispatch import DispatchStudy
+
+_DECIMALS = 6
+_MAX_ROWS = 50
+_NOTABLE_RISK = 0.05
+# Each line of the comparison: its column of steps.csv, how the steps combine, and its format.
+_COMPARED = {
+    "Highest voltage at the forecast (pu)": ("highest_voltage_pu", "max", ".4f"),
+    "Highest voltage in any draw (pu)": ("highest_drawn_voltage_pu", "max", ".4f"),
+    "Lowest voltage at the forecast (pu)": ("lowest_voltage_pu", "min", ".4f"),
+    "Risk of overvoltage in the worst step": ("overvoltage_risk", "max", ".1%"),
+    "Expected hours over the upper limit": ("overvoltage_risk", "sum", ",.2f"),
+    "Expected hours under the lower limit": ("undervoltage_risk", "sum", ",.2f"),
+    "Expected hours of voltage collapse": ("collapse_risk", "sum", ",.2f"),
+    "Expected energy curtailed (kWh)": ("curtailed_kw", "sum", ",.1f"),
+    "Expected losses (kWh)": ("losses_kw", "sum", ",.1f"),
+    "Expected cost": ("cost", "sum", ",.1f"),
+}
+
+
+def write(
+    study: DispatchStudy, folder: Path, sources: Mapping[str, str], notes: Sequence[str]
+) -> None:
+    """`sources` names the "forecast", "feeder" and "weights"; `notes` are warnings about them."""
+    write_csv(folder / "dispatch.csv", study.setpoints.round(_DECIMALS))
+    write_csv(folder / "steps.csv", study.steps.round(_DECIMALS))
+    write_text(folder / "report.html", _page(study, sources, notes))
+
+
+def summary(study: DispatchStudy) -> str:
+    return f"{text.paragraph(_headline(study))}\n\n{text.format_table(*_comparison(study))}"
+
+
+def warn(study: DispatchStudy) -> None:
+    failures = _failures(study)
+    heading = f"{len(failures)} of {len(study.steps)} steps have no plan:"
+    text.warn_of_steps(heading, failures, "steps.csv")
+
+
+def _failures(study: DispatchStudy) -> pd.DataFrame:
+    return study.steps.loc[study.steps.status != "solved", ["timestamp", "status"]]
+
+
+def _headline(study: DispatchStudy) -> str:
+    steps, hours = study.steps, study.step_hours
+    words = f"{len(steps):,} step{'s' * (len(steps) != 1)} of {60 * hours:g} minutes. "
+    if failed := len(_failures(study)):
+        words += f"No plan was found for {failed:,} of them. "
+    if called := len(_called(study)):
+        words += (
+            f"The dispatch calls on {called} of {len(study.feeder.inverter_names)} inverters in "
+            f"{(steps.inverters_selected > 0).sum():,} of the steps, and procures "
+            f"{steps.curtailment_kw.sum() * hours:,.1f} kWh of curtailment and "
+            f"{steps.reactive_kvar.sum() * hours:,.1f} kvarh of reactive power."
+        )
+    else:
+        words += "No inverter is called on."
+    # Said up front, since β = 0.95 is easily taken for a promise of 5%.
+    if (worst := steps.overvoltage_risk[steps.status == "solved"].max()) > _NOTABLE_RISK:
+        words += (
+            f" A risk of overvoltage of {worst:.0%} remains in the worst planned step; "
+            "to lower it, raise --risk-weight."
+        )
+    return words
+
+
+def _comparison(study: DispatchStudy) -> tuple[list[str], list[list[str]]]:
+    """The header and rows of the table without and with control."""
+    rows = []
+    for title, (column, combine, spec) in _COMPARED.items():
+        values = study.steps[[f"{column}_no_control", column]].agg(combine)
+        values *= study.step_hours if combine == "sum" else 1
+        if column != "collapse_risk" or values.any():
+            rows.append([title, *(text.number(value, spec, "n/a") for value in values)])
+    return ["", "Without control", "With control"], rows
+
+
+def _called(study: DispatchStudy) -> list[list[str]]:
+    """The inverters that are called on, the busiest first."""
+    rows = study.setpoints[study.setpoints.selected > 0]
+    powers = rows[["curtailment_kw", "reactive_kvar"]].abs() * study.step_hours
+    powers = powers.assign(steps=1, effort=np.hypot(rows.curtailment_kw, rows.reactive_kvar))
+    totals = powers.groupby(rows.inverter).sum().sort_values("effort", ascending=False)
+    return [
+        [row.Index, f"{row.steps:,}", f"{row.curtailment_kw:,.2f}", f"{row.reactive_kvar:,.2f}"]
+        for row in totals.itertuples()
+    ]
+
+
+def _page(study: DispatchStudy, sources: Mapping[str, str], notes: Sequence[str]) -> str:
+    steps = study.steps
+    at_stake = steps[(steps.overvoltage_risk_no_control > 0) | (steps.inverters_selected > 0)]
+    riskiest = [
+        (
+            step.timestamp + ("" if step.status == "solved" else " (no plan)"),
+            f"{step.overvoltage_risk_no_control:.1%}",
+            f"{step.overvoltage_risk:.1%}",
+            step.inverters_selected,
+            f"{step.curtailment_kw:,.2f}",
+            f"{step.reactive_kvar:,.2f}",
+        )
+        for step in at_stake.nlargest(_MAX_ROWS // 2, "overvoltage_risk").sort_index().itertuples()
+    ]
+    return render_page(
+        "dispatch.html",
+        study=study,
+        plots=plots,
+        period=f"{steps.timestamp.iloc[0]} to {steps.timestamp.iloc[-1]}",
+        headline=_headline(study),
+        failures=_failures(study).to_numpy().tolist(),
+        comparison=_comparison(study),
+        notes=notes,
+        riskiest=riskiest,
+        at_stake=len(at_stake),
+        called=_called(study),
+        most=_MAX_ROWS,
+        inputs=_inputs(study, sources),
+    )
+
+
+def _inputs(study: DispatchStudy, sources: Mapping[str, str]) -> dict[str, str]:
+    feeder, settings = study.feeder, study.settings
+    values = ", ".join(f"{name} = {settings['weights'][name]:.4g}" for name in PAPER_WEIGHTS)
+    if "surplus_weights" in settings["weights"]:
+        values += ", and a surplus weight for each inverter"
+    return {
+        "Forecast": sources["forecast"],
+        "Feeder": f"{sources['feeder']}: {len(feeder.bus_names)} buses, "
+        f"{len(feeder.inverter_names)} inverters of {feeder.rating.sum():,.0f} kVA in all, "
+        f"{len(feeder.load_names)} loads",
+        "Weights": f"{sources['weights']}: {values}",
+        "Forecast error": settings["forecast_error"],
+        "Samples for each step": "{scenarios:,} to plan, and {draws:,} others to simulate; "
+        "seed {seed}".format(**settings),
+    }

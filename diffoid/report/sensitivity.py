@@ -1,0 +1,43 @@
+"""The report of `diffoid sensitivity`: three tables, each with a plot of the same name."""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from diffoid.report.files import write_csv
+from diffoid.report.plots.figures import save_figure
+from diffoid.report.plots.sensitivity import jacobian_figure, limits_figure, sweep_figure
+from diffoid.report.text import format_table
+from diffoid.studies.sensitivity import SensitivityStudy
+
+_ROWS_SHOWN = 8
+
+
+def write(study: SensitivityStudy, folder: Path) -> None:
+    for name in "jacobian", "sweep", "limits":
+        write_csv(folder / f"{name}.csv", getattr(study, name))
+    save_figure(folder / "jacobian.png", jacobian_figure(study.sensitivities, study.labels))
+    save_figure(folder / "sweep.png", sweep_figure(study.sweep))
+    save_figure(folder / "limits.png", limits_figure(study.sensitivities, study.labels))
+
+
+def summary(study: SensitivityStudy) -> str:
+    shown = ["c_R", "beta", "cost", "overvoltage_rate", "curtailed_kw", "inverters_called"]
+    shown += ["collapse_rate"] * int(study.sweep["collapse_rate"].any())
+    frontier = study.sweep.query("on_frontier").sort_values("overvoltage_rate", ascending=False)
+    is_shown = np.arange(len(frontier)) % math.ceil(len(frontier) / _ROWS_SHOWN) == 0
+    frontier = frontier[is_shown | (frontier["cost"] == frontier["cost"].min())]
+    table = format_table(shown, frontier[shown].itertuples(index=False))
+    return f"Points on the frontier of cost against risk, as means over the steps:\n\n{table}"
+
+
+def warn(study: SensitivityStudy) -> None:
+    steps = zip(study.labels, study.sensitivities.plan.status, strict=True)
+    if failed := [f"{time} {status}" for time, status in steps if status != "solved"]:
+        warnings.warn(
+            f"{len(failed)} of {len(study.labels)} steps have no plan, and so no derivatives; "
+            f"the first is {failed[0]}",
+            stacklevel=1,
+        )

@@ -1,0 +1,60 @@
+"""The report of `diffoid tune`."""
+
+from pathlib import Path
+
+from diffoid.data.weights import save_weights
+from diffoid.report import text
+from diffoid.report.files import by_measure, write_json
+from diffoid.report.plots.figures import save_figure
+from diffoid.report.plots.tune import TITLES, draw
+from diffoid.studies.tune import TuneStudy
+
+_MEASURES = {
+    "cost": ("cost of an hour", ".3f"),
+    "procurement": ("  procurement", ".3f"),
+    "losses": ("  losses", ".3f"),
+    "overvoltage": ("  overvoltage", ".3f"),
+    "undervoltage": ("  undervoltage", ".3f"),
+    "overvoltage_share": ("hours over the limit", ".2%"),
+    "collapse_share": ("hours of voltage collapse", ".2%"),
+    "curtailed_kwh_per_day": ("energy curtailed (kWh a day)", ".2f"),
+    "inverter_hours_per_day": ("inverters called (hours a day)", ".1f"),
+}
+
+
+def write(study: TuneStudy, folder: Path) -> None:
+    save_weights(folder / "weights.json", study.weights)
+    calibration = study.calibration and {
+        "status": study.calibration.status,
+        "message": study.calibration.message,
+        **{name: study.settings[name] for name in ("max_overvoltage_rate", "confidence")},
+        "candidates": study.calibration.table,
+    }
+    content = {
+        **by_measure(study.test),
+        "saving": study.saving,
+        "weights": study.method_weights,
+        "calibration": calibration,
+        "failures": study.failures,
+        "days": study.days,
+        "settings": study.settings,
+        "descent": study.path,
+    }
+    write_json(folder / "report.json", content)
+    save_figure(folder / "tuning.png", draw(study))
+
+
+def summary(study: TuneStudy) -> str:
+    test, weights = study.test, study.method_weights
+    lines = [
+        [title, *(f"{weights[name][key]:.3g}" if name in weights else "" for name in test.index)]
+        for key, title in (("c_R", "c_R"), ("beta", "β"))
+    ]
+    for measure, (title, spec) in _MEASURES.items():
+        if measure in test and (measure != "collapse_share" or test[measure].any()):
+            lines.append([title, *(format(value, spec) for value in test[measure])])
+    table = text.format_table(["held out", *(TITLES.get(name, name) for name in test.index)], lines)
+    result = text.saving_sentence("Tuning", "the paper's weights", study.saving)
+    if study.calibration is not None and study.calibration.weights is not None:
+        result += f" {study.calibration.message}."
+    return "\n\n".join([text.paragraph(study.description), table, text.paragraph(result)])

@@ -1,0 +1,161 @@
+"""`diffoid tune`: c_R and β by gradient descent on the simulated cost, tested on held-out days."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import expit, logit
+from tqdm import tqdm
+
+from diffoid import _checks as checks
+from diffoid import _defaults as defaults
+from diffoid.data.history import History
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.evaluation.intervals import paired_saving
+from diffoid.evaluation.policies import Dispatch, NoControl, Policy
+from diffoid.evaluation.prices import Prices, all_prices, priced_weights
+from diffoid.evaluation.scorecard import daily_cost, list_failures, scorecard
+from diffoid.evaluation.scores import evaluate
+from diffoid.evaluation.steps import Steps, daily_mean, outcomes
+from diffoid.grid.feeder import Feeder
+from diffoid.learning.calibration import Calibration, Target, search
+from diffoid.learning.tuning import SimulatedCost, descend
+from diffoid.studies.arguments import Device, usable_device
+from diffoid.studies.tune_data import Sampling, history_data, paper_data
+
+_FINE_GRID, _COARSE_GRID = (5, 9), (3, 6)  # values of β and of c_R
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TuneStudy:
+    """The result of `run_tune`. Its methods are no_control, default, tuned and any calibrated.
+
+    Attributes:
+        weights: to plan with: the calibrated ones if there are any, else the tuned ones.
+        test: for each method, its measures on the test days, as in `report.json`.
+        saving: of the tuned weights against the default ones; see `paired_saving`.
+        method_weights: of each method that has any.
+        path: as in `Tuning`.
+        landscape: the cost on the fitting days around that path, by β (rows) and c_R (columns).
+        excess: for each method and test outcome, the most by which a bus is over its limit, in pu.
+        failures: the `time` and `status` of each step whose limits `weights` could not keep.
+        days: how many each part has.
+        description: of the forecast, and of what is held out.
+    """
+
+    weights: dict[str, Any]
+    test: pd.DataFrame
+    saving: dict[str, float]
+    method_weights: dict[str, dict[str, Any]]
+    calibration: Calibration | None
+    path: pd.DataFrame
+    landscape: pd.DataFrame
+    excess: pd.DataFrame
+    failures: pd.DataFrame
+    days: dict[str, int]
+    description: str
+    feeder: Feeder
+    settings: dict[str, Any]
+
+
+@torch.no_grad()
+def run_tune(
+    feeder: Feeder,
+    history: History | None = None,
+    *,
+    sigma: float | None = None,
+    correlation_length: float = defaults.PAPER_LENGTH,
+    scenarios: int | None = None,
+    steps: int = defaults.DESCENT_STEPS,
+    max_overvoltage_rate: float | None = None,
+    confidence: float = defaults.CONFIDENCE,
+    prices: Prices = None,
+    seed: int = 0,
+    device: Device = "cpu",
+    progress: bool = False,
+) -> TuneStudy:
+    """Tune c_R and β, and test them on days that were held out, as `diffoid tune` does.
+
+    Args:
+        history: from `read_history`. By default the paper's day.
+        sigma: the forecast's error as a share of it. By default the history's σ, or one fitted.
+        scenarios: for each plan; by default 128 for a history, and else 1000.
+        steps: the most that the descent takes.
+        max_overvoltage_rate, confidence: then calibrate c_R, as `calibrate` does.
+        prices: keywords of `Outcome.cost`. They also set c_L, c_P and c_z.
+    """
+    layer, prices = OIDLayer(feeder, on_failure="mask"), all_prices(prices)
+    if scenarios is None:
+        scenarios = defaults.PAPER_SCENARIOS if history is None else defaults.TRAINING_SCENARIOS
+    if sigma is not None:
+        checks.as_probability("sigma", sigma, torch.device("cpu"))
+    sampling = Sampling(
+        sigma=sigma,
+        correlation_length=correlation_length,
+        scenarios=scenarios,
+        seed=seed,
+        device=usable_device(device),
+    )
+    calibrates = max_overvoltage_rate is not None
+    if history is None:
+        data = paper_data(feeder, sampling, calibrates)
+    else:
+        data = history_data(feeder, history, sampling, calibrates)
+    fitting, test, target = data.parts["fitting"], data.parts["test"], None
+    if max_overvoltage_rate is not None:
+        target = _target(feeder, fitting, max_overvoltage_rate, confidence)
+
+    policies = {"default": Dispatch(layer, data.predict, priced_weights(prices))}
+    cost = SimulatedCost(policies["default"], fitting, prices)
+    tuning = descend(cost, steps=steps, progress=progress)
+    policies["tuned"] = final = policies["default"].with_weights(tuning.weights)
+    calibration = None
+    if target is not None:
+        calibration = search(final, data.parts["calibration"], target, prices, progress=progress)
+        if calibration.weights is not None:
+            policies["calibrated"] = final = final.with_weights(calibration.weights)
+
+    methods: dict[str, Policy] = {"no_control": NoControl(feeder), **policies}
+    scores = {name: evaluate(policy, test, prices) for name, policy in methods.items()}
+    daily = daily_cost(scores, test, data.step_hours)
+    settings = {"sigma": data.sigma, "correlation_length": correlation_length}
+    settings |= {"scenarios": scenarios, "seed": seed, **prices}
+    if calibrates:
+        settings |= {"max_overvoltage_rate": max_overvoltage_rate, "confidence": confidence}
+    return TuneStudy(
+        weights=dict(final.weights),
+        test=scorecard(scores, test, data.step_hours),
+        saving=paired_saving(daily["tuned"], daily["default"]),
+        method_weights={name: dict(policy.weights) for name, policy in policies.items()},
+        calibration=calibration,
+        path=tuning.path,
+        landscape=_survey(cost, tuning.path, _COARSE_GRID if history else _FINE_GRID, progress),
+        excess=pd.DataFrame({k: v.excess.flatten().cpu().numpy() for k, v in scores.items()}),
+        failures=list_failures(evaluate(final, data.whole, prices), data.labels),
+        days={name: len(part.day.unique()) for name, part in data.parts.items()},
+        description=data.description,
+        feeder=feeder,
+        settings=settings,
+    )
+
+
+def _target(feeder: Feeder, fitting: Steps, rate: float, confidence: float) -> Target:
+    """The bound on a day's rate comes from the fitting days, as the test must not choose it."""
+    # Only daylight can be over the limit, unless the feeder is so at night as well.
+    exposed = (outcomes(fitting)[0].sum(-1) > 0) | evaluate(NoControl(feeder), fitting).unsafe
+    longest = float(daily_mean(fitting, exposed).max())
+    return Target(rate=rate, confidence=confidence, worst_day=longest if longest > rate else 1.0)
+
+
+def _survey(
+    cost: SimulatedCost, path: pd.DataFrame, shape: tuple[int, int], progress: bool
+) -> pd.DataFrame:
+    """A grid of so many values of β and of c_R, around the path of the descent."""
+    c_R = np.geomspace(path.c_R.min() / 1.8, path.c_R.max() * 2.5, shape[1])
+    beta = expit(np.linspace(logit(path.beta.min()) - 0.9, logit(path.beta.max()) + 0.9, shape[0]))
+    points = [{"c_R": c, "beta": b} for b in beta for c in c_R]
+    bar = tqdm(points, "cost landscape", unit="point", leave=False, disable=not progress)
+    costs = np.reshape([cost(point.copy)[0] for point in bar], shape)
+    return pd.DataFrame(costs, pd.Index(beta, name="beta"), pd.Index(c_R, name="c_R"))

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+import torch
+
+import diffoid
+from diffoid import _defaults as defaults
+from diffoid.dispatch.interior import method
+from tests.hours import small_feeder, sunny_hour
+
+INPUTS = defaults.INPUTS + defaults.FURTHER_INPUTS
+OUTPUTS = defaults.OUTPUTS + defaults.FURTHER_OUTPUTS
+FEEDER = small_feeder()
+HOURS = sunny_hour(FEEDER, sun=[0.75, 0.85], load=[0.9, 1.2])
+LAW = {"sigma": 0.1 * HOURS["forecast"]} | {k: v for k, v in HOURS.items() if k != "scenarios"}
+WEIGHTS = {"c_R": 1.4, "beta": 0.93, "c_L": 1.0, "c_P": 0.5, "c_z": 0.9, "c_F": 0.1}
+# Unequal weights: how two like houses on one pole share a duty is all but undetermined.
+WEIGHTS |= dict.fromkeys(["surplus_weights", "group_weights"], torch.linspace(0.8, 1.2, 6).double())
+
+
+def sampling():
+    return {"correlation": FEEDER.correlation(), "generator": torch.Generator().manual_seed(3)}
+
+
+def by_hand(layer, forecast, sigma, load_p, load_q, **weights):
+    draws = sampling()
+    scenarios, pv = (diffoid.sample_scenarios(forecast, sigma, n, **draws) for n in (100, 50))
+    plan = layer(forecast, scenarios, load_p, load_q, **weights)
+    return vars(plan) | {"cost": diffoid.simulate(FEEDER, plan, pv, load_p, load_q).cost().mean(1)}
+
+
+@pytest.mark.parametrize(
+    ("options", "inputs"),
+    [
+        ({}, INPUTS),
+        ({"surplus": "network"}, ["sigma", "c_R"]),
+        ({"backend": "cvxpylayers"}, ["sigma"]),
+    ],
+)
+def test_jacobians_match_central_differences(options, inputs):
+    layer, given, step = diffoid.OIDLayer(FEEDER, **options), LAW | WEIGHTS, 3e-4
+    result = diffoid.sensitivities(
+        layer, **given, outputs=OUTPUTS, inputs=inputs, count=100, draws=50, **sampling()
+    )
+    torch.testing.assert_close(result.cost, by_hand(layer, **given)["cost"])
+    random = np.random.default_rng(0)
+    for name in inputs:
+        scalar = isinstance(given[name], float)
+        move = 1.0 if scalar else torch.from_numpy(random.uniform(0.2, 1, 6))
+        above, below = (
+            by_hand(layer, **given | {name: given[name] + sign * step * move}) for sign in (1, -1)
+        )
+        for output in OUTPUTS:
+            expected = (above[output] - below[output]) / (2 * step)
+            block = result.jacobian[output][name]
+            error = (block if scalar else block @ move) - expected
+            assert error.abs().max() <= 0.01 * expected.abs().max() + 1e-7, (output, name)
+
+
+def test_one_solve_and_one_factorisation(monkeypatch):
+    calls = []
+    for owner, name in (method, "solve"), (torch.linalg, "lu_factor_ex"):
+        original = getattr(owner, name)
+        monkeypatch.setattr(
+            owner, name, lambda *args, f=original, name=name: calls.append(name) or f(*args)
+        )
+    diffoid.sensitivities(diffoid.OIDLayer(FEEDER), **LAW, count=100, draws=20, **sampling())
+    assert calls == ["solve", "lu_factor_ex"]
+
+
+def test_the_frame_is_tidy_and_a_failed_instance_has_no_derivatives():
+    layer = diffoid.OIDLayer(FEEDER, on_failure="mask")
+    given = LAW | {"load_p": LAW["load_p"] * torch.tensor([[1.0], [12.0]])}
+    with torch.no_grad():
+        result = diffoid.sensitivities(
+            layer,
+            **given,
+            outputs=["voltage", "cost"],
+            inputs=["c_R", "load_q"],
+            pv=HOURS["scenarios"],
+        )
+    frame = result.to_frame().set_index(["instance", "output", "at", "input", "of"]).derivative
+    assert frame.index.is_unique
+    assert len(frame) == 2 * (10 + 1) * (1 + 6)
+    assert (
+        frame[0, "voltage", "H1", "load_q", "H3"] == result.jacobian["voltage"]["load_q"][0, 4, 2]
+    )
+    assert frame[0].notna().all()
+    assert frame[1].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"outputs": ["price"]}, "outputs is 'price'"),
+        ({"inputs": []}, "inputs is empty"),
+        ({"sigma": -1.0}, "sigma is -1"),
+        ({"pv": torch.ones(6)}, r"pv has shape \(6,\)"),
+        ({"forecast": torch.ones(5)}, r"forecast has shape \(5,\)"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        diffoid.sensitivities(diffoid.OIDLayer(FEEDER), **LAW | change)
