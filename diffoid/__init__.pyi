@@ -41,6 +41,8 @@ from .risk.scenarios import resample_scenarios as resample_scenarios
 from .risk.scenarios import sample_scenarios as sample_scenarios
 from .studies.dispatch import DispatchStudy as DispatchStudy
 from .studies.dispatch import run_dispatch as run_dispatch
+from .studies.example import ExampleStudy as ExampleStudy
+from .studies.example import run_example as run_example
 from .studies.reproduce import ReproduceStudy as ReproduceStudy
 from .studies.reproduce import run_reproduce as run_reproduce
 from .studies.sensitivity import SensitivityStudy as SensitivityStudy

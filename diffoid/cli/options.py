@@ -103,7 +103,7 @@ def add_history_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> None:
+def add_run_options(parser: argparse.ArgumentParser, *, computes: bool = True) -> None:
     """The flags for `load_out` and `load_device`."""
     group = parser.add_argument_group("run")
     group.add_argument(
@@ -116,7 +116,8 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--seed", type=_seed, default=0, help="of every random draw (default: %(default)s)"
     )
-    group.add_argument("--device", default="cpu", help="such as cuda:0 (default: %(default)s)")
+    if computes:
+        group.add_argument("--device", default="cpu", help="such as cuda:0 (default: %(default)s)")
 
 
 def add_risk_options(parser: argparse.ArgumentParser) -> None:
