@@ -1,4 +1,5 @@
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,8 @@ def examples(page):
 
 def anchors(path):
     headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    return {*slugs, *(f"{slug}-1" for slug in slugs if slugs.count(slug) > 1)}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
@@ -44,3 +46,15 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES["README.md"].read_text("utf-8")
     assert [page for page in list(PAGES)[1:] if f"({page})" not in readme] == []
+
+
+def test_the_reference_is_current():
+    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["page"]()
+    assert PAGES["docs/api.md"].read_text("utf-8") == built, "run python docs/build_api.py"
+
+
+@pytest.mark.parametrize("page", ["docs/architecture.md", "docs/paper.md"])
+def test_the_modules_that_a_page_names_exist(page):
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", PAGES[page].read_text("utf-8"))
+    assert named
+    assert [name for name in named if not (ROOT / "diffoid" / name).exists()] == []
