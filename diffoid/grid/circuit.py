@@ -52,6 +52,7 @@ class Load:
     zip_p: tuple[float, float, float] = CONSTANT_POWER  # impedance, current and power shares
     zip_q: tuple[float, float, float] = CONSTANT_POWER
     nominal: float = 1.0  # the voltage across each port at which it draws p and q
+    exponents: tuple[float, float] | None = None  # of |V| / nominal in p and q, instead of the ZIP
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,20 +3,24 @@
 Gradients of complex values follow torch: `g` is the gradient of f in z if df = Re(conj(g) dz).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffoid._implicit import attach
 from diffoid.grid.network import Network
+from diffoid.grid.operators import affine
 
 TOLERANCE = 1e-12  # pu, on the last change of any port's voltage
 COLLAPSE = "voltage collapse: the power flow has no solution; check that the powers are in kW"
-_MAX_ROUNDS = 150
-_SWEEPS_PER_ROUND = 4  # between two looks at the error, each of which waits for the device
+_MAX_SWEEPS = 600
+_SWEEPS_PER_LOOK = 10
+_ROUNDING = 1e-9  # pu; a change below this that stops shrinking is no sign of a collapse
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,75 +51,108 @@ def largest(change: Tensor) -> Tensor:
     return torch.view_as_real(change.resolve_conj()).flatten(-2).abs().amax(-1)
 
 
-def port_power(injection: Tensor, voltage: Tensor) -> Tensor:
+def port_power(network: Network, injection: Tensor, voltage: Tensor) -> Tensor:
+    """The complex power (..., P) of an injection (..., Z, P) at the ports' voltages (..., P)."""
     if injection.shape[-2] == 1:
         return injection.squeeze(-2)
-    constant, linear, square = injection.unbind(-2)
-    size = magnitude(voltage)
-    return constant + size * (linear + size * square)
+    return (injection * _term_factors(network, magnitude(voltage))).sum(-2)
 
 
-def port_current(injection: Tensor, voltage: Tensor) -> Tensor:
-    return (port_power(injection, voltage) / voltage).conj_physical()
+def _term_factors(network: Network, size: Tensor) -> Tensor:
+    """(..., Z, P): the magnitudes (..., P) to the power of each term's exponent."""
+    return (size.log().unsqueeze(-2) * network.exponents).exp()  # several times faster than `pow`
+
+
+def port_current(network: Network, injection: Tensor, voltage: Tensor) -> Tensor:
+    return (port_power(network, injection, voltage) / voltage).conj_physical()
 
 
 def sweep(network: Network, injection: Tensor, voltage: Tensor, count: int) -> tuple[Tensor, ...]:
     """`count` fixed-point steps from the port voltages: the currents, voltages and last change."""
+    constant = injection.squeeze(-2) if injection.shape[-2] == 1 else None
     for _ in range(count):
-        previous = voltage
-        current = port_current(injection, voltage)
+        power = port_power(network, injection, voltage) if constant is None else constant
+        previous, current = voltage, (power / voltage).conj_physical()
         voltage = network.port_voltage(current)
     return current, voltage, largest(voltage - previous)
 
 
 def solve_currents(
-    network: Network, injection: Tensor, tolerance: float = TOLERANCE
+    network: Network, injection: Tensor, tolerance: float = TOLERANCE, start: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The differentiable port currents (B, P) of an injection (B, Z, P), and which converged (B,).
 
-    An element that did not converge has no current and no gradient.
+    An element that did not converge has no current and no gradient. `start` (B, P) is a guess at
+    the ports' voltages that is close to the answer.
     """
     with torch.no_grad():
-        current, converged = _iterate(network, injection, tolerance)
+        current, converged = _iterate(network, injection, tolerance, start)
     if not (injection.requires_grad and torch.is_grad_enabled()):
         return current, converged
     injection = torch.where(converged[:, None, None], injection, 0)
     point = OperatingPoint(network, injection.detach(), current)
-    residual = port_current(injection, point.port_voltage)
+    residual = port_current(network, injection, point.port_voltage)
     return attach(current, residual, point.solve_adjoint), converged
 
 
-def _iterate(network: Network, injection: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+def _iterate(
+    network: Network, injection: Tensor, tolerance: float, start: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Sweep each element until it converges, or until its changes stop shrinking: a collapse."""
     batch, device = len(injection), injection.device
-    currents = injection.new_zeros(batch, injection.shape[-1])
-    converged = torch.zeros(batch, dtype=torch.bool, device=device)
-    running = torch.arange(batch, device=device)
-    voltage = sweep(network, injection, network.port_open, _SWEEPS_PER_ROUND)[1]
-    for _ in range(_MAX_ROUNDS):
-        current, voltage, change = sweep(network, injection, voltage, _SWEEPS_PER_ROUND)
-        done = change <= tolerance
-        currents[running] = torch.where(done[:, None], current, 0)
-        converged[running] = done
-        keep = (change > tolerance).nonzero().squeeze(1)  # a NaN leaves, as not converged
-        if not len(keep):
+    currents, converged = None, np.zeros(batch, bool)
+    running, before = np.arange(batch), np.ones(batch)
+    voltage = network.port_open if start is None else start
+    count, total = _first_sweeps(tolerance) if start is None else 2, 0
+
+    def rows(chosen: np.ndarray) -> Tensor:
+        return torch.from_numpy(chosen).to(device)
+
+    while True:
+        current, voltage, last_change = sweep(network, injection, voltage, count)
+        change, total = last_change.numpy(force=True), total + count
+        converged[running] = change <= tolerance
+        currents = current if currents is None else currents.index_copy_(0, rows(running), current)
+        keep = np.flatnonzero((change > tolerance) & (change < before.clip(min=_ROUNDING)))
+        if not len(keep) or total >= _MAX_SWEEPS:
             break
+        count = _sweeps_left(change[keep], before[keep], count, tolerance)
         if len(keep) < len(running):
-            running, injection, voltage = running[keep], injection[keep], voltage[keep]
-    return currents, converged
+            injection, voltage = injection[rows(keep)], voltage[rows(keep)]
+        running, before = running[keep], change[keep]
+    if not converged.all():
+        currents = torch.where(rows(converged)[:, None], currents, 0)
+    return currents, rows(converged)
 
 
-def _solve_linear(
-    step: Callable[[Tensor], Tensor], source: Tensor, start: Tensor, tolerance: float
-) -> Tensor:
+def _solve_linear(step: Callable[[Tensor], Tensor], source: Tensor, tolerance: float) -> Tensor:
     """The fixed point of x = source + step(x). It contracts as fast as the power flow does."""
-    limit = tolerance * largest(source)
-    value = start
-    for _ in range(_MAX_ROUNDS * _SWEEPS_PER_ROUND // 2):
-        previous = source + step(value)
-        value = source + step(previous)
-        if not (largest(value - previous) > limit).any():
+    size = largest(source) + 1e-300
+    value, before = source, np.ones(size.numel())
+    count, total = _first_sweeps(tolerance), 0
+    while total < _MAX_SWEEPS:
+        for _ in range(count):
+            previous, value = value, source + step(value)
+        change = (largest(value - previous) / size).numpy(force=True).ravel()
+        slow, total = change > tolerance, total + count
+        if not slow.any():
             break
+        count, before = _sweeps_left(change[slow], before[slow], count, tolerance), change
     return value
+
+
+def _first_sweeps(tolerance: float) -> int:
+    """Enough for a lightly loaded feeder, on which a sweep gains two digits."""
+    return max(2, math.ceil(math.log10(tolerance) / -2))
+
+
+def _sweeps_left(change: np.ndarray, before: np.ndarray, count: int, tolerance: float) -> int:
+    """How many sweeps to take until the next look at the error, which waits for the device.
+
+    The last `count` of them brought the changes down from `before`.
+    """
+    gain = (np.log(before.clip(min=tolerance)) - np.log(change)).clip(min=1e-3) / count
+    return min(_SWEEPS_PER_LOOK, 1 + math.ceil((np.log(change / tolerance) / gain).max()))
 
 
 class OperatingPoint:
@@ -133,7 +170,9 @@ class OperatingPoint:
         if injection.shape[-2] > 1:
             self.port_size = magnitude(self.port_voltage)
             self.port_unit = self.port_voltage / self.port_size
-            self.power_slope = injection[:, 1] + 2 * self.port_size * injection[:, 2]
+            self.term_factor = _term_factors(network, self.port_size)  # (B, Z, P)
+            self.term_slope = self.term_factor * network.exponents / self.port_size[:, None]
+            self.power_slope = (injection * self.term_slope).sum(1)
             half = self.power_slope.conj() * self.inverse_voltage / 2
             self.direct = half * self.port_unit.conj()
             self.mirror = self.mirror + half * self.port_unit
@@ -164,17 +203,17 @@ class OperatingPoint:
         return pulled @ self.network.port_impedance.mH
 
     def solve_adjoint(self, seed: Tensor) -> Tensor:
-        return _solve_linear(self.adjoint_step, seed, seed, TOLERANCE)
+        return _solve_linear(self.adjoint_step, seed, TOLERANCE)
 
     def solve_tangent(self, source: Tensor, tolerance: float = TOLERANCE) -> Tensor:
-        return _solve_linear(self.tangent_step, source, source, tolerance)
+        return _solve_linear(self.tangent_step, source, tolerance)
 
     def seed(self, loss_weight: Tensor, bus_weight: Tensor) -> Tensor:
         """The gradient of loss_weight · losses + Σ bus_weight · |V| in the currents alone."""
         network = self.network
-        loss_gradient = network.loss_slope + 2 * (self.current @ network.loss_matrix)
-        bus_gradient = (bus_weight * self.unit) @ network.bus_impedance.mH
-        return loss_weight[:, None] * loss_gradient + bus_gradient
+        loss_gradient = affine(network.loss_slope, 2 * self.current, network.loss_matrix)
+        by_loss = loss_weight[:, None] * loss_gradient
+        return affine(by_loss, bus_weight * self.unit, network.bus_impedance.mH)
 
     def price(self, loss_weight: Tensor, bus_weight: Tensor) -> Tensor:
         """The differentiable gradient (B, P) of that sum in each port's complex power."""
@@ -195,7 +234,9 @@ class OperatingPoint:
 
     def direction_power(self, directions: Tensor) -> Tensor:
         """The power (V, P) or (B, V, P) that V changes of the injection (V, Z, P) bring."""
-        return port_power(directions, self.port_voltage[:, None])
+        if directions.shape[-2] == 1:
+            return directions[:, 0]
+        return (directions * self.term_factor[:, None]).sum(2)
 
     def tangent_source(self, directions: Tensor) -> Tensor:
         """The change of currents (B, V, P) along each direction, were the voltages to stay."""
@@ -227,11 +268,16 @@ class OperatingPoint:
         half = torch.baddbmm(half, across * bend[:, None], across.mT)
         if self.direct is not None:
             turned = rise * self.port_unit.conj()[:, None]
-            slope = (price.conj() * self.power_slope).real / (2 * self.port_size)
-            square = (price.conj() * self.injection[:, 2]).real
-            half = half + (turned.imag * slope[:, None]) @ turned.imag.mT
-            half = half + (turned.real * square[:, None]) @ turned.real.mT
+            along, around = self.load_bend(price)
+            half = half + (turned.real * along[:, None]) @ turned.real.mT
+            half = half + (turned.imag * around[:, None]) @ turned.imag.mT
             if directions.shape[-2] > 1:
-                growth = directions[:, 1] + 2 * self.port_size[:, None] * directions[:, 2]
+                growth = (directions * self.term_slope[:, None]).sum(2)
                 half = half + (price.conj()[:, None] * growth).real @ turned.real.mT
         return half + half.mT
+
+    def load_bend(self, price: Tensor) -> tuple[Tensor, Tensor]:
+        """Half the curvature (B, P) of the priced power, along each port's phasor and across it."""
+        valued = (price.conj()[:, None] * self.injection).real * self.term_slope
+        valued = valued / (2 * self.port_size[:, None])
+        return (valued * (self.network.exponents - 1)).sum(1), valued.sum(1)
