@@ -8,7 +8,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from diffoid.dispatch.problem import NARROWEST_HINGE, Problem, Risk
+from diffoid.dispatch.problem import NARROWEST_HINGE, LevelMap, Problem, Risk
 from diffoid.dispatch.system import System
 from diffoid.risk.ensemble import Ensemble
 from diffoid.risk.hinge import tail_mass
@@ -92,7 +92,7 @@ def formulate(
 
 def _surplus_terms(
     system: System, given: Mapping[str, Tensor], network_wide: bool
-) -> tuple[Tensor, Tensor, Tensor | None]:
+) -> tuple[Tensor, Tensor, LevelMap | None]:
     """The scenarios (B, S, R) under each hinge, their weights (B, R), and the map to the levels."""
     forecast = given["forecast"]
     weight = given.get("surplus_weights", torch.ones_like(forecast))
@@ -113,18 +113,26 @@ def _surplus_terms(
         columns.append(given["load_q_scenarios"])
         hinges.append(count + torch.arange(loads, device=device))
         count += loads
-    signs = [
-        torch.nn.functional.one_hot(hinge, count).double() * (-1 if index else 1)
-        for index, hinge in enumerate(hinges)
-    ]
     weight = torch.nn.functional.pad(weight, (0, count - size), value=1.0)
+    signs = [-torch.ones_like(column[:, 0]) for column in columns]
+    signs[0] = torch.ones_like(forecast)
     if network_wide:
-        signs = [sign @ weight[..., None] for sign in signs]
-        weight = torch.ones_like(weight[:, :1])
-    terms = sum(column @ sign for column, sign in zip(columns, signs, strict=True))  # type: ignore[assignment]
-    unused = torch.zeros_like(signs[0])
-    level_map = torch.cat([signs[0], unused, unused, *signs[1:]], -2).mT
-    return terms, weight, level_map.expand(len(forecast), -1, -1)
+        signs = [sign * weight[:, hinge] for sign, hinge in zip(signs, hinges, strict=True)]
+        terms = sum(column @ sign[..., None] for column, sign in zip(columns, signs, strict=True))  # type: ignore[assignment]
+        hinges, weight, count = [0 * hinge for hinge in hinges], torch.ones_like(weight[:, :1]), 1
+    else:
+        terms = torch.nn.functional.pad(terms, (0, count - size)).expand(
+            -1, columns[1].shape[1], -1
+        )
+        for column, hinge in zip(columns[1:], hinges[1:], strict=True):
+            terms = terms.index_add(2, hinge, column, alpha=-1)
+    unused = torch.zeros_like(forecast)  # p_c and q_c are in no level
+    index = torch.cat([hinges[0], hinges[0], *hinges]).expand(len(forecast), -1)
+    return (
+        terms,
+        weight,
+        LevelMap(index, torch.cat([signs[0], unused, unused, *signs[1:]], 1), count),
+    )
 
 
 def _smooth(problem: Problem, ensemble: Ensemble, smoothing: float) -> Risk:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 DEFAULT_SMOOTHING = 0.1
 _CHUNK_VALUES = {"cpu": 12_000_000, "gpu": 200_000_000}
+_SPARSE_VALUES = 400  # for each power and each node
 
 
 class OIDLayer(torch.nn.Module):
@@ -162,9 +163,14 @@ class OIDLayer(torch.nn.Module):
         return self._systems[key]
 
     def _chunk_size(self, inputs: Inputs) -> int:
-        network, size = self.feeder._network(inputs.device), len(self.feeder.inverter_names)
-        size += sum(t.shape[-1] for k, t in inputs.tensors.items() if k.endswith("_scenarios"))
-        values = size * (inputs.scenario_count + 40 * size + 8 * sum(network.bus_impedance.shape))
+        uncertain = [f"{name}_scenarios" in inputs.tensors for name in ("load_p", "load_q")]
+        system = self._system(inputs.device, *uncertain)
+        size, network = system.power_rows.shape[0], system.limit_network
+        values = size * inputs.scenario_count
+        if system.sparse_kkt and self.backend == "torch":
+            values += _SPARSE_VALUES * (size + len(network.nodes.free))
+        else:
+            values += size * (40 * size + 8 * sum(network.bus_impedance.shape))
         return max(1, _CHUNK_VALUES["cpu" if inputs.device.type == "cpu" else "gpu"] // values)
 
     def _solve(

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from diffoid._batch import Batched, apply_matrix
+from diffoid._batch import Batched
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint, magnitude
 from diffoid.risk.ensemble import Ensemble
@@ -22,6 +22,20 @@ class Status(IntEnum):
     NOT_CONVERGED = 2
     COLLAPSE = 3
     INEXACT = 4
+
+
+@dataclass
+class LevelMap(Batched):
+    """From x to the R levels of φ. Each variable adds to one level, by its weight."""
+
+    index: Tensor  # (B, n)
+    weight: Tensor  # (B, n)
+    count: int  # R
+
+    def dense(self) -> Tensor:
+        """(B, R, n)."""
+        zeros = self.weight.new_zeros(len(self.weight), self.count, self.weight.shape[1])
+        return zeros.scatter(1, self.index[:, None], self.weight[:, None])
 
 
 @dataclass
@@ -46,7 +60,7 @@ class Problem(Batched):
     c_F: Tensor | None  # (B,)
     linear: Tensor  # (B, n): c_P on p_c, and a tie-break where d and ℓ trade one for one
     group: Tensor  # (B, H): c_z
-    level_map: Tensor | None  # (B, R, n), from x to the levels of φ; None takes d
+    level_map: LevelMap | None  # None takes d for the levels
 
     def with_margin(self, name: str, margin: Tensor) -> "Problem":
         """The same with the upper bounds of the limit `name` lower by `margin` (B, its N)."""
@@ -68,41 +82,41 @@ class Problem(Batched):
 
     def injection(self, x: Tensor) -> Tensor:
         """(B, Z, P) at x (B, n)."""
-        directions = self.system.directions
-        flat = torch.view_as_real(directions).flatten(1)
-        added = (self.system.powers(x) @ flat).unflatten(1, (*directions.shape[1:], 2))
+        system, terms = self.system, self.system.power_terms
+        added = (system.powers(x) @ system.power_map).view(len(x), terms, -1, 2)
         added = torch.view_as_complex(added)
-        if directions.shape[1] < self.load_injection.shape[1]:
-            added = torch.nn.functional.pad(added, (0, 0, 0, 2))
+        if missing := self.load_injection.shape[1] - terms:
+            added = torch.nn.functional.pad(added, (0, 0, 0, missing))
         return self.load_injection + added
 
     def power_gradient(self, point: OperatingPoint, price: Tensor) -> Tensor:
         """The gradient (B, V) in the powers, from the `price` (B, P) at each port."""
-        directions = self.system.directions
-        if directions.shape[1] > 1:
-            return (price.conj()[:, None] * point.direction_power(directions)).real.sum(-1)
-        return torch.view_as_real(price).flatten(1) @ torch.view_as_real(directions).flatten(1).T
+        if self.system.power_terms > 1:
+            price = price[:, None] * point.term_factor
+        return torch.view_as_real(price).flatten(1) @ self.system.power_map.mH
 
     def level(self, x: Tensor) -> Tensor:
         """(B, R), the argument of φ. The map is linear."""
-        if self.level_map is None:
+        if (levels := self.level_map) is None:
             return x[:, : self.system.inverters]
-        return apply_matrix(self.level_map, x)
+        return x.new_zeros(len(x), levels.count).scatter_add(1, levels.index, levels.weight * x)
 
     def level_gradient(self, gradient: Tensor) -> Tensor:
-        """The transpose of `level`: (B, R) to (B, n)."""
-        if self.level_map is None:
-            return torch.nn.functional.pad(gradient, (0, self.rest.shape[1] - gradient.shape[1]))
-        return apply_matrix(self.level_map.mT, gradient)
+        """The transpose of `level`: (B, R) to (B, n), or (B, K, R) to (B, K, n)."""
+        if (levels := self.level_map) is None:
+            return torch.nn.functional.pad(gradient, (0, self.rest.shape[1] - gradient.shape[-1]))
+        if gradient.ndim == 3:
+            return gradient.take_along_dim(levels.index[:, None], 2) * levels.weight[:, None]
+        return gradient.gather(1, levels.index) * levels.weight
 
     def hessian(self, network: Tensor, risk: LowRank | None) -> Tensor:
         """(B, n, n), from a Hessian (B, V, V) in the powers and that of φ."""
         hessian, size = self.system.lift(self.system.lift(network, 2), 1), self.system.inverters
         if risk is not None and self.level_map is None:
             hessian[:, :size, :size].addcmul_(risk.dense(), self.c_R[:, None, None])
-        elif risk is not None and self.level_map is not None:
-            weighted = (risk.dense() * self.c_R[:, None, None]) @ self.level_map
-            hessian.baddbmm_(self.level_map.mT, weighted)
+        elif risk is not None:
+            half = self.level_gradient(risk.dense() * self.c_R[:, None, None])
+            hessian += self.level_gradient(half.mT)
         return hessian
 
     def pin(self, x: Tensor) -> Tensor:

@@ -7,17 +7,27 @@ reactive loads, and is empty unless they are uncertain. The network sees only th
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 from torch import Tensor
 
 from diffoid.dispatch.limits import Limit, VoltageLimit
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.network import Network
+from diffoid.grid.operators import Operator, SparseOperator, as_operator, forced_form
 
 LIMIT_TOLERANCE = 1e-6  # pu by which a solved plan may pass a limit
 _SHARING = 1e-4  # in price scales for each mean rating
+_PROBES = 128
+# A sparse factorisation takes as long for each node as this much dense work, as measured.
+_DENSE_WORK, _OVERHEAD_NODES = 15_000, 200
+_DENSE_POWERS_ON_GPU = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +51,18 @@ class System:
     can_curtail: Tensor  # (H,) bool
     can_react: Tensor  # (H,) bool
     wedge: Tensor  # (2, H): wedge[0] (d - p_c) >= wedge[1] |q_c| is (14d) to (14f)
-    sharing: Tensor | None  # (n, n), see `_sharing`
+    sharing: Operator | None  # (n, n), see `_sharing`
+    siblings: sparse.csr_array  # (2H, ·): 1 where a p_c or q_c is in a set that shares a connection
 
     uncertain_p: bool
     uncertain_q: bool
     load_host: Tensor  # (L,) the inverter that shares each load's connection, or -1
-    directions: Tensor  # (V, Z, P), the injection of one unit of each power
-    loss_hessian: Tensor  # (V, V), of the losses when nothing is connected
+    power_rows: sparse.csr_array  # (V, Z·P), the injection of one unit of each power
+    power_map: Operator  # (V, Z·P·2), the same in real and imaginary parts
+
+    sparse_kkt: bool  # which KKT solver suits the size and the device
+    loss_hessian: Tensor | None  # (V, V), of the losses with nothing connected, for the dense one
+    layouts: dict[Any, Any] = field(default_factory=dict)  # the sparse one's cache
 
     @classmethod
     def of(
@@ -66,22 +81,25 @@ class System:
         def vector(values: list, dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.tensor(values, dtype=dtype, device=device)
 
-        directions = _directions(network, uncertain_p, uncertain_q)
-        currents = (directions.sum(1) / network.port_open).conj().resolve_conj()
+        power_rows = _power_rows(network, uncertain_p, uncertain_q)
+        sparse_kkt = _suits_sparse_kkt(network, power_rows.shape[0])
+        parts = sparse.kron(power_rows.real, [[1, 0]]) + sparse.kron(power_rows.imag, [[0, 1]])
+        terms = power_rows.shape[1] // len(network.port_open)
+        nominal = power_rows @ sparse.vstack([sparse.eye_array(len(network.port_open))] * terms)
         rating = feeder.rating.to(device)
         limit_network = _stacked([limit.network for limit in limits])
-        slopes = (currents @ limit_network.bus_impedance).abs()
-        reach, swing = slopes.amax(0), (rating @ slopes[: len(rating)]).max()
+        reach, swing = _reach(limit_network, nominal, rating)
+        siblings = _siblings(feeder)
         movable, likely, first = [], [], 0
         for limit in limits:
             own = limit.distinct[
                 reach[first + limit.distinct] * rating.sum() > LIMIT_TOLERANCE / 100
             ]
             movable.append(first + own)
-            likely.append(first + limit.likely(_reporting(limit.network, own), own))
+            likely.append(first + limit.likely(limit.network.selecting(own), own))
             first += len(limit.upper)
         rows = torch.cat(movable)
-        row_network = _reporting(limit_network, rows)
+        row_network = limit_network.selecting(rows)
         factors = [
             inverter.min_power_factor if inverter.region == "power_factor" else None
             for inverter in inverters
@@ -94,7 +112,7 @@ class System:
             limit_network=limit_network,
             rows=rows,
             row_network=row_network,
-            rough_network=_single_precision(row_network),
+            rough_network=row_network.single_precision(),
             row_scale=1 / reach[rows],
             likely_rows=torch.cat(likely),
             inverters=len(inverters),
@@ -115,13 +133,33 @@ class System:
             wedge=vector(
                 [(1.0, 0.0) if f in (None, 1) else (math.sqrt(1 - f * f), f) for f in factors]
             ).T.contiguous(),
-            sharing=_sharing(feeder, len(directions) + len(inverters), device),
+            sharing=_sharing(siblings, power_rows.shape[0], rating, sparse_kkt),
+            siblings=siblings,
             uncertain_p=uncertain_p,
             uncertain_q=uncertain_q,
             load_host=vector([hosts.get(load.ports, -1) for load in circuit.loads], torch.long),
-            directions=directions,
-            loss_hessian=2 * (currents @ network.loss_matrix @ currents.mH).real.contiguous(),
+            power_rows=power_rows,
+            power_map=as_operator(parts, not sparse_kkt, device),
+            sparse_kkt=sparse_kkt,
+            loss_hessian=None if sparse_kkt else _loss_hessian(network, nominal),
         )
+
+    @property
+    def power_terms(self) -> int:
+        """The Z of the powers: 1 unless there are loads among them that depend on the voltage."""
+        return self.power_rows.shape[1] // len(self.network.port_open)
+
+    @cached_property
+    def directions(self) -> Tensor:
+        """`power_rows` as a dense (V, Z, P), for solvers that form the network's derivatives."""
+        shape = self.power_rows.shape[0], self.power_terms, -1
+        if isinstance(self.power_map, Tensor):
+            return torch.view_as_complex(self.power_map.view(*shape, 2))
+        return torch.from_numpy(self.power_rows.toarray().reshape(shape)).to(self.rating.device)
+
+    @property
+    def sharing_weight(self) -> float:
+        return _SHARING / self.size
 
     def with_rows(self, rows: Tensor) -> "System":
         """The same with only some of its rows, in ascending order."""
@@ -129,8 +167,8 @@ class System:
         return replace(
             self,
             rows=rows,
-            row_network=_reporting(self.row_network, kept),
-            rough_network=_reporting(self.rough_network, kept),
+            row_network=self.row_network.selecting(kept),
+            rough_network=self.rough_network.selecting(kept),
             row_scale=self.row_scale[kept],
         )
 
@@ -156,53 +194,91 @@ class System:
         return torch.cat([output, -output, rest], dim)
 
 
-def _sharing(feeder: Feeder, variables: int, device: torch.device) -> Tensor | None:
+def _suits_sparse_kkt(network: Network, powers: int) -> bool:
+    if forced := forced_form():
+        return forced == "sparse"
+    ports, nodes = network.connections.port_rows.shape
+    if network.port_open.device.type != "cpu":
+        return powers > _DENSE_POWERS_ON_GPU or not network.is_dense
+    return powers * (powers + ports) ** 2 > _DENSE_WORK * (nodes + _OVERHEAD_NODES)
+
+
+def _power_rows(network: Network, uncertain_p: bool, uncertain_q: bool) -> sparse.csr_array:
+    connections = network.connections
+    loads = [-connections.load_p_share] * uncertain_p + [
+        -1j * connections.load_q_share
+    ] * uncertain_q
+    share = connections.inverter_share
+    if loads:
+        share = share @ sparse.eye_array(share.shape[1], connections.exponents.size)
+    return sparse.vstack([share, 1j * share, *loads], format="csr")
+
+
+def _currents(network: Network, powers: sparse.sparray) -> Tensor:
+    """(K, P), which the `powers` (K, P) take while nothing else is connected."""
+    dense = torch.from_numpy(powers.toarray()).to(network.port_open.device)
+    return (dense / network.port_open).conj_physical()
+
+
+def _loss_hessian(network: Network, nominal: sparse.sparray) -> Tensor:
+    currents = _currents(network, nominal)
+    return 2 * (currents @ network.loss_matrix @ currents.mH).real.contiguous()
+
+
+def _reach(network: Network, nominal: sparse.sparray, rating: Tensor) -> tuple[Tensor, Tensor]:
+    """How far a kW of any one power moves each phasor (N,), and all ratings together move any ().
+
+    A sparse network is probed with sets of powers instead, which overstates the first a few times.
+    """
+    size = len(rating)
+    if network.is_dense:
+        slopes = (_currents(network, nominal) @ network.bus_impedance).abs()
+        return slopes.amax(0), (rating @ slopes[:size]).max()
+    count = nominal.shape[0] - size  # a kvar moves a phasor as far as a kW
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random(count))  # so that none cancel
+    probes = _sets(np.arange(count) % _PROBES, turns) @ nominal[size:]
+    reach = (_currents(network, probes) @ network.bus_impedance).abs().amax(0)
+    # Currents in one phase add up, so each phase needs only one probe.
+    phase = np.angle(nominal[:size] @ network.port_open.numpy(force=True))
+    probes = _sets(np.round(phase * 6 / np.pi) % 12, rating.numpy(force=True)) @ nominal[:size]
+    return reach, (_currents(network, probes) @ network.bus_impedance).abs().sum(0).max()
+
+
+def _sets(labels: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+    """(distinct labels, K), with each of the K `values` in its label's row."""
+    rows = np.unique(labels, return_inverse=True)[1]
+    return sparse.csr_array((values, (rows, np.arange(len(rows)))))
+
+
+def _siblings(feeder: Feeder) -> sparse.csr_array:
+    inverters = feeder._circuit.inverters
+    numbers = {inverter.ports: h for h, inverter in enumerate(inverters)}
+    sets = _sets(np.array([numbers[i.ports] for i in inverters]), np.ones(len(inverters)))
+    shared = sets[np.flatnonzero(sets.sum(1) > 1)].T
+    return sparse.csr_array(sparse.block_diag([shared, shared]))
+
+
+def _sharing(
+    siblings: sparse.csr_array, powers: int, rating: Tensor, sparse_kkt: bool
+) -> Operator | None:
     """The Hessian of a faint cost on unequal duties among inverters with one connection, if any.
 
     They could otherwise trade duties at no cost, and their shares would have no derivatives.
     """
-    inverters = feeder._circuit.inverters
-    numbers = {inverter.ports: h for h, inverter in enumerate(inverters)}
-    if len(numbers) == len(inverters):
+    if not siblings.nnz:
         return None
-    group = torch.tensor([numbers[inverter.ports] for inverter in inverters], device=device)
-    together, size = (group[:, None] == group).double(), len(group)
-    spread = torch.eye(size, device=device) - together / together.sum(1)
-    blocks = torch.block_diag(spread, spread) * (_SHARING / float(feeder.rating.mean()))
-    return torch.nn.functional.pad(blocks, (size, variables - 3 * size) * 2)
-
-
-def _reporting(network: Network, buses: Tensor) -> Network:
-    return replace(
-        network,
-        bus_open=network.bus_open[buses],
-        bus_impedance=network.bus_impedance[:, buses],
-        supplied=network.supplied[buses],
-    )
-
-
-def _single_precision(network: Network) -> Network:
-    tensors = vars(network).items()
-    return Network(**{k: v.cfloat() if v.is_complex() else v.float() for k, v in tensors})
+    size, weight = len(rating), _SHARING / float(rating.mean())
+    members = sparse.eye_array(size + powers, 2 * size, k=-size) @ siblings
+    own = sparse.diags_array(weight * members.sum(1))
+    means = sparse.diags_array(weight / members.sum(0)) @ members.T
+    if sparse_kkt:
+        together = aslinearoperator(members) @ aslinearoperator(means)
+        return SparseOperator(aslinearoperator(own) - together)
+    return as_operator(own - members @ means, True, rating.device)
 
 
 def _stacked(networks: Sequence[Network]) -> Network:
     """The first network, reporting the buses of all."""
     if len(networks) == 1:
         return networks[0]
-    names = "bus_open", "bus_impedance", "supplied"
-    return replace(networks[0], **{k: torch.cat([vars(n)[k] for n in networks], -1) for k in names})
-
-
-def _directions(network: Network, uncertain_p: bool, uncertain_q: bool) -> Tensor:
-    directions = [network.output_directions()]
-    for uncertain, polynomial, unit in (
-        (uncertain_p, network.load_p_polynomial, -1 + 0j),
-        (uncertain_q, network.load_q_polynomial, -1j),
-    ):
-        if uncertain:
-            directions.append(unit * polynomial.T[:, :, None] * network.load_share[:, None])
-    if len(directions) > 1:
-        terms = len(network.fixed_injection)
-        directions[0] = torch.nn.functional.pad(directions[0], (0, 0, 0, terms - 1))
-    return torch.cat(directions)
+    return networks[0].observing(sparse.vstack([network.bus_rows for network in networks]))

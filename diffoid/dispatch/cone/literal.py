@@ -97,7 +97,7 @@ class LiteralTail:
         widths = self.widths or Widths(centre.new_zeros(1, size), centre.new_zeros(1, 1))
         level_map = torch.eye(size, centre.shape[1], dtype=centre.dtype, device=centre.device)
         if problem.level_map is not None:
-            level_map = problem.level_map[0]
+            level_map = problem.level_map.dense()[0]
         lowest = (level_map * problem.lower).minimum(level_map * problem.upper).sum(1)
         arrays = {
             "excess": (scenarios - problem.level(centre)) / unit,

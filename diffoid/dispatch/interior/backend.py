@@ -144,7 +144,7 @@ def _movable(problem: Problem) -> Tensor:
     """(B,): where φ can move a level."""
     free = problem.free.double()
     if problem.level_map is not None:
-        problem = replace(problem, level_map=problem.level_map.abs())
+        free = free * problem.level_map.weight.sign()
     return (problem.level(free) > 0).any(1) & (problem.c_R > 0)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix, indices
 from diffoid.dispatch.interior.kkt import Curvature, KKTSolver, Solve
+from diffoid.dispatch.interior.sparse import SparseKKT
 from diffoid.dispatch.problem import Problem
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint
@@ -15,7 +16,7 @@ _TANGENT_TOLERANCE = 1e-6
 
 
 def kkt_solver(system: System) -> type[KKTSolver]:
-    return DenseKKT
+    return SparseKKT if system.sparse_kkt else DenseKKT
 
 
 @dataclass
@@ -25,6 +26,8 @@ class DenseKKT(Batched):
     jacobian: Tensor  # (B, V, M), in the powers
     hessian: Tensor  # (B, V, V)
     exact: bool
+
+    always_fresh = False
 
     @classmethod
     def at(

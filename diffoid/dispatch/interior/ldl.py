@@ -1,0 +1,132 @@
+"""Sparse symmetric matrices with one pattern: their assembly, and LDLᵀ factors from QDLDL."""
+
+import weakref
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+Products: TypeAlias = tuple[sparse.csr_array, sparse.csr_array]
+"""Two stacks (K, size) of linear forms in real unknowns z, to be multiplied row by row."""
+
+_SPARE_SOLVERS = 16
+_MOST_REFINEMENTS = 8
+
+
+class Pattern:
+    """The Hessians of Σ_k Re(c_k (left_k · z) (right_k · z)), for any complex coefficients c."""
+
+    def __init__(self, terms: Sequence[Products]) -> None:
+        left, right = (sparse.vstack(side, format="csr") for side in zip(*terms, strict=True))
+        self.size = size = left.shape[1]
+        widths = np.diff(right.indptr)
+        counts = np.diff(left.indptr) * widths
+        ends = np.concatenate([[0], counts.cumsum()])
+        term = np.repeat(np.arange(len(counts)), counts)
+        first, second = np.divmod(np.arange(ends[-1]) - ends[term], widths[term])
+        first, second = first + left.indptr[term], second + right.indptr[term]
+        one, other = left.indices[first].astype(np.int64), right.indices[second].astype(np.int64)
+        values = left.data[first] * right.data[second] * (1 + (one == other))
+
+        # The upper triangle by columns, with the whole diagonal, as QDLDL wants it.
+        places = np.maximum(one, other) * size + np.minimum(one, other)
+        diagonal = np.arange(size) * (size + 1)
+        places, entry = np.unique(np.concatenate([places, diagonal]), return_inverse=True)
+        self._diagonal = entry[len(values) :]
+        self._rows = (places % size).astype(np.int32)
+        self._columns = np.searchsorted(places, np.arange(size + 1) * size).astype(np.int32)
+        assembly = sparse.csc_array(
+            (values, entry[: len(values)], ends), (len(places), len(counts))
+        )
+        self._assembly = sparse.hstack([assembly.real, -assembly.imag], format="csr")
+        self._assembly.eliminate_zeros()
+        # A solver keeps the ordering and the elimination tree, which cost more than the numbers.
+        self._spare: list[qdldl.Solver] = []
+
+    def _upper(self, values: np.ndarray) -> sparse.csc_matrix:
+        return sparse.csc_matrix((values, self._rows, self._columns), (self.size, self.size))
+
+    def _solver(self) -> qdldl.Solver:
+        try:
+            return self._spare.pop()
+        except IndexError:
+            identity = np.zeros(len(self._rows))
+            identity[self._diagonal] = 1
+            return qdldl.Solver(self._upper(identity), upper=True)
+
+    def _release(self, solver: qdldl.Solver) -> None:
+        if len(self._spare) < _SPARE_SOLVERS:
+            self._spare.append(solver)
+
+
+class Factors:
+    """One matrix of a `Pattern`, plus U diag(signs) Uᵀ by the Woodbury identity.
+
+    The pivots are taken as they come, so `shift` (size,) is added to the diagonal to bound their
+    growth. Iterative refinement takes it out again. U is `columns` (rank, ·)ᵀ, on the first unknowns.
+    """
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        coefficients: np.ndarray,
+        shift: np.ndarray,
+        columns: np.ndarray,
+        signs: np.ndarray,
+    ) -> None:
+        values = pattern._assembly @ np.concatenate([coefficients.real, coefficients.imag])
+        matrix, diagonal = pattern._upper(values), values[pattern._diagonal]
+        self._solver = pattern._solver()
+        weakref.finalize(self, pattern._release, self._solver)
+        values[pattern._diagonal] = diagonal + shift
+        self._solver.update(matrix, upper=True)
+        pivots = self._solver.factors()[1]
+        values[pattern._diagonal] = diagonal / 2
+        self._halves = matrix, matrix.T
+        self.regular = bool(np.isfinite(pivots).all() and pivots.all())
+        self.negative = int((pivots < 0).sum())  # eigenvalues, by Sylvester's law of inertia
+
+        self._columns, self._signs, self._head = columns, signs, columns.shape[1]
+        if len(columns) and self.regular:
+            padded = np.zeros((len(columns), pattern.size))
+            padded[:, : self._head] = columns
+            self._images = np.stack([self._solver.solve(column) for column in padded])
+            capacitance = np.diag(signs) + columns @ self._images[:, : self._head].T
+            self.regular = bool(np.isfinite(capacitance).all() and capacitance.diagonal().all())
+            if self.regular:
+                self._invert(capacitance)
+
+    def _invert(self, capacitance: np.ndarray) -> None:
+        balance = abs(capacitance.diagonal()) ** -0.5
+        values, vectors = np.linalg.eigh(capacitance * balance * balance[:, None])
+        self.regular = bool(values.all())
+        self.negative += int((self._signs < 0).sum() - (values < 0).sum())
+        self._values, self._vectors = values, vectors * balance[:, None]
+
+    def _roughly(self, right: np.ndarray) -> np.ndarray:
+        solution = self._solver.solve(right)
+        if len(self._columns):
+            weights = (self._columns @ solution[: self._head]) @ self._vectors / self._values
+            solution -= (self._vectors @ weights) @ self._images
+        return solution
+
+    def solve(self, right: np.ndarray, measured: int, tolerance: float) -> np.ndarray:
+        """Refine until the first `measured` unknowns change by a share `tolerance`, or stall."""
+        solution = self._roughly(right)
+        size = before = abs(solution[:measured]).max()
+        for _ in range(_MOST_REFINEMENTS):
+            residual = right - self._halves[0] @ solution - self._halves[1] @ solution
+            if len(self._columns):
+                weights = self._signs * (self._columns @ solution[: self._head])
+                residual[: self._head] -= weights @ self._columns
+            correction = self._roughly(residual)
+            change = abs(correction[:measured]).max()
+            if not change < before:
+                break
+            solution += correction
+            if change <= tolerance * size or change > before / 2:
+                break
+            before = change
+        return solution
