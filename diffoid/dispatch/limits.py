@@ -10,7 +10,6 @@ from diffoid.grid.feeder import Feeder
 from diffoid.grid.network import Network
 
 _NO_LIMIT = 10.0  # pu; the solvers need finite numbers
-_PROBES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +54,12 @@ class VoltageLimit(Limit):
 
     def likely(self, network: Network, rows: Tensor) -> Tensor:
         """The buses that reach a limit first as the power at any one port rises or falls."""
-        if not len(rows):
+        # To find them takes a dense matrix, and a sparse KKT system hardly feels one more row.
+        if not (len(rows) and isinstance(network.bus_impedance, Tensor)):
             return rows
         idle = network.bus_open.abs()
-        if isinstance(network.bus_impedance, Tensor):
-            rise, first = network.bus_impedance / network.port_open[:, None].conj(), []
-        else:  # those at the ports themselves, and the first for each of some sets of ports
-            sets = torch.arange(len(network.port_open), device=rows.device) % _PROBES
-            chosen = sets == torch.arange(_PROBES, device=rows.device)[:, None]
-            rise = (chosen / network.port_open.conj()) @ network.bus_impedance
-            at_port = abs(network.bus_rows) @ (network.connections.port_rows > 0).sum(0)
-            first = [torch.from_numpy(at_port.nonzero()[0]).to(rows.device)]
-        rise = rise * network.bus_open.sgn().conj()
+        rise = network.bus_impedance * (network.bus_open.sgn() / network.port_open[:, None]).conj()
+        first = []
         for room in self.upper[rows] - idle, idle - self.lower[rows]:
             first += [room.argmin()[None], (rise.real / room.clamp(min=1e-3)).argmax(1)]
         return rows[torch.cat(first).unique()]

@@ -6,20 +6,14 @@ from diffoid import _checks as checks
 from diffoid.grid.circuit import REGIONS, Circuit, FeederError
 
 MAX_BUSES = 50_000
-MAX_INVERTERS = 3_000
-MAX_PORTS = 10_000
-MAX_NODE_PORT_PAIRS = 150_000_000
+MAX_INVERTERS = 10_000
 
 
 def check_circuit(circuit: Circuit) -> None:
-    devices = (*circuit.inverters, *circuit.loads, *circuit.fixed_loads)
-    ports = len({port for device in devices for port in device.ports})  # type: ignore[attr-defined]
     nodes = max(circuit.admittance.shape[0], len(circuit.buses))
     for what, count, limit in (
         ("buses", nodes, MAX_BUSES),
         ("inverters", len(circuit.inverters), MAX_INVERTERS),
-        ("points of connection", ports, MAX_PORTS),
-        ("buses × points of connection", nodes * ports, MAX_NODE_PORT_PAIRS),
     ):
         if count > limit:
             raise FeederError(

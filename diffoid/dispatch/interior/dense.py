@@ -27,8 +27,6 @@ class DenseKKT(Batched):
     hessian: Tensor  # (B, V, V)
     exact: bool
 
-    always_fresh = False
-
     @classmethod
     def at(
         cls,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Protocol, Self, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 from torch import Tensor
 
@@ -28,8 +28,6 @@ class Curvature:
 
 class KKTSolver(Protocol):
     """The network's derivatives at one point, as a `Batched` record, and solves with them."""
-
-    always_fresh: ClassVar[bool]  # new derivatives cost so little that each iteration takes them
 
     @classmethod
     def at(

@@ -80,8 +80,7 @@ def solve(
         if reselect and isinstance(work.risk, SmoothRisk) and work.risk.is_stale(number):
             level = work.problem.level(work.iterate.x)
             work.risk = SmoothRisk.at(level, reselect(work.place, level), work.risk.widths)
-        refresh = number > 0 and (work.kkt.always_fresh or not number % stage.refresh)
-        running = _iterate(work, stage, refresh)
+        running = _iterate(work, stage, refresh=number > 0 and not number % stage.refresh)
         if not len(running):
             break
         if len(running) <= 0.8 * len(work.place):

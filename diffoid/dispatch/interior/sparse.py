@@ -23,7 +23,8 @@ from diffoid.dispatch.problem import Problem
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint, largest
 
-_REGULARISATION = 1e-7  # of the pivots of x and y, in prices and mean ratings
+# Of the pivots of x and y: in prices and mean ratings, and as a share of the diagonal.
+_REGULARISATION, _EXACT_REGULARISATION = (1e-9, 1e-14), (1e-12, 3e-16)
 _NEGLIGIBLE = 1e-6  # of the diagonal: a column of the risk's factor that adds less is left out
 _KEPT_LAYOUTS = 4
 _PAIRS = np.triu_indices(3)
@@ -128,8 +129,6 @@ class SparseKKT(Batched):
     prices: Tensor  # (B, 1), the size of the multipliers, which the matrix is divided by
     exact: bool
 
-    always_fresh = True
-
     @classmethod
     def at(
         cls,
@@ -173,10 +172,11 @@ class SparseKKT(Batched):
         network = torch.cat([-self.response, self.unit], 1)
         stiffest = curvature.diagonal.clone()
         stiffest[:, : 3 * system.inverters] += curvature.inverters.diagonal(0, 1, 2).mT.flatten(1)
-        by_x = _REGULARISATION / system.size + 1e-14 * stiffest.abs() / prices
+        least, share = _EXACT_REGULARISATION if self.exact else _REGULARISATION
+        by_x = least / system.size + share * stiffest.abs() / prices
         shift = np.zeros((len(prices), layout.pattern.size))
         shift[:, :variables] = _host(by_x)
-        shift[:, layout.rows] = _host(-_REGULARISATION * system.size / system.row_scale.square())
+        shift[:, layout.rows] = _host(-least * system.size / system.row_scale.square())
         sharing = _host(problem.price_scale() / prices)
         network_, hessian, local_, columns_ = map(
             _host, (network, self.hessian / prices, local, columns)
@@ -243,6 +243,8 @@ def _local_terms(
             floor = risk.diagonal[..., None].clamp(min=1e-200)
             matters = (risk.factor.square() / floor).sum(1, keepdim=True) > _NEGLIGIBLE
             factor = (risk.factor * matters)[:, :, matters.any(0)[0]]
+            if factor.shape[2] > factor.shape[1]:  # the rank is no more than the levels
+                factor = torch.linalg.qr(factor.mT, mode="r").R.mT
         columns = problem.level_gradient((factor * scale[..., None].sqrt()).mT)
     signs = np.ones(columns.shape[1])
     if curvature.fairness is not None:
