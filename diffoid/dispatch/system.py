@@ -61,7 +61,7 @@ class System:
     power_map: Operator  # (V, Z·P·2), the same in real and imaginary parts
 
     sparse_kkt: bool  # which KKT solver suits the size and the device
-    loss_hessian: Tensor | None  # (V, V), of the losses with nothing connected, for the dense one
+    loss_hessian: Tensor  # (V, V), of the losses with nothing connected; empty for the sparse one
     layouts: dict[Any, Any] = field(default_factory=dict)  # the sparse one's cache
 
     @classmethod
@@ -141,7 +141,7 @@ class System:
             power_rows=power_rows,
             power_map=as_operator(parts, not sparse_kkt, device),
             sparse_kkt=sparse_kkt,
-            loss_hessian=None if sparse_kkt else _loss_hessian(network, nominal),
+            loss_hessian=_loss_hessian(network, nominal[:0] if sparse_kkt else nominal),
         )
 
     @property

@@ -193,7 +193,10 @@ class Network:
 
     def single_precision(self) -> Self:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        halved: Any = {k: v.cfloat() if v.is_complex() else v.float() for k, v in tensors.items()}
+        halved: Any = {
+            name: value.to(torch.complex64 if value.is_complex() else torch.float32)
+            for name, value in tensors.items()
+        }
         return replace(self, **halved)
 
     def observing(self, rows: sparse.sparray) -> Self:

@@ -130,5 +130,5 @@ def test_a_long_fishbone_keeps_the_papers_voltage_rise(fishbone):
 
 
 def test_a_feeder_past_the_limits_is_refused():
-    with pytest.raises(diffoid.FeederError, match="3,002 inverters, and the limit is 3,000"):
-        diffoid.Feeder.fishbone(3002)
+    with pytest.raises(diffoid.FeederError, match="10,002 inverters, and the limit is 10,000"):
+        diffoid.Feeder.fishbone(10_002)

@@ -91,7 +91,7 @@ class DenseKKT(Batched):
         own.diagonal(dim1=2, dim2=4).add_(curvature.inverters)
         if curvature.fairness is not None:
             own[:, 1, :, 1].sub_(curvature.fairness @ curvature.fairness.mT)
-        if system.sharing is not None:
+        if isinstance(system.sharing, Tensor):
             matrix.addcmul_(problem.price_scale()[..., None], system.sharing)
         # A stiff spring holds each variable that is not free.
         matrix.diagonal(dim1=1, dim2=2).add_(torch.where(problem.free, curvature.diagonal, 1e100))

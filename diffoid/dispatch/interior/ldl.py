@@ -65,7 +65,7 @@ class Factors:
     """One matrix of a `Pattern`, plus U diag(signs) Uᵀ by the Woodbury identity.
 
     The pivots are taken as they come, so `shift` (size,) is added to the diagonal to bound their
-    growth. Iterative refinement takes it out again. U is `columns` (rank, ·)ᵀ, on the first unknowns.
+    growth. Iterative refinement takes it out again. `columns` (rank, ·) is the top of U, turned.
     """
 
     def __init__(

@@ -192,7 +192,7 @@ class SparseKKT(Batched):
             )
 
         factors = {}
-        for row in np.flatnonzero(_host(running)):
+        for row in np.flatnonzero(_host(running)).tolist():
             found = factors_of(row, hessian[row])
             if not self.exact and not (found.regular and found.negative == layout.negative):
                 convex = torch.zeros_like(self.hessian[row])
@@ -223,7 +223,7 @@ class SparseKKT(Batched):
 def _local_terms(
     problem: Problem, curvature: Curvature, prices: Tensor, weight: Tensor
 ) -> tuple[Tensor, Tensor, np.ndarray]:
-    """The coefficients of the forms in x and y, and the part of low rank (B, ·, n) with its signs."""
+    """The coefficients of the forms in x and y; the part of low rank (B, ·, n); and its signs."""
     size, levels, risk = problem.system.inverters, problem.level_map, curvature.risk
     batch, variables = problem.rest.shape
     halves = prices.new_tensor(np.where(np.equal(*_PAIRS), 0.5, 1.0))[:, None]

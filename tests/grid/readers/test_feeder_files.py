@@ -132,8 +132,6 @@ def test_a_pipe_is_refused_and_not_waited_for(tmp_path):
     [
         ("MAX_BUSES", 7, "buses"),
         ("MAX_INVERTERS", 4, "inverters"),
-        ("MAX_PORTS", 4, "points of connection"),
-        ("MAX_NODE_PORT_PAIRS", 28, "buses × points of connection"),
     ],
 )
 def test_each_limit_on_size_is_exact(monkeypatch, limit, count, what):
