@@ -14,6 +14,7 @@ from .dispatch.layer import OIDLayer as OIDLayer
 from .dispatch.plan import Plan as Plan
 from .dispatch.selection import select_inverters as select_inverters
 from .dispatch.surplus_weights import sensitivity_weights as sensitivity_weights
+from .dispatch.write_back import plan_to_opendss as plan_to_opendss
 from .dispatch.write_back import plan_to_pandapower as plan_to_pandapower
 from .evaluation.intervals import paired_saving as paired_saving
 from .evaluation.simulation import Outcome as Outcome

@@ -1,11 +1,13 @@
 """Independent references and cases that many tests share."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
 import torch
 
+INPUTS = Path(__file__).parent / "grid" / "inputs"
 Q_PER_P = math.tan(math.acos(0.9))
 
 

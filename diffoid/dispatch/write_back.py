@@ -1,15 +1,15 @@
-"""A plan as the set points of a pandapower net."""
+"""A plan as the set points of the pandapower net or OpenDSS script that its feeder came from."""
 
-import copy
+import os
 from typing import Any
 
 import numpy as np
 
-from diffoid._checks import import_extra
+from diffoid._files import PathLike, write_text
 from diffoid.dispatch.plan import Plan
 from diffoid.grid.feeder import Feeder
-from diffoid.grid.readers.common import some
-from diffoid.grid.readers.pandapower.tables import in_service, require_net, row_names
+from diffoid.grid.readers.opendss.set_points import set_point_script
+from diffoid.grid.readers.pandapower.set_points import with_set_points
 
 
 def plan_to_pandapower(
@@ -17,18 +17,47 @@ def plan_to_pandapower(
 ) -> Any:
     """A copy of `net` at the plan's powers, for which `pandapower.runpp` gives `plan.voltage`.
 
-    Each sgen gets its planned output and reactive power, each load the load that the plan provides
-    for, and both a scaling of 1. Inverters from `with_inverters` become new sgen rows.
+    Each sgen gets its planned output and reactive power, each load the plan's presumed load, and
+    both a scaling of 1. Inverters from `with_inverters` become new sgen rows. For a three-phase
+    feeder the same goes for the asymmetric tables and `runpp_3ph`.
 
     Args:
         feeder: the one that the plan was made for.
         net: the pandapower net that the feeder came from.
         index: which plan of a batch.
     """
-    require_net(net)
-    index = _checked_index(plan, index)
-    output, reactive, load_p, load_q = (
-        power[index].detach().cpu().double().numpy() / 1000
+    return with_set_points(net, feeder._circuit, *_powers(plan, feeder, index))
+
+
+def plan_to_opendss(
+    plan: Plan, feeder: Feeder, path: PathLike | None = None, index: int | tuple[int, ...] = ()
+) -> str:
+    """A script to redirect after the feeder's master file; `Solve` then gives `plan.voltage`.
+
+    Each PVSystem gets its planned output and reactive power, and each load the plan's presumed
+    load. Inverters from `with_inverters` become new PVSystems. Taps and capacitors are put where
+    the plan has them, and the controls are turned off.
+
+    Args:
+        feeder: the one that the plan was made for, read from an OpenDSS script.
+        path: where to write the script, if anywhere.
+        index: which plan of a batch.
+    """
+    if not isinstance(path, str | os.PathLike | None):
+        raise ValueError(f"path is {path!r}, but must name a file; to pick a plan, use index=")
+    script = set_point_script(feeder._circuit, *_powers(plan, feeder, index))
+    if path is not None:
+        write_text(path, script)
+    return script
+
+
+def _powers(
+    plan: Plan, feeder: Feeder, index: int | tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """One plan's complex output (H,) and loads (L,), in kVA."""
+    place = _checked_index(plan, index)
+    p, q, load_p, load_q = (
+        power[place].detach().cpu().double().numpy()
         for power in (
             plan.presumed - plan.curtailment,
             plan.reactive,
@@ -36,25 +65,11 @@ def plan_to_pandapower(
             plan.presumed_load_q,
         )
     )
-    if (len(output), len(load_p)) != (len(feeder.inverter_names), len(feeder.load_names)):
+    if (len(p), len(load_p)) != (len(feeder.inverter_names), len(feeder.load_names)):
         raise ValueError(
-            f"plan has {len(output)} inverters and {len(load_p)} loads, so it is not for {feeder}"
+            f"plan has {len(p)} inverters and {len(load_p)} loads, so it is not for {feeder}"
         )
-    hosts = _hosts(feeder, net)
-    net = copy.deepcopy(net)
-    if added := len(hosts):
-        import_extra("pandapower", "pandapower").create_sgens(
-            net,
-            net.load["bus"].to_numpy()[hosts],
-            p_mw=0.0,
-            sn_mva=feeder.rating[-added:].numpy() / 1000,
-            name=feeder.inverter_names[-added:],
-            type="PV",
-            in_service=in_service(net.load)[hosts],
-        )
-    net["sgen"] = net.sgen.assign(p_mw=output, q_mvar=reactive, scaling=1.0)
-    net["load"] = net.load.assign(p_mw=load_p, q_mvar=load_q, scaling=1.0)
-    return net
+    return p + 1j * q, load_p + 1j * load_q
 
 
 def _checked_index(plan: Plan, index: int | tuple[int, ...]) -> tuple[int, ...]:
@@ -67,19 +82,3 @@ def _checked_index(plan: Plan, index: int | tuple[int, ...]) -> tuple[int, ...]:
     if not plan.solved[place]:
         raise ValueError(f"that plan has no set points: {np.array(plan.status, object)[place]}")
     return place
-
-
-def _hosts(feeder: Feeder, net: Any) -> list[int]:
-    """The load's row for each of the feeder's inverters that the net lacks."""
-    own, added = feeder.inverter_names[: len(net.sgen)], feeder.inverter_names[len(net.sgen) :]
-    rows = {name: row for row, name in enumerate(feeder.load_names)}
-    for kind, names in (
-        ("load", feeder.load_names),
-        ("sgen", own + tuple(name for name in added if name not in rows)),
-    ):
-        if (found := tuple(row_names(net, kind))) != names:
-            raise ValueError(
-                f"the feeder did not come from this net: its {kind} rows are "
-                f"{some(found) or 'none'}, and the feeder's {some(names) or 'none'}"
-            )
-    return [rows[name] for name in added]

@@ -11,6 +11,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from diffoid.grid.ratings import NO_BRANCHES, Branches
+
 GROUND = -1
 REGIONS = ("reactive", "curtailment", "joint", "power_factor")  # Fig. 1 (a) to (d)
 CONSTANT_POWER = (0.0, 0.0, 1.0)
@@ -68,6 +70,8 @@ class Circuit:
     spans: tuple[tuple[int, int, float], ...] = ()  # node, node, metres; used without positions
     single_phase: bool = True  # or the one-phase equivalent of a balanced grid
     min_power_factor: float = 0.85  # of inverters that are added later
+    branches: Branches = NO_BRANCHES
+    origin: object = None  # what its reader keeps, to write a plan back to the source
 
 
 def assemble(blocks: Sequence[tuple[np.ndarray, np.ndarray]], size: int) -> sparse.csc_array:

@@ -67,7 +67,7 @@ def set_zip_shares(circuit: Circuit, active: TensorLike, reactive: TensorLike | 
         checks.require(f"the sum of {name}", total, (total - 1).abs() < 1e-6, "1")
         shares.append(share.expand(len(loads), 3).tolist())
     changed = tuple(
-        replace(load, zip_p=tuple(zip_p), zip_q=tuple(zip_q))
+        replace(load, zip_p=tuple(zip_p), zip_q=tuple(zip_q), exponents=None)
         for load, zip_p, zip_q in zip(loads, *shares, strict=True)
     )
     return replace(circuit, loads=changed)

@@ -1,6 +1,7 @@
 """The public face of a feeder."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -24,9 +25,10 @@ _CHUNK_VALUES = 1 << 17  # of a power flow's currents: enough to hide overhead, 
 
 
 class Feeder:
-    """A network with H inverters, L loads and N limited voltages. It never changes once built.
+    """A network with H inverters, L loads, N limited voltages and B lines and transformers.
 
-    Build one with `Feeder.fishbone`, `Feeder.from_pandapower` or `diffoid.read_feeder`.
+    Build one with `Feeder.fishbone`, `Feeder.from_pandapower` or `diffoid.read_feeder`. It never
+    changes once built.
     """
 
     def __init__(self, circuit: Circuit) -> None:
@@ -55,7 +57,8 @@ class Feeder:
     ) -> Self:
         """The feeder of a pandapower net, which is left as it is. Its sgen rows are the inverters.
 
-        Inverters, loads and voltages keep the order of their tables, with every row.
+        Inverters, loads, voltages and branches keep the order of their tables. A net with
+        asymmetric loads or sgens has three phases, and a voltage for each.
 
         Args:
             v_min, v_max: limits in pu for every bus. By default the net's min_vm_pu and
@@ -78,6 +81,11 @@ class Feeder:
     @property
     def bus_names(self) -> tuple[str, ...]:
         return tuple(bus.name for bus in self._circuit.buses)
+
+    @property
+    def branch_names(self) -> tuple[str, ...]:
+        """The lines and transformers, such as "line.L1", in the order of `loading`."""
+        return self._circuit.branches.names
 
     @property
     def rating(self) -> Tensor:
@@ -158,9 +166,10 @@ class Feeder:
         network = self._network(device)
         batch, powers = self._flatten_powers(device, p, q, load_p, load_q)
         rows = max(64, _CHUNK_VALUES // len(network.port_open))
-        parts = []
+        parts, currents = [], []
         for chunk in zip(*(power.split(rows) for power in powers), strict=True):
             current, converged = solve_currents(network, network.injection(*chunk))
+            currents.append(current)
             phasor = network.bus_phasor(current)
             voltage = magnitude(phasor) * network.supplied
             parts.append((voltage, network.losses(current), phasor, converged))
@@ -170,7 +179,10 @@ class Feeder:
         if on_failure == "raise":
             _require_converged(converged)
         complex_dtype = torch.promote_types(dtype, torch.complex64)
-        return PowerFlow(voltage.to(dtype), losses.to(dtype), phasor.to(complex_dtype), converged)
+        loading = partial(self._flow_loading, currents, voltage, dtype)
+        return PowerFlow(
+            voltage.to(dtype), losses.to(dtype), phasor.to(complex_dtype), converged, loading
+        )
 
     @eager
     def voltage_sensitivity(
@@ -221,6 +233,27 @@ class Feeder:
             with torch.inference_mode(False):  # the copy outlives the call that asks for it
                 self._networks[device] = self._networks[_CPU].to(device)
         return self._networks[device]
+
+    def _branch_network(self, device: torch.device) -> Network:
+        """The network whose buses are the R rows of the circuit's `Branches`."""
+        cache = vars(self).setdefault("_branch_networks", {})  # a pickle leaves it out
+        if device not in cache:
+            network, rows = self._network(device), self._circuit.branches.current
+            with torch.inference_mode(False):
+                cache[device] = network.observing(rows if rows.shape[0] else network.bus_rows[:0])
+        return cache[device]
+
+    def _loading(self, current: Tensor, voltage: Tensor) -> Tensor:
+        """(..., B) for the ports' currents (..., P) and the buses' voltages (..., N)."""
+        rows = self._branch_network(current.device).bus_phasor(current)
+        return self._circuit.branches.loading(magnitude(rows), voltage)
+
+    def _flow_loading(self, currents: list[Tensor], voltage: Tensor, dtype: torch.dtype) -> Tensor:
+        # It is worked out when first read, but has a graph if the power flow had one.
+        with torch.inference_mode(False), torch.set_grad_enabled(voltage.requires_grad):
+            voltages = voltage.reshape(-1, voltage.shape[-1]).split([len(c) for c in currents])
+            loading = torch.cat(list(map(self._loading, currents, voltages)))
+            return loading.reshape(*voltage.shape[:-1], loading.shape[-1]).to(dtype)
 
     def _flatten_powers(
         self, device: torch.device, *values: TensorLike

@@ -1,5 +1,7 @@
 """Opening a feeder file of any known format."""
 
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from diffoid._files import PathLike
@@ -10,6 +12,9 @@ from diffoid.grid.readers.matpower.circuit import matpower_circuit
 from diffoid.grid.readers.opendss.circuit import opendss_circuit
 from diffoid.grid.readers.pandapower.circuit import pandapower_circuit
 from diffoid.grid.readers.pandapower.json_file import load_net
+from diffoid.grid.readers.text import file_size, read_text
+
+_OPENDSS_COMMAND = re.compile(r"^[ \t]*(new|redirect|compile)[ \t,]", re.IGNORECASE | re.MULTILINE)
 
 
 def read_feeder(
@@ -19,7 +24,7 @@ def read_feeder(
     v_max: float | None = None,
     min_power_factor: float = 0.85,
 ) -> Feeder:
-    """The feeder in a pandapower .json, MATPOWER .m or OpenDSS .dss file.
+    """The feeder in a pandapower .json file, a MATPOWER .m file, or an OpenDSS script of any name.
 
     The file is read as data: it runs no command, imports no module and writes no file.
 
@@ -44,6 +49,15 @@ def _read_circuit(path: Path, options: ReadOptions) -> Circuit:
             return pandapower_circuit(load_net(path), options)
         case ".m":
             return matpower_circuit(path, options)
-        case ".dss":
+        case suffix if suffix == ".dss" or _is_script(path):
             return opendss_circuit(path, options)
-    raise FeederError("a feeder file ends in .json (pandapower), .m (MATPOWER) or .dss (OpenDSS)")
+    raise FeederError(
+        "a feeder file ends in .json (pandapower) or .m (MATPOWER), or is an OpenDSS script"
+    )
+
+
+def _is_script(path: Path) -> bool:
+    file_size(path)
+    with suppress(FeederError):  # it is no text
+        return bool(_OPENDSS_COMMAND.search(read_text(path)))
+    return False

@@ -6,6 +6,7 @@ import numpy as np
 
 from diffoid._checks import require_count
 from diffoid.grid.circuit import GROUND, Bus, Circuit, Inverter, Load, assemble
+from diffoid.grid.ratings import Branches
 
 OVERSIZE = 1.1  # an inverter's kVA rating over its AC rating
 _DERATING = 0.77
@@ -54,6 +55,7 @@ def fishbone_circuit(houses: int, span: float) -> Circuit:
         inverters=tuple(inverters),
         loads=tuple(loads),
         positions=positions,
+        branches=Branches.unrated([f"line.{names[ends[1]]}" for ends, _ in lines], nodes),
     )
 
 

@@ -5,7 +5,7 @@ Gradients of complex values follow torch: `g` is the gradient of f in z if df = 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,20 @@ class PowerFlow:
     losses: Tensor
     phasor: Tensor
     converged: Tensor
+    _loading: InitVar[Callable[[], Tensor] | None] = None
+
+    def __post_init__(self, _loading: Callable[[], Tensor] | None) -> None:
+        vars(self)["_measure_loading"] = _loading
+
+    @cached_property
+    def loading(self) -> Tensor:
+        """(..., B) each branch's share of its rating, in the order of `feeder.branch_names`.
+
+        It is 0 for a branch with no rating, and costs nothing until it is read.
+        """
+        if (measure := vars(self)["_measure_loading"]) is None:
+            raise ValueError("only a PowerFlow that `Feeder.power_flow` returned has a loading")
+        return measure()
 
 
 def magnitude(phasor: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The text of a feeder file, however it was saved."""
 
+import re
 import stat
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from diffoid._files import marked_encoding
 from diffoid.grid.circuit import FeederError
 
 MAX_FILE_BYTES = 100_000_000
+_BINARY = re.compile(r"[\x01-\x08\x0e-\x19]|\x00{8}")  # or a block that a crash left empty
+_STRAY_NUL = re.compile(r"(?<!\S)\x00+|\x00+(?!\S)")
 
 
 def file_size(path: Path, limit: int = MAX_FILE_BYTES) -> int:
@@ -30,7 +33,10 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
         text = raw.decode(marked_encoding(raw) or "utf-8")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
-    text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
+    body = text.rstrip("\x00\x1a \t\r\n")  # padding, and the end-of-file mark of DOS
+    text = body + re.sub("[\x00\x1a]", "", text[len(body) :])
     if "\x00" in text:
-        raise FeederError(f"{path.name!r} is not a text file, or is damaged")
+        if _BINARY.search(text) or text.count("\x00") > 8 + len(text) // 20:
+            raise FeederError(f"{path.name!r} is not a text file, or is damaged")
+        text = _STRAY_NUL.sub("", text)  # one inside a word is left for the reader to refuse
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")

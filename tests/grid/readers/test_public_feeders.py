@@ -10,6 +10,7 @@ import torch
 
 import diffoid
 from tests.grid.readers.matpower.reference import branch_flow, pandapower_net
+from tests.grid.readers.pandapower.support import loading_of, solve_three_phases
 
 # The added inverters' kVA, how many loads get one, and an upper limit that they would break.
 FEEDERS = {
@@ -65,7 +66,11 @@ def reference(path, feeder):
     net = pp.from_json(path) if path.suffix == ".json" else pandapower_net(matpower_tables(path))
     own = 1000 * (net.sgen.p_mw + 1j * net.sgen.q_mvar) * net.sgen.scaling
     own = np.pad(own.to_numpy(complex), (0, len(feeder.inverter_names) - len(own)))
-    return solve(net), own, lambda plan: solve(diffoid.plan_to_pandapower(plan, feeder, net))
+    voltage = solve(net)
+    if path.suffix == ".json":
+        flow = feeder.power_flow(own.real, own.imag, feeder.load_p, feeder.load_q)
+        assert abs(flow.loading.numpy() - loading_of(net)).max() < 1e-7
+    return voltage, own, lambda plan: solve(diffoid.plan_to_pandapower(plan, feeder, net))
 
 
 @pytest.mark.filterwarnings("ignore:::pandapower")
@@ -96,6 +101,18 @@ def test_case33bw_has_its_known_losses(outside_data):
     assert flow.voltage.min() == pytest.approx(0.9131, abs=5e-5)
 
 
-def test_asymmetric_loads_are_refused_by_name(outside_data):
-    with pytest.raises(diffoid.FeederError, match=r"asymmetric_load 'LOAD1'.*OpenDSS"):
-        diffoid.read_feeder(outside_data / "feeders/pandapower/IEEE_European_LV_On_Peak_566.json")
+@pytest.mark.filterwarnings("ignore:::pandapower")
+def test_the_european_feeder_and_a_dispatch_hold_in_runpp_3ph(outside_data):
+    path = outside_data / "feeders/pandapower/IEEE_European_LV_On_Peak_566.json"
+    feeder, net = diffoid.read_feeder(path).with_inverters(8.0), pp.from_json(path)
+    net.sn_mva = 0.1  # runpp_3ph stops at a fixed mismatch in pu
+    flow = feeder.power_flow(0, 0, feeder.load_p, feeder.load_q)
+    phasor, loading = solve_three_phases(net)
+    assert abs(flow.phasor.numpy() - phasor).max() < 1e-6
+    assert abs(flow.loading.numpy() - loading).max() < 1e-5
+
+    loads = MIDDAY_LOAD * feeder.load_p, MIDDAY_LOAD * feeder.load_q
+    plan = diffoid.OIDLayer(feeder)(SUN * feeder.rating, None, *loads)
+    voltage = abs(solve_three_phases(diffoid.plan_to_pandapower(plan, feeder, net))[0])
+    assert abs(voltage - plan.voltage.numpy()).max() < 1e-5
+    assert abs(voltage.max() - 1.1) < 1e-5

@@ -37,7 +37,7 @@ _FINITE = {
 }
 _LAST_NEEDED = {"bus": "VMIN", "gen": "PMIN", "branch": "BR_STATUS"}
 _NO_PART_OF_THE_NETWORK = {"areas", "gencost", "dclinecost", "reserves", "if", "softlims"}
-_UNBALANCED = "cases are read as balanced; for an unbalanced feeder, give an OpenDSS .dss file"
+_UNBALANCED = "cases are read as balanced; for an unbalanced feeder, give an OpenDSS script"
 _REMEDIES = {
     **dict.fromkeys(("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "shunt3p"), _UNBALANCED),
     **dict.fromkeys(("busdc", "branchdc", "convdc", "storage", "switch"), "replace or remove it"),

@@ -10,9 +10,10 @@ from diffoid.grid.readers.common import ReadOptions, some
 from diffoid.grid.readers.opendss import devices
 from diffoid.grid.readers.opendss.distances import positions, read_links, spans
 from diffoid.grid.readers.opendss.engine import solve_script
-from diffoid.grid.readers.opendss.grid import NodeGrid, read_grid
+from diffoid.grid.readers.opendss.grid import NodeGrid, read_branches, read_grid
 from diffoid.grid.readers.opendss.model import SolvedScript
 from diffoid.grid.readers.opendss.script.reader import Script
+from diffoid.grid.readers.opendss.set_points import ScriptState
 
 _LAST_PHASE = 3  # by custom, a neutral has a higher number
 
@@ -20,7 +21,7 @@ _LAST_PHASE = 3  # by custom, a neutral has a higher number
 def opendss_circuit(path: Path, options: ReadOptions) -> Circuit:
     model, script = solve_script(path)
     devices.require_all_or_none_open(model)
-    grid = read_grid(model)
+    grid = read_grid(model, bases_listed="voltagebases" in script.options)
     inverters = tuple(devices.inverters(model, grid, options.min_power_factor))
     loads = tuple(devices.loads(model, grid))
     fixed_loads = tuple(devices.fixed_loads(model, grid))
@@ -43,6 +44,8 @@ def opendss_circuit(path: Path, options: ReadOptions) -> Circuit:
         positions=positions(script.coordinates, links, grid, hosts),
         spans=spans(links, grid),
         single_phase=False,
+        branches=read_branches(model, grid),
+        origin=ScriptState.of(model),
         min_power_factor=options.min_power_factor,
     )
 

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
 
 from diffoid.grid.circuit import CONSTANT_POWER, GROUND, FeederError, Inverter, Load, Port
+from diffoid.grid.readers.generators import warn_of_held_power
 from diffoid.grid.readers.opendss.grid import NodeGrid
 from diffoid.grid.readers.opendss.model import Element, SolvedScript
 
-_Shares: TypeAlias = tuple[float, float, float]
 _IMPEDANCE, _CURRENT = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
 _SHARES_OF_MODEL = {
     1: (CONSTANT_POWER, CONSTANT_POWER),
@@ -20,8 +20,10 @@ _SHARES_OF_MODEL = {
     6: (CONSTANT_POWER, CONSTANT_POWER),
     7: (CONSTANT_POWER, _IMPEDANCE),
 }
+_SHARES_OF_EXPONENT = {0.0: CONSTANT_POWER, 1.0: _CURRENT, 2.0: _IMPEDANCE}
 _KINDS = ("load", "pvsystem", "generator", "storage")
 _EXPONENTIAL, _ZIPV = 4, 8
+_CONSTANT_POWER_MODELS = {("storage", 1), ("generator", 1), ("generator", 4), ("generator", 7)}
 _FIXED_KVAR = (6, 7)  # models whose kvar no multiplier scales
 
 
@@ -31,7 +33,7 @@ def loads(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
         p = load.number("kw") * scale
         q = load.number("kvar") * (1.0 if load.number("model") in _FIXED_KVAR else scale)
         if ports := _ports(load, grid):
-            yield Load(load.name, ports, p, q, *_shares(load), _nominal(load, grid))
+            yield Load(load.name, ports, p, q, nominal=_nominal(load, grid), **_voltage_law(load))
         else:
             yield Load(load.name, (), p, q)
 
@@ -47,16 +49,22 @@ def inverters(model: SolvedScript, grid: NodeGrid, min_power_factor: float) -> I
 
 def fixed_loads(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
     """Generators and storage, at the power that OpenDSS found for them."""
+    regulating = []
     for device in model.all("generator", "storage"):
         if not (ports := _ports(device, grid)):
             continue
-        if device.number("model") != 1:
+        law = device.kind, device.number("model")
+        if law == ("generator", 3):
+            regulating.append(device.name)
+        elif law not in _CONSTANT_POWER_MODELS:
             raise FeederError(
                 f"diffoid cannot model {device} with model={device.properties['model']}; use "
                 "model=1 (constant power), or disable it"
             )
         kva = complex(device.volts @ device.amps.conj()) / 1000
         yield Load(device.name, ports, kva.real, kva.imag)
+    if regulating:
+        warn_of_held_power(regulating)
 
 
 def require_all_or_none_open(model: SolvedScript) -> None:
@@ -118,22 +126,19 @@ def _nominal(load: Element, grid: NodeGrid) -> float:
     return volts / float(grid.base[load.nodes.max()])
 
 
-def _shares(load: Element) -> tuple[_Shares, _Shares]:
+def _voltage_law(load: Element) -> dict[str, Any]:
+    """The fields of a `Load` that say how its power follows the voltage."""
     model = int(load.number("model"))
     if model == _ZIPV:
-        z, i, p, zq, iq, pq = map(float, load.properties["zipv"].strip("[] ").split()[:6])
-        return (z, i, p), (zq, iq, pq)
+        zipv = load.numbers("zipv")
+        if len(zipv) < 6:
+            raise FeederError(f"{load} has model=8, but no ZIPV")
+        return {"zip_p": tuple(zipv[:3]), "zip_q": tuple(zipv[3:6])}
     if model == _EXPONENTIAL:
-        return _power_law(load, "cvrwatts"), _power_law(load, "cvrvars")
-    return _SHARES_OF_MODEL[model]
-
-
-def _power_law(load: Element, name: str) -> _Shares:
-    exponent = load.number(name)
-    if exponent not in (0, 1, 2):
-        z, i = exponent * (exponent - 1) / 2, exponent * (2 - exponent)
-        raise FeederError(
-            f"diffoid cannot model {load} with model=4 and {name}={exponent:g}; use 0, 1 or 2, or "
-            f"model=8, where the nearest shares for ZIPV are {z:.4g} {i:.4g} {1 - z - i:.4g}"
-        )
-    return (CONSTANT_POWER, _CURRENT, _IMPEDANCE)[int(exponent)]
+        exponents = load.number("cvrwatts"), load.number("cvrvars")
+        if not set(exponents) <= _SHARES_OF_EXPONENT.keys():
+            return {"exponents": exponents}
+        zip_p, zip_q = (_SHARES_OF_EXPONENT[exponent] for exponent in exponents)
+    else:
+        zip_p, zip_q = _SHARES_OF_MODEL[model]
+    return {"zip_p": zip_p, "zip_q": zip_q}

@@ -33,6 +33,9 @@ def solve_script(path: Path) -> tuple[SolvedScript, Script]:
         # A source that is made before the script sets this would stay at 60 Hz, and give nothing.
         if frequency := [step for step in steps if step[1].startswith("set defaultbasefreq")]:
             steps = [frequency[-1], *steps]
+        verbs = {command.partition(" ")[0] for _, command in steps}
+        if "voltagebases" in script.options and not verbs & {"calcvoltagebases", "setkvbase"}:
+            steps = [*steps, ("the end of the script", "calcvoltagebases")]
         started, answer = worker.run(
             {"commands": [command for _, command in steps], "properties": PROPERTIES}
         )

@@ -7,12 +7,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from diffoid.grid.circuit import GROUND, FeederError, assemble
+from diffoid.grid.ratings import Branches
 from diffoid.grid.readers.common import supplied_nodes
 from diffoid.grid.readers.opendss import rules
-from diffoid.grid.readers.opendss.model import Element, SolvedScript, bus_of
+from diffoid.grid.readers.opendss.bases import node_bases
+from diffoid.grid.readers.opendss.model import Element, SolvedScript
 
 _LIVE = 0.3  # pu; a neutral stays below it, and a phase above
-_STRAY_VOLTS = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,9 @@ class NodeGrid:
         return GROUND if node == GROUND else int(self.index[node])
 
 
-def read_grid(model: SolvedScript) -> NodeGrid:
+def read_grid(model: SolvedScript, *, bases_listed: bool) -> NodeGrid:
     names = model.nodes
-    base = [model.bases[bus_of(name)] for name in names]
+    behind: list[int] = []  # for each ideal node, the one that it feeds
     blocks = []
     wires: list[tuple[int, int]] = []
     emf: list[complex] = []
@@ -49,8 +50,8 @@ def read_grid(model: SolvedScript) -> NodeGrid:
         elif closed.any(1).all():
             if not closed.all() or GROUND in nodes[0]:
                 raise FeederError(f"{element} has an open or a grounded phase")
-            ideal = len(base) + np.arange(element.phases)
-            base += [base[node] for node in nodes[0]]
+            ideal = len(names) + len(behind) + np.arange(element.phases)
+            behind += nodes[0].tolist()
             wires += zip(ideal, nodes[0], strict=True)
             matrix, voltage = _behind_impedance(element)
             blocks.append((np.append(nodes, ideal), matrix))
@@ -60,12 +61,14 @@ def read_grid(model: SolvedScript) -> NodeGrid:
     if not np.any(emf):
         raise FeederError("no Vsource gives a voltage; check its pu, basekv and frequency")
 
-    bases, sources = np.array(base), np.arange(len(names), len(base))
-    siemens = assemble(blocks, len(base))
+    size = len(names) + len(behind)
+    sources = np.arange(len(names), size)
+    siemens = assemble(blocks, size)
     kept = supplied_nodes(siemens, sources)
-    fed, wired = _reach(np.array(wires), sources, len(base))
+    fed, wired = _reach(np.array(wires), sources, size)
     volts = fed * _idle_volts(siemens, kept, np.array(emf))
-    _check_bases(names, volts, bases)
+    bases = node_bases(model, volts[: len(names)], listed=bases_listed)
+    bases = np.append(bases, bases[behind])
     scale = sparse.diags_array(bases[kept])
     return NodeGrid(
         names=names,
@@ -75,9 +78,33 @@ def read_grid(model: SolvedScript) -> NodeGrid:
         kept=kept,
         wired=wired & kept,
         fed=fed & kept,
-        live=volts > _LIVE * bases,
+        live=abs(volts) > _LIVE * bases,
         source_voltage=np.array(emf) / bases[sources],
     )
+
+
+def read_branches(model: SolvedScript, grid: NodeGrid) -> Branches:
+    """As in `Export Capacity`: the highest phase current at the first terminal, over NormAmps."""
+    branches = model.all("line", *rules.WINDINGS)
+    rows, columns, values = [], [], []
+    measured: list[tuple[float, int, int]] = []  # rating, branch and node of each row
+    for index, branch in enumerate(branches):
+        if not branch.enabled:
+            continue
+        nodes = branch.nodes.ravel()
+        used = np.flatnonzero((nodes != GROUND) & grid.kept[nodes])
+        for phase in range(branch.phases):
+            rows.append(np.full(len(used), len(measured)))
+            columns.append(grid.index[nodes[used]])
+            values.append(branch.matrix[phase, used] * grid.base[nodes[used]])
+            node = nodes[phase] if nodes[phase] != GROUND else branch.nodes[0].max()
+            measured.append((branch.normal_amps, index, grid.node(node)))
+    names, size = [str(branch) for branch in branches], grid.admittance.shape[0]
+    if not measured:
+        return Branches.unrated(names, size)
+    places = np.concatenate(rows), np.concatenate(columns)
+    amps = sparse.csr_array((np.concatenate(values), places), shape=(len(measured), size))
+    return Branches.of(names, amps, *map(np.array, zip(*measured, strict=True)))
 
 
 def _behind_impedance(source: Element) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +119,7 @@ def _behind_impedance(source: Element) -> tuple[np.ndarray, np.ndarray]:
 def _wires(branch: Element) -> list[tuple[int, int]]:
     """The pairs of nodes that a branch joins by more than mutual or stray coupling."""
     nodes, closed = branch.nodes, branch.closed
-    if branch.kind in ("transformer", "autotrans"):
+    if branch.kind in rules.WINDINGS:
         phases_closed = closed[:, : branch.phases].any(1, keepdims=True)
         joined = nodes[closed & phases_closed & (nodes != GROUND)]
         return [(joined[0], node) for node in joined[1:]]
@@ -118,23 +145,4 @@ def _idle_volts(siemens: sparse.csc_array, kept: np.ndarray, emf: np.ndarray) ->
             "some part of the feeder has no reference to ground; give its transformer a "
             "ppm_antifloat above 0"
         ) from None
-    return np.abs(volts)
-
-
-def _check_bases(names: list[str], volts: np.ndarray, bases: np.ndarray) -> None:
-    """OpenDSS gives a bus the nearest listed base, however far off that is."""
-    highest: dict[str, tuple[float, float]] = {}
-    for name, *node in zip(names, volts.tolist(), bases.tolist(), strict=False):
-        bus = bus_of(name)
-        highest[bus] = max(highest.get(bus, (0.0, 0.0)), (node[0], node[1]))
-    for bus, (voltage, base) in highest.items():
-        if not base > 0:
-            raise FeederError(
-                f"bus {bus!r} has no voltage base; end the script with "
-                "`Set VoltageBases=[...]` and `CalcVoltageBases`"
-            )
-        if voltage > _STRAY_VOLTS and not 0.5 < voltage / base < 2:
-            raise FeederError(
-                f"bus {bus!r} is at {voltage:.0f} V with no load, or {voltage / base:.2g} pu; list "
-                "its level in `Set VoltageBases`"
-            )
+    return volts

@@ -1,17 +1,23 @@
 """What OpenDSS made of a script, as plain data."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from diffoid.grid.circuit import FeederError
-from diffoid.grid.readers.opendss.rules import BRANCHES, DEVICES
+from diffoid.grid.readers.opendss.rules import BRANCHES, CONTROLS, DEVICES, WINDINGS
 
 # The classes whose elements are read, and the properties that are read of each.
-PROPERTIES: dict[str, tuple[str, ...]] = dict.fromkeys((*BRANCHES, *DEVICES), ()) | {
+PROPERTIES: dict[str, tuple[str, ...]] = dict.fromkeys((*BRANCHES, *DEVICES, *CONTROLS), ()) | {
     "line": ("length", "units", "linecode"),
-    "load": ("conn", "model", "kv", "kw", "kvar", "status", "zipv", "cvrwatts", "cvrvars"),
+    **dict.fromkeys(WINDINGS, ("conns", "kvs", "kvas", "taps")),
+    "capacitor": ("states",),
+    "regcontrol": ("transformer",),
+    "capcontrol": ("capacitor",),
+    "vsource": ("basekv",),
+    "load": ("bus1", "conn", "model", "kv", "kw", "kvar", "status", "zipv", "cvrwatts", "cvrvars"),
     "pvsystem": ("conn", "kva", "kvarmax", "kvarmaxabs"),
     "generator": ("conn", "model"),
     "storage": ("conn", "model"),
@@ -32,6 +38,7 @@ class Element:
     matrix: np.ndarray  # admittances in siemens, over the flattened nodes
     volts: np.ndarray  # over the flattened nodes; of sources, generators and storage only
     amps: np.ndarray  # the same; into the element
+    normal_amps: float = 0.0  # the rating of a line, or of a transformer's first winding
 
     @classmethod
     def of(cls, found: dict[str, Any]) -> Self:
@@ -53,6 +60,13 @@ class Element:
         if not np.isfinite(value):
             raise FeederError(f"{name} of {self} is not a finite number")
         return value
+
+    def numbers(self, name: str) -> list[float]:
+        """An array, such as [7.2, 0.12, ]."""
+        try:
+            return [float(word) for word in re.findall(r"[^][(),\s]+", self.properties[name])]
+        except ValueError:
+            raise FeederError(f"{name} of {self} is not a list of numbers") from None
 
     def __str__(self) -> str:
         return f"{self.kind}.{self.name}"

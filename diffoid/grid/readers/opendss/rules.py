@@ -30,12 +30,13 @@ SKIPPED_OPTIONS = _names("""
     dssvisualizationtool editor emergvmaxpu emergvminpu eventlogdefault genkw genpf h harmonics hour
     keeplist keepload ldcurve loadshapeclass log lossregs lossweight maxcontroliter maxiterations
     miniterations mode neglectloady nodewidth numallociterations number overloadreport pricecurve
-    pricesignal querylog random recorder reduceoption registryupdate sampleenergymeters
-    seasonrating seasonsignal sec showexport showreports stepsize terminal time tolerance totaltime
-    tracecontrol trapezoidal ueregs ueweight voltexceptionreport zmag zonelock
+    pricesignal processtime querylog random recorder reduceoption registryupdate sampleenergymeters
+    seasonrating seasonsignal sec showexport showreports stepsize steptime terminal time tolerance
+    totaltime tracecontrol trapezoidal ueregs ueweight voltexceptionreport zmag zonelock
 """)
 
-BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
+WINDINGS = ("transformer", "autotrans")
+BRANCHES = ("line", *WINDINGS, "capacitor", "reactor", "fault")
 CONTROLS = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "recloser", "relay")
 DEVICES = ("vsource", "load", "pvsystem", "generator", "storage")
 SHAPES = ("loadshape", "tshape", "priceshape", "growthshape", "xycurve", "tcc_curve", "spectrum")

@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 _SOLVE = ("set maxiterations=200 maxcontroliter=200", "solve")
+_CONTROLS = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "recloser", "relay")  # no matrix
 
 
 def vocabulary(engine: Any, kinds: list[str]) -> dict[str, Any]:
@@ -93,13 +94,15 @@ def _element(engine: Any, kind: str, properties: list[str]) -> dict[str, Any]:
         "phases": element.NumPhases(),
         "properties": {name: engine.Properties.Value(name).lower() for name in properties},
     }
-    if found["enabled"]:
+    if found["enabled"] and kind not in _CONTROLS:
         conductors = range(1, 1 + element.NumConductors())
         found["closed"] = [
             [not element.IsOpen(terminal, conductor) for conductor in conductors]
             for terminal in range(1, 1 + element.NumTerminals())
         ]
         found["nodes"], found["matrix"] = element.NodeRef(), element.YPrim()
+        if kind in ("line", "transformer", "autotrans"):
+            found["normal_amps"] = element.NormalAmps()
         if kind in ("vsource", "generator", "storage"):
             found["volts"], found["amps"] = element.Voltages(), element.Currents()
     return found

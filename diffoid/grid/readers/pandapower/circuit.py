@@ -1,33 +1,29 @@
-"""A pandapower net as a circuit. pandapower's own converter gives the admittances."""
+"""A pandapower net as a circuit: balanced as in `runpp`, or in three phases as in `runpp_3ph`."""
 
-import inspect
-from collections.abc import Iterator
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from diffoid.grid.circuit import Circuit, FeederError, Inverter, Load, Port
-from diffoid.grid.readers.common import ReadOptions, grounded_ports
+from diffoid.grid.circuit import GROUND, Bus, Circuit, FeederError, Inverter, Load, Port
+from diffoid.grid.readers.common import ReadOptions, grounded_ports, some
+from diffoid.grid.readers.generators import RegulatingGenerator, held_powers
+from diffoid.grid.readers.pandapower.case import Conductors, convert, three_phases
+from diffoid.grid.readers.pandapower.devices import DeviceRow, NetDevices, table_devices
 from diffoid.grid.readers.pandapower.distances import positions, spans
+from diffoid.grid.readers.pandapower.ratings import read_branches
 from diffoid.grid.readers.pandapower.tables import (
     checked_copy,
     in_service,
+    is_one_of,
+    is_unbalanced,
     numbers,
     refuse,
     require_net,
     row_names,
-)
-
-# Those of a net's own `user_pf_options` that change the network and not just the solver.
-_MODEL_OPTIONS = (
-    "calculate_voltage_angles",
-    "consider_line_temperature",
-    "neglect_open_switch_branches",
-    "switch_rx_ratio",
-    "trafo3w_losses",
-    "trafo_model",
-    "voltage_depend_loads",
 )
 
 
@@ -36,111 +32,143 @@ def pandapower_circuit(net: Any, options: ReadOptions) -> Circuit:
     copy = checked_copy(net)
     if not any(
         (in_service(table) & in_service(copy.bus)[table["bus"].to_numpy(int)]).any()
-        for table in (copy.ext_grid, copy.gen)
+        for table in (copy.ext_grid, copy.gen[numbers(copy.gen, "slack") == 1])
     ):
         raise FeederError("the net has no slack in service; add an ext_grid")
-    case, admittance = _convert(copy)
+    devices = NetDevices.of(net)
+    case, balanced = convert(copy)
+    nodes = balanced.admittance.shape[0]
     node_of_bus = copy._pd2ppc_lookups["bus"][: len(copy.bus)]
-    node_of_bus = np.where(node_of_bus < admittance.shape[0], node_of_bus, -1)
+    node_of_bus = np.where(node_of_bus < nodes, node_of_bus, -1)
+    places = _Places(copy, node_of_bus)
+    fixed = [each for kind in ("storage", "motor", "ward") for each in table_devices(net, kind)]
+    generation = [replace(sgen, kva=-sgen.kva) for sgen in devices.inverters]
+    fixed += _held_generators(net, places, balanced, [*devices.loads, *fixed, *generation])
+    fixed = [each for each in fixed if places.node(each) >= 0]
+    conductors = _unbalanced(copy, balanced) if is_unbalanced(net) else balanced
+    phases = conductors.phases
+    _warn_of_devices(net, devices, fixed, phases)
+    size, points = conductors.admittance.shape[0], positions(copy, node_of_bus, nodes)
+    return Circuit(
+        admittance=conductors.admittance,
+        source_nodes=conductors.source_nodes,
+        source_voltage=conductors.source_voltage,
+        buses=tuple(_buses(net, node_of_bus, phases, options)),
+        inverters=tuple(
+            Inverter(sgen.name, places.ports(sgen, phases), sgen.rating, options.min_power_factor)
+            for sgen in devices.inverters
+        ),
+        loads=tuple(places.load(each, phases) for each in devices.loads),
+        fixed_loads=tuple(places.load(each, phases) for each in fixed),
+        branches=read_branches(net, copy, case, conductors, node_of_bus),
+        positions=None if points is None else np.resize(points.repeat(phases, 0), (size, 2)),
+        spans=spans(copy, case, phases),
+        single_phase=phases == 1,
+        min_power_factor=options.min_power_factor,
+        origin=devices,
+    )
 
-    def ports(kind: str) -> list[tuple[Port, ...]]:
-        nodes = node_of_bus[copy[kind]["bus"].to_numpy(int)]
-        return grounded_ports(np.where(in_service(copy[kind]), nodes, -1))
 
+class _Places:
+    """Where the rows of a converted net connect."""
+
+    def __init__(self, copy: Any, node_of_bus: np.ndarray) -> None:
+        self._copy, self._node_of_bus = copy, node_of_bus
+        self._nodes: dict[str, list[int]] = {}
+
+    def node(self, device: DeviceRow) -> int:
+        """In the balanced case; -1 where it is out of service or has no supply."""
+        if device.kind not in self._nodes:
+            table = self._copy[device.kind]
+            nodes = self._node_of_bus[table["bus"].to_numpy(int)]
+            self._nodes[device.kind] = np.where(in_service(table), nodes, -1).tolist()
+        return self._nodes[device.kind][device.row]
+
+    def ports(self, device: DeviceRow, phases: int) -> tuple[Port, ...]:
+        if (node := self.node(device)) < 0:
+            return ()
+        if phases == 1:
+            return ((node, GROUND),)
+        return tuple(
+            (3 * node + phase, 3 * node + (phase + 1) % 3 if device.delta else GROUND)
+            for phase in device.phases
+        )
+
+    def load(self, device: DeviceRow, phases: int) -> Load:
+        load = Load(device.name, self.ports(device, phases), device.kva.real, device.kva.imag)
+        if phases == 1:  # runpp_3ph has only constant powers
+            return replace(load, zip_p=device.zip_p, zip_q=device.zip_q)
+        return replace(load, nominal=math.sqrt(3)) if device.delta else load
+
+
+def _buses(net: Any, node_of_bus: np.ndarray, phases: int, options: ReadOptions) -> Iterator[Bus]:
     # pandapower writes 0 and 2 for a bus without limits, once another bus has some.
     v_min, v_max = numbers(net.bus, "min_vm_pu"), numbers(net.bus, "max_vm_pu")
     limits = np.where(v_min == 0, np.nan, v_min), np.where(v_max == 2, np.nan, v_max)
-    buses = zip(row_names(net, "bus"), grounded_ports(node_of_bus), *limits, strict=True)
-    inverters = zip(row_names(net, "sgen"), ports("sgen"), _ratings(net), strict=True)
-    source_nodes, source_voltage = _sources(case)
-    return Circuit(
-        admittance=admittance,
-        source_nodes=source_nodes,
-        source_voltage=source_voltage,
-        buses=tuple(options.bus(*row) for row in buses),
-        inverters=tuple(Inverter(*row, options.min_power_factor) for row in inverters),
-        loads=tuple(_loads(net, "load", ports("load"))),
-        fixed_loads=tuple(
-            load
-            for kind in ("storage", "motor", "ward")
-            for load in _loads(net, kind, ports(kind))
-            if load.ports
-        ),
-        positions=positions(copy, node_of_bus, admittance.shape[0]),
-        spans=spans(copy, case),
-        min_power_factor=options.min_power_factor,
-    )
+    for name, node, low, high in zip(row_names(net, "bus"), node_of_bus, *limits, strict=True):
+        for phase, ports in enumerate(grounded_ports(phases * node + np.arange(phases)), 1):
+            yield options.bus(name if phases == 1 else f"{name}.{phase}", ports, low, high)
 
 
-def _convert(net: Any) -> tuple[dict[str, Any], sparse.csc_array]:
-    """What `runpp` would solve: the case of the supplied nodes, and its admittances in kVA."""
-    from pandapower import runpp
-    from pandapower.auxiliary import _init_runpp_options
-    from pandapower.pd2ppc import _pd2ppc
-    from pandapower.pypower.makeYbus import makeYbus
-
-    chosen = net.get("user_pf_options") or {}
-    if chosen.get("tdpf") or chosen.get("distributed_slack"):
-        raise FeederError(
-            "diffoid cannot model tdpf or distributed_slack; remove it from net.user_pf_options"
-        )
-    net["user_pf_options"] = {name: chosen[name] for name in _MODEL_OPTIONS if name in chosen}
-    net["_pd2ppc_lookups"] = dict.fromkeys(("bus", "bus_dc", "ext_grid", "gen", "branch"))
-    parameters = inspect.signature(runpp).parameters.values()
-    given = {each.name: each.default for each in parameters if each.default is not each.empty}
-    given |= {"init": "flat", "voltage_depend_loads": False, "numba": False, "lightsim2grid": False}
+def _unbalanced(copy: Any, balanced: Conductors) -> Conductors:
     try:
-        _init_runpp_options(net, **given, passed_parameters={})
-        case = _pd2ppc(net)[1]
-        per_unit = makeYbus(case["baseMVA"], case["bus"], case["branch"])[0]
-    except Exception as error:  # pandapower has no error class of its own for bad tables
-        raise FeederError(
-            f"pandapower cannot build this net ({type(error).__name__}: {error}); "
-            "pandapower.diagnostic may find the cause"
-        ) from error
-    return case, sparse.csc_array(per_unit * (1000 * case["baseMVA"]), dtype=complex)
+        return three_phases(copy, balanced)
+    except FeederError as error:
+        warnings.warn(
+            "the net's asymmetric loads and sgens are spread over the three phases, as in runpp, "
+            f"so it is read as balanced and one phase may be further off: {error}",
+            stacklevel=2,
+        )
+        return balanced
 
 
-def _sources(case: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    from pandapower.pypower.idx_bus import BUS_TYPE, REF, VA, VM
-
-    nodes = np.flatnonzero(case["bus"][:, BUS_TYPE] == REF)
-    return nodes, case["bus"][nodes, VM] * np.exp(1j * np.deg2rad(case["bus"][nodes, VA]))
-
-
-def _ratings(net: Any) -> list[float]:
-    """In kVA: sn_mva, else max_p_mw, else the set point before its scaling."""
-    table = net.sgen
-    set_point = np.hypot(numbers(table, "p_mw"), numbers(table, "q_mvar"))
-    rating = numbers(table, "sn_mva")
-    for fallback in numbers(table, "max_p_mw"), set_point:
-        rating = np.where(rating > 0, rating, fallback)
-    refuse(net, "sgen", ~(rating > 0), "an inverter needs a rating; set its sn_mva")
-    return (1000 * rating).tolist()
-
-
-def _loads(net: Any, kind: str, ports: list[tuple[Port, ...]]) -> Iterator[Load]:
-    table = net[kind]
-    if kind == "ward":  # its impedance is among the admittances
-        power = numbers(table, "ps_mw") + 1j * numbers(table, "qs_mvar")
-    elif kind == "motor":
-        shaft = numbers(table, "pn_mech_mw") * numbers(table, "loading_percent")
-        active = shaft / numbers(table, "efficiency_percent") * numbers(table, "scaling")
-        power = active * (1 + 1j * np.tan(np.arccos(numbers(table, "cos_phi"))))
-    else:
-        power = (numbers(table, "p_mw") + 1j * numbers(table, "q_mvar")) * numbers(table, "scaling")
-    refuse(net, kind, ~np.isfinite(power) & in_service(table), "its power is not a finite number")
-    power = 1000 * np.nan_to_num(power)
-    shares = _zip_shares(net, kind, "p"), _zip_shares(net, kind, "q")
-    rows = zip(row_names(net, kind), ports, power.tolist(), *shares, strict=True)
-    for name, connection, kva, zip_p, zip_q in rows:
-        yield Load(name, connection, kva.real, kva.imag, zip_p, zip_q)
-
-
-def _zip_shares(net: Any, kind: str, part: str) -> list[tuple[float, float, float]]:
-    wanted = (net.get("user_pf_options") or {}).get("voltage_depend_loads", True)
-    impedance, current = (
-        np.nan_to_num(numbers(net[kind], f"const_{law}_{part}_percent")) / 100 * bool(wanted)
-        for law in "zi"
+def _held_generators(
+    net: Any, places: _Places, balanced: Conductors, demand: Sequence[DeviceRow]
+) -> list[DeviceRow]:
+    """The gens that hold a voltage and are no slack, as fixed loads."""
+    table = net.gen
+    rows = [DeviceRow(name, "gen", row, 0j) for row, name in enumerate(row_names(net, "gen"))]
+    regulating = np.array([places.node(row) >= 0 for row in rows], bool)
+    regulating &= numbers(table, "slack") != 1
+    if not regulating.any():
+        return []
+    p = 1000 * numbers(table, "p_mw") * numbers(table, "scaling")
+    refuse(net, "gen", regulating & ~np.isfinite(p), "its power is not a finite number")
+    enforced = (net.get("user_pf_options") or {}).get("enforce_q_lims")
+    low, high = (
+        np.where(np.isfinite(limit) & bool(enforced), 1000 * limit, none)
+        for limit, none in (
+            (numbers(table, "min_q_mvar"), -np.inf),
+            (numbers(table, "max_q_mvar"), np.inf),
+        )
     )
-    return [(z, i, 1 - z - i) for z, i in zip(impedance.tolist(), current.tolist(), strict=True)]
+    columns = np.stack([p, numbers(table, "vm_pu"), low, high], axis=1).tolist()
+    rows = [row for row in rows if regulating[row.row]]
+    powers = held_powers(
+        [RegulatingGenerator(row.name, places.node(row), *columns[row.row]) for row in rows],
+        balanced.admittance,
+        balanced.source_nodes,
+        balanced.source_voltage,
+        [places.load(device, 1) for device in demand],
+    )
+    return [replace(row, kva=-power) for row, power in zip(rows, powers, strict=True)]
+
+
+def _warn_of_devices(net: Any, devices: NetDevices, fixed: list[DeviceRow], phases: int) -> None:
+    if devices.idle:
+        warnings.warn(
+            f"sgen {some([sgen.name for sgen in devices.idle])} has neither power nor a rating, so "
+            "it is no inverter here; to dispatch it, set its sn_mva",
+            stacklevel=2,
+        )
+    if phases == 1:
+        return
+    typed = {kind: is_one_of(net[kind], "type", "wye", "delta") for kind in devices.names}
+    missed = [each for each in fixed if each.kind != "gen"]
+    missed += [e for e in (*devices.loads, *devices.inverters) if not typed[e.kind][e.row]]
+    if missed:
+        warnings.warn(
+            f"{some([f'{each.kind} {each.name}' for each in missed])} counts here, in wye, though "
+            "runpp_3ph leaves out all but the loads and sgens whose type is wye or delta",
+            stacklevel=2,
+        )

@@ -9,15 +9,17 @@ from diffoid.grid.readers.common import in_metres
 from diffoid.grid.readers.pandapower.tables import numbers
 
 
-def spans(net: Any, case: dict[str, Any]) -> tuple[tuple[int, int, float], ...]:
+def spans(net: Any, case: dict[str, Any], phases: int) -> tuple[tuple[int, int, float], ...]:
     """Node, node and metres for each branch of the converted case; only lines have a length."""
     if net.line.empty:
         return ()
     used = case["internal"]["branch_is"]
     metres = np.zeros(len(used))
     metres[slice(*net._pd2ppc_lookups["branch"]["line"])] = 1000 * numbers(net.line, "length_km")
-    starts, ends = case["branch"][:, :2].real.astype(int).T.tolist()
-    return tuple(zip(starts, ends, metres[used].tolist(), strict=True))
+    starts, ends = (phases * case["branch"][:, :2].real.astype(int)).T.tolist()
+    nodes = range(phases * len(case["bus"]))
+    within = [(node - node % phases, node, 0.0) for node in nodes if node % phases]
+    return (*zip(starts, ends, metres[used].tolist(), strict=True), *within)
 
 
 def positions(net: Any, node_of_bus: np.ndarray, nodes: int) -> np.ndarray | None:

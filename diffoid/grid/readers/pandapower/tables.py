@@ -24,18 +24,14 @@ _NUMBERS = {
     "ward": "ps_mw qs_mvar pz_mw qz_mvar",
     "load": "p_mw q_mvar scaling",
     "sgen": "",
+    "asymmetric_load": "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling",
+    "asymmetric_sgen": "",
     "storage": "p_mw q_mvar scaling",
     "motor": "pn_mech_mw loading_percent cos_phi efficiency_percent scaling",
 }
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-_UNBALANCED = "nets are read as balanced; for an unbalanced feeder, give an OpenDSS .dss file"
-_REMEDIES = {
-    "asymmetric_load": _UNBALANCED,
-    "asymmetric_sgen": _UNBALANCED,
-    "gen": "it holds its bus's voltage; make it an sgen, or a slack",
-    "xward": "it holds an inner voltage; make it a ward",
-}
+_REMEDIES = {"xward": "it holds an inner voltage; make it a ward"}
 
 
 def require_net(net: Any) -> None:
@@ -49,7 +45,9 @@ def require_net(net: Any) -> None:
 def row_names(net: Any, kind: str) -> list[str]:
     """Each row's name, or its index where it has none."""
     table = net[kind]
-    prefix = "sgen" if kind == "sgen" else ""  # inverters that are added take the loads' names
+    prefix = (
+        "sgen" if kind.endswith("sgen") else ""
+    )  # inverters that are added take the loads' names
     given = table["name"] if "name" in table else [None] * len(table)
     names = [_text(name) or f"{prefix}{i}" for i, name in zip(table.index, given, strict=True)]
     return unique_names(names, table.index)
@@ -72,6 +70,10 @@ def in_service(table: pd.DataFrame) -> np.ndarray:
     return numbers(table, "in_service") != 0
 
 
+def is_unbalanced(net: Any) -> bool:
+    return any(in_service(net[f"asymmetric_{kind}"]).any() for kind in ("load", "sgen"))
+
+
 def refuse(net: Any, kind: str, rows: np.ndarray, problem: str) -> None:
     """Raise an error that names the table's rows where `rows` is True, if there are any."""
     if rows.any():
@@ -88,7 +90,7 @@ def checked_copy(net: Any) -> Any:
     for kind, table in net.items():
         if not isinstance(table, pd.DataFrame) or kind.startswith(("_", "res_")):
             continue
-        if kind in _NUMBERS:
+        if kind in _NUMBERS and ("asymmetric" not in kind or is_unbalanced(net)):
             copy[kind] = _checked_table(net, kind)
         elif kind == "controller":
             _warn_of_controllers(table)
@@ -96,9 +98,8 @@ def checked_copy(net: Any) -> Any:
             remedy = _REMEDIES.get(kind, "replace it, or take it out of service")
             refuse(net, kind, in_service(table), f"diffoid cannot model this element: {remedy}")
             copy[kind] = table.iloc[:0]
-    regulating = in_service(net.gen) & (numbers(net.gen, "slack") != 1)
-    refuse(net, "gen", regulating, f"diffoid cannot model this element: {_REMEDIES['gen']}")
     _require_impedances(net)
+    _warn_of_ignored_taps(net)
     return copy
 
 
@@ -148,3 +149,34 @@ def _warn_of_controllers(table: pd.DataFrame) -> None:
             "tables have them, as in pandapower.runpp",
             stacklevel=2,
         )
+
+
+def _warn_of_ignored_taps(net: Any) -> None:
+    for kind, tap in ("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap"):
+        table = net[kind]
+        steps = np.nan_to_num(numbers(table, f"{tap}_pos"))
+        neutral = numbers(table, f"{tap}_neutral")
+        moved = (steps != np.nan_to_num(neutral)) & np.isfinite(numbers(table, f"{tap}_pos"))
+        moved &= in_service(table) & (numbers(table, f"{tap}_dependency_table") != 1)
+        sizes = numbers(table, f"{tap}_step_percent"), numbers(table, f"{tap}_step_degree")
+        type_column = f"{tap}_changer_type"
+        old_style = type_column not in table and f"{tap}_phase_shifter" in table
+        typed = is_one_of(table, type_column, "Ratio", "Symmetrical", "Ideal") | old_style
+        for column, example, given in (
+            (type_column, '"Ratio"', typed),
+            (f"{tap}_side", '"hv"', is_one_of(table, f"{tap}_side", "hv", "mv", "lv")),
+            (f"{tap}_neutral", "0", np.isfinite(neutral)),
+            (f"{tap}_step_percent", "2.5", np.isfinite(sizes).any(0)),
+        ):
+            if (ignored := moved & ~given).any():
+                names = np.array(row_names(net, kind), dtype=object)[ignored].tolist()
+                warnings.warn(
+                    f"the {tap}_pos of {kind} {some(names)} is ignored, as in pandapower.runpp, "
+                    f"since it has no {column}; to apply it, give it one, such as {example}",
+                    stacklevel=2,
+                )
+            moved &= given
+
+
+def is_one_of(table: pd.DataFrame, column: str, *values: str) -> np.ndarray:
+    return table[column].isin(values).to_numpy() if column in table else np.zeros(len(table), bool)

@@ -115,6 +115,41 @@ def test_two_voltage_levels_and_a_generator_match_pandapower(read, case):
     assert (feeder.inverter_names, feeder.rating.tolist()) == (("gen2",), [800])
 
 
+def test_the_loading_is_the_apparent_power_at_either_end_over_rate_a(read, case):
+    case["bus"][3, 9], case["branch"][0, 8], case["branch"][1, 4] = 110, 0.975, 0.05
+    case["branch"][:, 5] = 2, 1.5, 0, 1
+    feeder, net = read(case), pandapower_net(case)
+    pp.runpp(net, tolerance_mva=1e-10, numba=False)
+    trafo, line = net.res_trafo.iloc[0], net.res_line.iloc[0]
+    expected = [
+        max(math.hypot(result[f"p_{end}_mw"], result[f"q_{end}_mvar"]) for end in ends) / rate
+        for result, ends, rate in ((trafo, ("hv", "lv"), 2), (line, ("from", "to"), 1.5))
+    ]
+    assert feeder.branch_names == ("branch.1", "branch.2", "branch.3", "branch.4")
+    assert own_flow(feeder).loading.tolist() == pytest.approx([*expected, 0, 0], abs=1e-8)
+
+
+def test_generators_hold_their_voltages_as_in_pandapower(read, case):
+    case["bus"][1:3, 1] = 2
+    add_row(case, "gen", 2, 0.5, 0, 0, 0, 1.02)
+    add_row(case, "gen", 15, -0.1, 0, 0, 0, 1.035)
+    add_row(case, "gen", 30, 0.2, 0.1, 0, 0, 1)
+    with pytest.warns(UserWarning, match="generator 'gen2', 'gen3' holds"):
+        feeder, net = read(case), pandapower_net(case)
+    pp.runpp(net, tolerance_mva=1e-10, numba=False)
+    np.testing.assert_allclose(own_flow(feeder, 200, 100).voltage, net.res_bus.vm_pu, atol=1e-9)
+    add_row(case, "gen", 2, 0.5, 0, 0, 0, 1.01)
+    with pytest.raises(FeederError, match=r"'gen5' is set to 1\.01 pu.*same as any other"):
+        read(case)
+
+
+def test_a_generator_with_no_power_and_no_rating_is_left_out(read, case):
+    with pytest.warns(UserWarning, match="'gen2' has neither power nor a rating.*PMAX"):
+        feeder = read(case, "mpc.gen = [mpc.gen; 2 0 0 0 0 1 1 1 Inf 0];")
+    assert_solves(feeder, case)
+    assert not feeder.inverter_names
+
+
 def test_a_generator_that_consumes_is_a_fixed_load(read, case):
     add_row(case, "gen", 2, -0.5, -0.1, 0, 0, 1, 10, 1, 0, -0.5)
     add_row(case, "gen", 15, 3, 0, 0, 0, 1, 10, 0)
@@ -262,11 +297,9 @@ def test_a_short_row_names_its_own_line(read, case):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("mpc.bus(4, 2) = 2;", "gen 'row 1, bus 7'.*holds its bus's voltage"),
         ("mpc.gen(1, 8) = 0;", "no slack"),
         ("mpc.gen = [];", "no slack"),
         ("mpc.gen = [mpc.gen; mpc.gen]; mpc.gen(2, 6) = 1;", "another VG"),
-        ("mpc.gen = [mpc.gen; 2 0 0 0 0 1 1 1 Inf 0];", "gen 'row 2, bus 2'.*set its PMAX"),
         ("mpc.branch(2, 3:4) = 0;", "branch 'row 2, bus 30 to 2'.*no impedance"),
         ("mpc.branch(2, 2) = 99;", "'row 2, bus 30 to 99': its T_BUS is not in the bus table"),
         ("mpc.bus(2, 3) = 1/0;", "bus '2': PD is not a finite number"),

@@ -95,11 +95,13 @@ def quick_worker(monkeypatch):
 class Reference:
     """A script in OpenDSS, with its controls frozen and its load models held at any voltage."""
 
-    def __init__(self, path, frequency=60):
+    def __init__(self, path, frequency=60, *, as_it_is=False):
         self.engine = engine = _blank_engine("reference")
         folder = os.getcwd()
         engine.Commands([f"set defaultbasefrequency={frequency}", f'redirect "{path}"'])
         os.chdir(folder)
+        if as_it_is:
+            return
         engine.Commands(["set mode=snapshot maxiterations=500", "solve", "set controlmode=off"])
         for kind in "load", "generator", "storage", "pvsystem":
             engine.Command(f"batchedit {kind}..* vminpu=0.01 vmaxpu=10")
@@ -128,6 +130,21 @@ class Reference:
             engine.Circuit.SetActiveBus(bus)
             result.append((volts[name] - volts.get(f"{bus}.4", 0)) / (1000 * engine.Bus.kVBase()))
         return torch.tensor(result)
+
+    def loading(self, branch_names):
+        """The share of its normal rating that each branch carries, as `Export Capacity` has it."""
+        self.engine.Command("solve")
+        branches = self.engine.PDElements
+        found = dict(zip(map(str.lower, branches.AllNames()), branches.AllPctNorm(), strict=True))
+        return torch.tensor([found[name] / 100 for name in branch_names], dtype=torch.float64)
+
+
+def replay(master, script):
+    """OpenDSS after the two files, and nothing else."""
+    reference, folder = Reference(master, as_it_is=True), os.getcwd()
+    reference.engine.Command(f'redirect "{script}"')
+    os.chdir(folder)
+    return reference
 
 
 def own_flow(feeder):

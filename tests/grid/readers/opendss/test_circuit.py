@@ -202,7 +202,6 @@ def test_lines_from_a_geometry_and_an_earth_model(tmp_path):
         ("New InvControl.vv mode=voltvar", "cannot model InvControl.vv"),
         ("New IndMach012.m bus1=c", "cannot model IndMach012.m"),
         ("New Generator.g bus1=c kv=0.4 kw=1 model=2", "generator.g with model=2"),
-        (f"{SHOP} model=4 cvrwatts=0.8", r"load.shop with model=4 and cvrwatts=0.8.*-0.08 0.96"),
         ("New Load.x bus1=c.1.2.3.4 kv=0.4 kw=3 model=2", "load.x is connected to node c.4"),
         (f"{SHOP}\nOpen Load.shop 1 2", "load.shop is open on some conductors"),
         (f"{SHOP} model=2\nOpen Line.bc 1 3", "load.shop is connected to node c.3"),
@@ -224,8 +223,7 @@ def test_what_cannot_be_modelled_is_named(tmp_path, addition, message):
     ("script", "message"),
     [
         ("! nothing", "no `New Circuit`"),
-        (STREET, "bus 'sourcebus' has no voltage base"),
-        (STREET + "Set VoltageBases=[11]\nCalcV", r"bus 'a' is at 23\d V.*VoltageBases"),
+        (STREET.replace("kvs=[11", "kvs=[4"), r"bus 'a' is at 6\d\d V.*kV of its transformer"),
     ],
 )
 def test_an_incomplete_script_is_refused(tmp_path, script, message):

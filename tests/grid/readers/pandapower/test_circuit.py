@@ -1,6 +1,5 @@
 """Each trap of a pandapower net, on a small one, against pandapower's own power flow."""
 
-import copy
 import math
 
 import numpy as np
@@ -13,31 +12,7 @@ from pandapower.toolbox import reindex_buses, reindex_elements
 
 import diffoid
 from diffoid import Feeder, FeederError
-
-CABLE, TRAFO = "NAYY 4x150 SE", "0.25 MVA 20/0.4 kV"
-
-
-@pytest.fixture(scope="module")
-def template():
-    """Slack 0, a transformer with a 150° shift to 1, and the lines 1-2-3 and 1-4."""
-    net = pp.create_empty_network()
-    pp.create_buses(net, 5, [20, 0.4, 0.4, 0.4, 0.4])
-    pp.create_ext_grid(net, 0, vm_pu=1.01)
-    pp.create_transformer(net, 0, 1, TRAFO)
-    pp.create_lines(net, [1, 2, 1], [2, 3, 4], [0.2, 0.3, 0.25], CABLE)
-    pp.create_loads(net, [2, 3, 4], [0.02, 0.03, 0.025], [0.005, 0.01, 0.004], name=list("abc"))
-    pp.create_sgens(net, [3, 4], [0.012, 0.04], [-0.002, 0.003], sn_mva=[0.015, 0.05])
-    return net
-
-
-@pytest.fixture
-def net(template):
-    return copy.deepcopy(template)
-
-
-def own_flow(feeder, net):
-    p, q = (1000 * net.sgen[name] * net.sgen.scaling for name in ("p_mw", "q_mvar"))
-    return feeder.power_flow(p, q, feeder.load_p, feeder.load_q)
+from tests.grid.readers.pandapower.support import CABLE, TRAFO, assign, loading_of, own_flow
 
 
 def assert_matches(feeder, net):
@@ -47,13 +22,10 @@ def assert_matches(feeder, net):
     expected = buses.vm_pu * np.exp(1j * np.deg2rad(buses.va_degree))
     np.testing.assert_allclose(flow.phasor, expected, rtol=0, atol=1e-9)
     np.testing.assert_allclose(flow.voltage, buses.vm_pu, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(flow.loading, loading_of(net), rtol=0, atol=1e-8)
     branches = ("line", "trafo", "trafo3w", "impedance")
     losses = sum(net[f"res_{kind}"].pl_mw.sum() for kind in branches)
     return float(flow.losses) - 1000 * losses
-
-
-def assign(table, **columns):
-    return lambda net: net.update({table: net[table].assign(**columns)})
 
 
 def mesh(net):
@@ -150,6 +122,12 @@ TRAPS = {
     "voltage-dependent load": zip_loads,
     "other base power": lambda net: net.update(sn_mva=37.0, f_hz=60.0),
     "the net's own options": chosen_model,
+    "derated lines": assign("line", df=[0.8, 1, 0.5], parallel=[2, 1, 1]),
+    "derated transformers": assign("trafo", df=0.7, parallel=2, vn_hv_kv=21.0),
+    "lines with no rating": assign("line", max_i_ka=[math.nan, 0.2, math.inf]),
+    "lines with no shunt": assign("line", c_nf_per_km=0.0),
+    "loading by power": lambda net: pp.set_user_pf_options(net, trafo_loading="power"),
+    "three windings by power": lambda net: (three_windings(net), TRAPS["loading by power"](net)),
 }
 
 
@@ -209,9 +187,6 @@ def test_limits_come_from_the_caller_then_the_net_then_the_defaults(net):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda net: pp.create_gen(net, 3, 0.01, name="CHP"), "gen 'CHP'.*holds its bus's voltage"),
-        (lambda net: pp.create_asymmetric_load(net, 3, 0.01, name="A"), "load 'A'.*OpenDSS"),
-        (lambda net: pp.create_asymmetric_sgen(net, 3, 0.01, name="A"), "sgen 'A'.*OpenDSS"),
         (lambda net: pp.create_xward(net, 3, 0, 0, 0, 0, 1, 1, 1, name="X"), "xward 'X'"),
         (lambda net: pp.create_dcline(net, 3, 4, 0.01, 0, 0, 1, 1, name="D"), "dcline 'D'"),
         (lambda net: pp.create_svc(net, 3, 1, -10, 1, 145, name="S"), "svc 'S'"),
@@ -223,7 +198,7 @@ def test_limits_come_from_the_caller_then_the_net_then_the_defaults(net):
         (assign("load", bus=[2, 99, 4]), "load 'b': its bus is not in"),
         (assign("load", p_mw=[0.1, "much", 0.1]), "load 'b': p_mw is not"),
         (assign("load", in_service=[True, None, True]), "load 'b': in_service must be"),
-        (assign("sgen", sn_mva=math.nan, p_mw=0.0, q_mvar=0.0), "'sgen0', 'sgen1'.*set its sn_mva"),
+        (assign("sgen", sn_mva=math.nan, p_mw=math.nan), "'sgen0', 'sgen1'.*set its sn_mva"),
         (assign("bus", min_vm_pu=1.1, max_vm_pu=0.9), "bus '0' has v_min=1.1"),
         (lambda net: net.load.set_index(pd.Index([0, 1, 1]), inplace=True), "index occurs twice"),
     ],
@@ -293,3 +268,64 @@ def test_a_bad_place_or_rating_is_named(template, arguments, message):
     feeder = Feeder.from_pandapower(template).with_inverters(5, at="a")
     with pytest.raises(ValueError, match=message):
         feeder.with_inverters(*arguments)
+
+
+def test_every_line_and_transformer_has_a_name(net):
+    net.line["name"], net.line["in_service"] = ["main", None, "spur"], [True, False, True]
+    names = "line.main", "line.1", "line.spur", "trafo.0"
+    assert Feeder.from_pandapower(net).branch_names == names
+
+
+GENERATORS = {
+    "one": lambda net: pp.create_gen(net, 3, 0.02, 1.0, scaling=0.5),
+    "two on a bus, and one apart": lambda net: pp.create_gens(net, [3, 3, 4], 0.01, vm_pu=1.0),
+    "at the slack": lambda net: pp.create_gen(net, 0, 0.01, 1.01),
+    "beside a voltage-dependent load": lambda net: (zip_loads(net), GENERATORS["one"](net)),
+    "past a limit that does not count": lambda net: pp.create_gens(
+        net, [3, 4], 0.01, vm_pu=1.01, min_q_mvar=-1, max_q_mvar=[0.002, 1]
+    ),
+    "at a limit that counts": lambda net: (
+        GENERATORS["past a limit that does not count"](net),
+        pp.set_user_pf_options(net, enforce_q_lims=True),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", GENERATORS)
+def test_a_generator_holds_its_voltage_at_the_nets_own_powers(net, case):
+    GENERATORS[case](net)
+    with pytest.warns(UserWarning, match="generator '0'.* reactive power is held"):
+        assert_matches(Feeder.from_pandapower(net), net)
+
+
+def test_a_voltage_that_no_generator_can_hold_is_named(net):
+    pp.create_gen(net, 3, -50.0, 1.0)
+    with pytest.raises(FeederError, match="no power flow in which the generators hold"):
+        Feeder.from_pandapower(net)
+
+
+@pytest.mark.parametrize("column", ["tap_changer_type", "tap_side", "tap_step_percent"])
+def test_an_ignored_tap_gets_a_warning(net, template, column):
+    lacking = {"tap_step_degree": math.nan, column: math.nan if "step" in column else None}
+    assign("trafo", tap_pos=2.0, **lacking)(net)
+    with pytest.warns(UserWarning, match=f"tap_pos of trafo '0' is ignored.*no {column}"):
+        feeder = Feeder.from_pandapower(net)
+    untapped = own_flow(Feeder.from_pandapower(template), template)
+    torch.testing.assert_close(own_flow(feeder, net).voltage, untapped.voltage)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("columns", [{"tap_pos": 2.0}, {"tap_changer_type": None}])
+def test_a_tap_that_counts_or_is_neutral_gets_none(net, columns):
+    assign("trafo", **columns)(net)
+    Feeder.from_pandapower(net)
+
+
+def test_a_plan_passes_over_an_idle_sgen(net):
+    net.sgen.loc[0, ["p_mw", "q_mvar", "sn_mva"]] = 0.0, 0.0, math.nan
+    with pytest.warns(UserWarning, match="sgen 'sgen0' has neither power nor a rating"):
+        feeder = Feeder.from_pandapower(net).with_inverters(9.0, at="b")
+    assert feeder.inverter_names == ("sgen1", "b")
+    plan = diffoid.OIDLayer(feeder)([30.0, 7.0], None, feeder.load_p, feeder.load_q)
+    written = diffoid.plan_to_pandapower(plan, feeder, net)
+    assert written.sgen.p_mw.tolist() == pytest.approx([0, 0.03, 0.007], abs=1e-6)

@@ -92,6 +92,8 @@ class _ScriptReader:
         self.files.folder = path.parent
         for number, given in statements(read_text(path)):
             self.place = f"line {number} of {path.name}"
+            if any("\x00" in name + value for name, value in given):
+                raise FeederError("a word has a NUL byte in it, so the file may be damaged")
             self._statements += 1
             if self._statements > MAX_STATEMENTS:
                 raise FeederError(f"the script is over the limit of {MAX_STATEMENTS:,} statements")
@@ -132,6 +134,7 @@ class _ScriptReader:
             case "calcvoltagebases" | "setloadandgenkv":
                 self._emit(command, [])
             case "setkvbase":
+                self.script.options.add("voltagebases")
                 self._emit(command, list(Names(("bus", "kvll", "kvln")).spell_out(rest, "base")))
             case "redirect" | "compile":
                 before, path = self.files.folder, self.files.admit(argument, f"{argument}.dss")

@@ -1,0 +1,84 @@
+"""The powers of a circuit's inverters and loads, as a script to run after its master file."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from diffoid.grid.circuit import Circuit
+from diffoid.grid.readers.opendss.model import Element, SolvedScript
+from diffoid.grid.readers.opendss.rules import BRANCHES, CONTROLS, WINDINGS
+from diffoid.grid.readers.opendss.script.syntax import quoted
+
+_ANY_VOLTAGE = "Vminpu=0.01 Vmaxpu=10"
+_PREAMBLE = f"""\
+! A plan from diffoid. Redirect this once, after the feeder's master file, and then solve.
+Set Mode=Snapshot LoadMult=1 ControlMode=Off MaxIterations=200 Tolerance=1e-8
+! In the plan, devices keep their models at any voltage.
+BatchEdit Load..* {_ANY_VOLTAGE} Vlowpu=0.001
+BatchEdit Generator..* {_ANY_VOLTAGE}
+BatchEdit Storage..* {_ANY_VOLTAGE}
+! The plan's powers are at the inverters' terminals.
+New XYCurve.diffoid_flat npts=2 xarray=[0 1] yarray=[1 1]"""
+_PLAIN_INVERTER = "model=1 %Pmpp=100 %CutIn=0 %CutOut=0 EffCurve=diffoid_flat P-TCurve=diffoid_flat"
+
+
+@dataclass(frozen=True)
+class ScriptState:
+    """What a plan's script must know of the one that the feeder came from."""
+
+    inverters: int  # how many are the script's own
+    connections: dict[str, str]  # by load, the properties that put a device beside it
+    controlled: tuple[str, ...]  # commands that put taps and switches where they settled
+
+    @classmethod
+    def of(cls, model: SolvedScript) -> Self:
+        connections = {load.name: _connection(load) for load in model.all("load")}
+        return cls(len(model.all("pvsystem")), connections, tuple(_controlled(model)))
+
+
+def set_point_script(circuit: Circuit, output: np.ndarray, demand: np.ndarray) -> str:
+    """For the inverters' `output` (H,) and the loads' `demand` (L,), in kVA."""
+    state = circuit.origin
+    if not isinstance(state, ScriptState):
+        raise ValueError("the feeder did not come from an OpenDSS script")
+    lines = [_PREAMBLE, *state.controlled]
+    for load, kva in zip(circuit.loads, demand.tolist(), strict=True):
+        lines.append(f"Edit {_word(f'Load.{load.name}')} kW={kva.real!r} kvar={kva.imag!r}")
+    for row, (inverter, kva) in enumerate(zip(circuit.inverters, output.tolist(), strict=True)):
+        name, rating = _word(f"PVSystem.{inverter.name}"), inverter.rating
+        if row < state.inverters:
+            lines.append(f"Edit {name}")
+        else:
+            lines.append(f"New {name} {state.connections[inverter.name]} kVA={rating!r}")
+        lines.append(f"~ {_PLAIN_INVERTER} {_ANY_VOLTAGE}")
+        lines.append(f"~ Pmpp={rating!r} irradiance={kva.real / rating!r} kvar={kva.imag!r}")
+    return "\n".join(lines) + "\n"
+
+
+def _connection(load: Element) -> str:
+    given = " ".join(f"{key}={_word(load.properties[key])}" for key in ("bus1", "conn", "kv"))
+    on = load.enabled and load.closed.any()
+    return f"phases={load.phases} {given}" + ("" if on else " enabled=no")
+
+
+def _controlled(model: SolvedScript) -> Iterator[str]:
+    """A master file that does not solve leaves its controls where they start."""
+    if not model.enabled(*CONTROLS):
+        return
+    regulated = {each.properties["transformer"] for each in model.enabled("regcontrol")}
+    switched = {each.properties["capacitor"] for each in model.enabled("capcontrol")}
+    for branch in model.enabled(*BRANCHES):
+        name = _word(str(branch))
+        if branch.kind in WINDINGS and branch.name.lower() in regulated:
+            yield f"Edit {name} taps={branch.numbers('taps')}"
+        if branch.kind == "capacitor" and branch.name.lower() in switched:
+            yield f"Close {name} 1"
+            yield f"Edit {name} states={[int(on) for on in branch.numbers('states')]}"
+        for terminal, conductor in np.argwhere(~branch.closed) + 1:
+            yield f"Open {name} {terminal} {conductor}"
+
+
+def _word(text: str) -> str:
+    return text if text.replace(".", "").replace("_", "").isalnum() else quoted(text)
