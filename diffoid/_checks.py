@@ -159,7 +159,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        # diffoid itself is in no package index, so the command names the library.
+        package = module.partition(".")[0].replace("opendssdirect", "opendssdirect.py")
         raise ImportError(
-            f"this needs {module}, which comes with the extra diffoid[{extra}]: "
-            f'run pip install ".[{extra}]" in the diffoid checkout'
+            f"this needs {package}, from the extra diffoid[{extra}]: run pip install {package}"
         ) from error

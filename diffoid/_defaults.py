@@ -15,6 +15,12 @@ PAPER_SCENARIOS = 1000
 PAPER_LOAD_NOISE = 0.2  # kW
 DRAWS = 1000
 
+UNITS = ("W", "kW", "MW", "Wh", "kWh", "MWh")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+DECIMALS = (".", ",")
+EDGES = ("start", "end")  # of an interval
+LONGEST_FILL = 3  # hours
+
 DESCENT_STEPS = 20
 CONFIDENCE = 0.9
 EPOCHS = 20

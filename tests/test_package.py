@@ -69,3 +69,12 @@ def test_the_package_and_its_command_load_without_the_extras():
     code += f"print([m for m in {HEAVY} if m in sys.modules])"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout.strip() == "[]", result.stderr
+
+
+def test_help_loads_no_numerical_library():
+    code = "import atexit, sys; from diffoid.cli.main import main; "
+    code += "atexit.register(lambda: print({'numpy', 'pandas', 'torch'} & {*sys.modules})); "
+    code += "main(['dispatch', '--help'])"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "--counters" in result.stdout
+    assert result.stdout.endswith("set()\n"), result.stderr

@@ -1,6 +1,7 @@
 """From the shared flags to what a study takes."""
 
 import argparse
+import os
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,7 +11,7 @@ import torch
 
 import diffoid
 from diffoid._defaults import PRICES
-from diffoid.data.history import History, read_history
+from diffoid.data.history import History, read_future, read_history
 from diffoid.grid.feeder import Feeder
 from diffoid.studies.arguments import usable_device
 
@@ -42,9 +43,23 @@ def load_feeder(args: argparse.Namespace) -> Feeder:
     return feeder
 
 
-def load_history(args: argparse.Namespace, path: Path, feeder: Feeder) -> History:
+def load_history(
+    args: argparse.Namespace, paths: Path | list[Path], feeder: Feeder, *, future: bool = False
+) -> History:
+    """Read a time series, and say how it was understood. A `future` one needs no PV."""
     names = "load_power_factor unit timezone date_order decimal encoding sheet allow_gaps"
-    return read_history(path, feeder, **given(args, *names.split()))
+    settings = given(args, *names.split(), "stamps", "counters", "columns", "fill")
+    if future:
+        settings["counters"] = False  # the flag is for the history beside it
+    history = (read_future if future else read_history)(paths, feeder, **settings)
+    if os.environ.get("RANK", "0") == "0":  # torchrun starts several processes
+        print(f"Read {history.description}", flush=True)
+    if history.is_forecast and paths == getattr(args, "history", None):
+        raise ValueError(
+            "--history needs measurements, in plain pv_ columns, and this is a forecast; "
+            "to plan on it, give it to diffoid dispatch"
+        )
+    return history
 
 
 def load_risk(args: argparse.Namespace, feeder: Feeder) -> dict[str, Any]:

@@ -7,9 +7,6 @@ from pathlib import Path
 from typing import TypeVar
 
 from diffoid import _defaults as defaults
-from diffoid.data.columns import UNITS
-from diffoid.data.tables.numerals import DECIMALS
-from diffoid.data.tables.timestamps import DATE_ORDERS
 
 _Number = TypeVar("_Number", int, float)
 
@@ -82,17 +79,21 @@ def add_history_options(parser: argparse.ArgumentParser) -> None:
         help="gives the reactive load (default: %(default)s)",
     )
     group.add_argument(
-        "--unit", choices=UNITS, help="of the columns whose heading gives none (default: kW)"
+        "--unit",
+        choices=defaults.UNITS,
+        help="of the columns whose heading gives none (default: as the title says, or else kW)",
     )
     group.add_argument(
         "--timezone", metavar="ZONE", help="of the local clock, such as Europe/Berlin"
     )
     group.add_argument(
-        "--date-order", choices=DATE_ORDERS, help="for dates such as 01/02/2024 that read both ways"
+        "--date-order",
+        choices=defaults.DATE_ORDERS,
+        help="for dates such as 01/02/2024 that read both ways",
     )
     group.add_argument(
         "--decimal",
-        choices=DECIMALS,
+        choices=defaults.DECIMALS,
         metavar="MARK",
         help="'.' or ',', for numbers such as 1,234 that read both ways",
     )
@@ -100,6 +101,26 @@ def add_history_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--sheet", help="of a workbook that has several")
     group.add_argument(
         "--allow-gaps", action="store_true", help="accept missing steps, such as the nights"
+    )
+    group.add_argument(
+        "--fill",
+        action="store_true",
+        help=f"bridge gaps of up to {defaults.LONGEST_FILL} hours by a straight line; such steps "
+        "are not scored",
+    )
+    group.add_argument(
+        "--stamps",
+        choices=defaults.EDGES,
+        help="which end of its step a time marks, where the file does not say (default: start)",
+    )
+    group.add_argument(
+        "--counters", action="store_true", help="turn a meter's running totals into power"
+    )
+    group.add_argument(
+        "--columns",
+        type=Path,
+        metavar="FILE",
+        help="a map from your headings, meters or file names to the feeder's names",
     )
 
 

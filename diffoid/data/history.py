@@ -1,9 +1,9 @@
 """A time series of PV output and load, matched to a feeder by name."""
 
 import math
-import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,18 @@ import torch
 from torch import Tensor
 
 from diffoid import _checks as checks
+from diffoid._defaults import DATE_ORDERS, DECIMALS, EDGES, UNITS
 from diffoid._files import PathLike
-from diffoid.data.columns import UNITS, Columns, is_heading, match_columns, unit_named
-from diffoid.data.plausibility import Powers, check_powers
-from diffoid.data.tables.numerals import DECIMALS, read_numbers
-from diffoid.data.tables.table import CellTable, read_table
-from diffoid.data.tables.timeline import build_timeline, find_zone
-from diffoid.data.tables.timestamps import DATE_ORDERS, read_stamps
+from diffoid.data.meters import assembly
+from diffoid.data.meters.alignment import Aligned, Aligner
+from diffoid.data.meters.assembly import Source
+from diffoid.data.meters.names import NameMatcher
+from diffoid.data.meters.plausibility import check_powers
+from diffoid.data.meters.series import EXTRA, MeterSeries, ReadingRules
+from diffoid.data.spread import Spread, centre_and_spread
+from diffoid.data.tables.table import warn
+from diffoid.data.tables.zones import find_zone
 from diffoid.grid.feeder import Feeder
-
-_KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class History:
     """T steps of power for a feeder's H inverters and L loads, in float64.
 
     Attributes:
-        time: (T,) the steps, in order, on the file's own clock.
+        time: (T,) the start of each step, in order, on the file's own clock.
         step_hours: the length of a step. Energy in kWh is power times this.
         pv: (T, H) available PV power in kW.
         load_p, load_q: (T, L) in kW and kvar.
@@ -36,6 +38,10 @@ class History:
             error, in kW, or None.
         extra: (T, E) any further columns of numbers, which `extra_names` names.
         day: (T,) the local calendar day of each step, numbered 0, 1, 2, … as they come.
+        filled: (T,) True where `fill` made up a value, or None. Such steps are not scored.
+        is_forecast: the file holds no measurements, so `pv` is its forecast.
+        pv_spread, load_spread: the file's ensemble or quantiles around `pv` and `load_p`, or None.
+        description: one line on how the file was understood.
     """
 
     time: pd.DatetimeIndex
@@ -48,6 +54,16 @@ class History:
     extra: Tensor
     extra_names: tuple[str, ...]
     day: Tensor
+    filled: Tensor | None = None
+    is_forecast: bool = False
+    pv_spread: Spread | None = None
+    load_spread: Spread | None = None
+    description: str = ""
+
+    @property
+    def measured(self) -> Tensor:
+        """(T,) True at the steps that may be scored: those that were not filled."""
+        return torch.ones_like(self.day, dtype=torch.bool) if self.filled is None else ~self.filled
 
 
 def calendar_days(time: pd.DatetimeIndex) -> Tensor:
@@ -55,7 +71,7 @@ def calendar_days(time: pd.DatetimeIndex) -> Tensor:
 
 
 def read_history(
-    path: PathLike,
+    path: Source,
     feeder: Feeder,
     *,
     load_power_factor: float = 0.9,
@@ -66,117 +82,157 @@ def read_history(
     encoding: str | None = None,
     sheet: str | None = None,
     allow_gaps: bool = False,
+    stamps: str | None = None,
+    counters: bool = False,
+    columns: Mapping[str, str] | PathLike | None = None,
+    fill: bool = False,
 ) -> History:
-    """Read a CSV file or an .xlsx workbook, as docs/time-series.md describes.
+    """Read meter exports or a forecast, as docs/time-series.md describes.
 
-    The columns are `timestamp`, `pv_<name>` for each inverter and `load_<name>` for each load,
-    and optionally `forecast_<name>` and `sigma_<name>`. With no load columns at all, the feeder's
-    own loads are used, with a warning. What can be read in two ways is an error, never a guess.
+    The plainest table has `timestamp`, `pv_<name>` for each inverter and `load_<name>` for each
+    load. With no loads at all, the feeder's own are used, with a warning. What can be read in two
+    ways is an error, never a guess.
 
     Args:
-        load_power_factor: gives the reactive part of the `load_` columns, which is inductive.
-        unit: "W", "kW" or "MW", or "Wh", "kWh" or "MWh" for the energy of a step. By default it
-            is the one in a column's heading, or else kW.
-        timezone: of the local clock, such as "Europe/Berlin" or "+01:00". Times that carry an
-            offset are converted to it.
+        path: a text, .xlsx or Parquet file, a DataFrame, a folder, or a list of those.
+        load_power_factor: gives the reactive part of the loads, which is inductive.
+        unit: "W", "kW" or "MW", or "Wh", "kWh" or "MWh" for the energy of a step, where no
+            heading or column gives one. By default it is the one in the title, or else kW.
+        timezone: of the local clock, such as "Europe/Berlin" or "+01:00". Times whose zone the
+            file gives are converted to it.
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
         encoding: of a text file that is not Unicode.
         sheet: the name of one in a workbook.
         allow_gaps: accept missing steps. Nothing is filled in.
+        stamps: "start" (the default) or "end": what a time marks, where the file does not say.
+        counters: turn the columns that hold running totals of energy into power.
+        columns: a map from the file's headings, meters and file names to the feeder's names, or
+            a file that holds one.
+        fill: bridge gaps of up to 3 hours with a straight line.
     """
+    return _read(
+        path,
+        feeder,
+        needs_pv=True,
+        load_power_factor=load_power_factor,
+        unit=unit,
+        timezone=timezone,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        allow_gaps=allow_gaps,
+        stamps=stamps,
+        counters=counters,
+        columns=columns,
+        fill=fill,
+    )
+
+
+def read_future(path: Source, feeder: Feeder, **settings: Any) -> History:
+    """What is known of coming steps: forecasts, further columns or both, and no measurements.
+
+    It takes the keywords of `read_history`. With no forecast in the file, `pv` is 0.
+    """
+    return _read(path, feeder, needs_pv=False, **settings)
+
+
+def _read(
+    source: Source,
+    feeder: Feeder,
+    *,
+    needs_pv: bool,
+    load_power_factor: float = 0.9,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    columns: Mapping[str, str] | PathLike | None = None,
+    **settings: Any,
+) -> History:
     if not 0 < load_power_factor <= 1:
         raise ValueError(f"load_power_factor is {load_power_factor}, but must be in (0, 1]")
-    for name, value, choices in (
-        ("unit", unit, UNITS),
-        ("date_order", date_order, DATE_ORDERS),
-        ("decimal", decimal, DECIMALS),
-    ):
-        if value is not None:
-            checks.require_choice(name, value, choices)
-    zone = None if timezone is None else find_zone(timezone)
-
-    names = (*feeder.inverter_names, *feeder.load_names)
-    table = read_table(Path(path), is_heading, names=names, encoding=encoding, sheet=sheet)
-    table, columns = _take_row_of_units(table, match_columns(table, feeder))
-    clock, offsets = read_stamps(
-        table,
-        columns.time,
-        date_order=date_order,
-        has_timezone=zone is not None,
-        allow_gaps=allow_gaps,
+    choices = {"unit": UNITS, "date_order": DATE_ORDERS, "decimal": DECIMALS, "stamps": EDGES}
+    for name, allowed in choices.items():
+        if settings.get(name) is not None:
+            checks.require_choice(name, settings[name], allowed)
+    rules = ReadingRules(zone=None if timezone is None else find_zone(timezone), **settings)
+    tables, names = assembly.list_tables(source, skip=columns), NameMatcher(feeder, columns)
+    title = assembly.title_of(source, len(tables))
+    series = assembly.read_series(
+        tables, names, feeder, rules, title=title, encoding=encoding, sheet=sheet, needs_pv=needs_pv
     )
-    time, rows, hours = build_timeline(
-        table, columns.time[0], clock, offsets, zone=zone, allow_gaps=allow_gaps
-    )
-    table, day = table.take(rows), calendar_days(time)
-    values = read_numbers(table, [c for kind in columns.powers.values() for c in kind], decimal)
-    powers = {  # a unit in a column's heading comes before the one for the whole file
-        kind: _in_kilowatts(table, values, {c: columns.units.get(c, unit) for c in indices}, hours)
-        for kind, indices in columns.powers.items()
-    }
-    check_powers(powers, feeder, day.numpy(), hours)
+    aligned = Aligner(series, feeder.rating.numpy(), rules).align()
+    day = calendar_days(aligned.time)
+    check_powers(aligned, feeder, day.numpy())
 
-    if "load" in powers:
-        load_p = _tensor(powers["load"].values)
+    load_spread = None
+    if loads := assembly.add_pv_to_net_loads(aligned, feeder):
+        values, load_spread = centre_and_spread(loads)
+        load_p = _tensor(values)
         load_q = load_p * math.tan(math.acos(load_power_factor))
     else:
         load_p, load_q = (load.repeat(len(day), 1) for load in (feeder.load_p, feeder.load_q))
-        if feeder.load_names:
-            warnings.warn(
-                f"{path} has no load_ columns, so the feeder's own loads, "
-                f"{feeder.load_p.sum():.4g} kW in all, are used at every step",
-                stacklevel=2,
+        if feeder.load_names and needs_pv:
+            warn(
+                f"{title} has no load_ columns, so the feeder's own loads, "
+                f"{feeder.load_p.sum():.4g} kW in all, are used at every step"
             )
-    solar = {kind: _tensor(p.values.clip(min=0)) for kind, p in powers.items() if kind != "load"}
-    extra = _columns_of_numbers(table, values, columns.further)
-    return History(
-        time=time,
-        step_hours=hours,
-        pv=solar["pv"],
+    solar, spreads = {}, {}
+    for kind in aligned.powers.keys() & {"pv", "forecast", "sigma"}:
+        powers = aligned.powers[kind]
+        powers.values.clip(min=0, out=powers.values)  # an inverter's standby draw
+        values, spreads[kind] = centre_and_spread(powers)
+        solar[kind] = _tensor(values.clip(min=0) if spreads[kind] else values)
+    main = "pv" if "pv" in solar else "forecast"
+    history = History(
+        time=aligned.time,
+        step_hours=aligned.step / 3600,
+        pv=solar[main] if main in solar else feeder.rating.new_zeros(len(day), len(feeder.rating)),
         load_p=load_p,
         load_q=load_q,
         forecast=solar.get("forecast"),
         sigma=solar.get("sigma"),
-        extra=_tensor(values[:, extra]),
-        extra_names=tuple(table.header[column] for column in extra),
+        extra=_tensor(np.array([*aligned.extra.values()]).reshape(-1, len(day)).T),
+        extra_names=tuple(str(quantity.variant) for quantity in aligned.extra),
         day=day,
+        filled=torch.from_numpy(aligned.filled) if aligned.filled.any() else None,
+        is_forecast=bool(("pv" not in solar and feeder.inverter_names) or spreads.get(main)),
+        pv_spread=spreads.get(main),
+        load_spread=load_spread,
     )
+    if history.filled is not None:
+        warn(
+            f"{title}: {history.filled.sum():,} of {len(day):,} steps are filled by a straight "
+            "line across their gap, and are not scored"
+        )
+    return replace(history, description=f"{title}: {_describe(history, aligned, series, feeder)}")
 
 
 def _tensor(values: np.ndarray) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(values))
 
 
-def _take_row_of_units(table: CellTable, columns: Columns) -> tuple[CellTable, Columns]:
-    units = {
-        column: unit
-        for kind in columns.powers.values()
-        for column in kind
-        if (unit := unit_named(table.cell(0, column)))
-    }
-    if len(table.codes) < 2 or len(units) < max(1, sum(map(len, columns.powers.values()))):
-        return table, columns
-    return table.take(slice(1, None)), replace(columns, units=units)
-
-
-def _in_kilowatts(
-    table: CellTable, values: np.ndarray, units: dict[int, str | None], step_hours: float
-) -> Powers:
-    scale = [
-        _KILO[name.removesuffix("h")] / (step_hours if name.endswith("h") else 1)
-        for name in (given or "kW" for given in units.values())
+def _describe(
+    history: History, aligned: Aligned, series: Sequence[MeterSeries], feeder: Feeder
+) -> str:
+    time, powers = history.time, [one for one in series if one.quantity.kind != EXTRA] or series
+    end = time[-1] + pd.Timedelta(seconds=aligned.step)
+    units = sorted({unit for one in powers for unit in one.units or ["kW (assumed)"]})
+    shortest = min(one.timeline.step for one in powers)
+    rating = feeder.rating.sum().item()
+    energy = history.pv.sum().item() * history.step_hours / (rating or 1)
+    parts = [
+        f"{len(time):,} step{'s' * (len(time) > 1)} of {aligned.step / 60:g} min"
+        + f" (means of steps from {shortest / 60:g} min)" * (shortest < aligned.step),
+        f"{time[0]:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}",
+        "no time zone" if time.tz is None else f"time zone {time.tz}",
+        "stamped at the end" * any(one.timeline.edge == "end" for one in powers),
+        f"in {' and '.join(units)}" + f" ({aligned.counters} as counters)" * bool(aligned.counters),
+        "loads from net meters" * any(one.quantity.kind in ("net", "import") for one in powers),
+        f"{aligned.filled.sum():,} filled" * bool(aligned.filled.any()),
+        f"PV as {history.pv_spread}" * bool(history.pv_spread),
+        f"loads as {history.load_spread}" * bool(history.load_spread),
+        f"PV of {energy:,.{0 if energy >= 100 else 2}f} kWh for each kW of rating",
     ]
-    stated = np.array([given is not None for given in units.values()], dtype=bool)
-    return Powers(table, [*units], values[:, [*units]] * scale, stated)
-
-
-def _columns_of_numbers(table: CellTable, values: np.ndarray, further: list[int]) -> list[int]:
-    """Columns of text are notes. One with only a few flaws was meant as numbers, so it is named."""
-    flawed = np.isnan(values)
-    for column in further:
-        if 0 < flawed[:, column].mean() <= 0.5:
-            row = int(flawed[:, column].argmax())
-            problem = f"{table.cell(row, column)!r:.40} is not a number, so the column is left out"
-            warnings.warn(table.message(row, column, problem), stacklevel=3)
-    return [column for column in further if not flawed[:, column].any()]
+    return ", ".join(filter(None, parts))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from diffoid.data.tables.numerals import parse_number
-from diffoid.data.tables.table import read_rows
+from diffoid.data.tables.text import read_rows
 from diffoid.data.tables.timeline import minutes_apart
 
 _TYPICAL_YEAR = 2001  # any year without a leap day

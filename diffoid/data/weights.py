@@ -10,7 +10,7 @@ import torch
 
 from diffoid import _checks as checks
 from diffoid._files import PathLike, write_text
-from diffoid.data.tables.table import decode
+from diffoid.data.tables.text import decode
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import some
 

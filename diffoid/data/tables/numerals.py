@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from diffoid.data.tables.table import Cell, CellTable
+from diffoid._defaults import DECIMALS
+from diffoid.data.tables.table import Cell, CellColumn, CellTable
 
-DECIMALS = (".", ",")
 _SPELLINGS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}\s'’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -18,61 +18,96 @@ _SPELLINGS = {
 }
 _SIGNS = str.maketrans("−－＋．，", "--+.,")
 _NOT_DIGITS = {mark: re.compile(rf"[{group}\s'’]") for mark, group in (".,", ",.")}
+_NO_VALUE = re.compile(r"|[-–—?*]+|#?n[/.]? ?[adv]\.?|nan|null|none|nil|missing|<na>", re.I)
 
 
 def parse_number(cell: Cell, decimal: str) -> float:
     """NaN if `cell` is no finite number with this decimal mark."""
     if isinstance(cell, str):
-        text = cell.translate(_SIGNS).removeprefix("'")  # a spreadsheet's mark for "keep as text"
+        # A leading ' is a spreadsheet's mark for "keep as text".
+        text = (cell if cell.isascii() else cell.translate(_SIGNS)).removeprefix("'")
         if not _SPELLINGS[decimal].fullmatch(text):
             return math.nan
         cell = float(_NOT_DIGITS[decimal].sub("", text).replace(",", "."))
     return cell if math.isfinite(cell) else math.nan
 
 
-def read_numbers(table: CellTable, required: Sequence[int], decimal: str | None) -> np.ndarray:
-    """(R, C) values, NaN where a cell is no number. In the `required` columns that is an error."""
-    required = sorted(required)
-    readings = {
-        mark: np.array([parse_number(cell, mark) for cell in table.distinct])
-        for mark in ((decimal,) if decimal else DECIMALS)
-    }
-    mark = decimal or _choose_decimal(table, required, *readings.values())
-    values = readings[mark][table.codes]
-    wrong = np.argwhere(np.isnan(values[:, required]))
-    if len(wrong):
-        row, column = wrong[0][0], required[wrong[0][1]]
-        cell = table.cell(row, column)
-        if cell == "":
-            problem = "the cell is empty; fill it in, with 0 if there was no power"
-        elif any(math.isfinite(parse_number(cell, other)) for other in DECIMALS):
-            problem = f"{cell!r} does not have the decimal mark {mark!r}; use one mark throughout"
-        else:
-            problem = f"{cell!r:.40} is not a number; put one in its place"
-        more = f" ({len(wrong) - 1} more cells hold no number)" if len(wrong) > 1 else ""
-        raise table.error(row, column, problem + more)
-    return values
+def parse_numbers(cells: Sequence[Cell], decimal: str) -> np.ndarray:
+    return np.array([parse_number(cell, decimal) for cell in cells], dtype=float)
 
 
-def _choose_decimal(
-    table: CellTable, columns: Sequence[int], by_point: np.ndarray, by_comma: np.ndarray
-) -> str:
-    codes = table.codes[:, columns]
-    points = (np.isnan(by_comma) & ~np.isnan(by_point))[codes].sum()
-    commas = (np.isnan(by_point) & ~np.isnan(by_comma))[codes].sum()
-    if points or commas:
-        return "." if points >= commas else ","
-    # Only cells such as 1,234 are left, and the delimiter's usual mark explains some of them.
-    usual = "," if table.delimiter == ";" else "."
-    as_usual, as_other = (by_comma, by_point) if usual == "," else (by_point, by_comma)
-    doubtful = np.argwhere((np.abs(as_usual) > np.abs(as_other))[codes])
-    if len(doubtful):
-        row, column = doubtful[0][0], columns[doubtful[0][1]]
-        code = table.codes[row, column]
-        raise table.error(
-            row,
-            column,
-            f"{table.distinct[code]!r} may be {by_point[code]:g} or {by_comma[code]:g}; "
-            "give the decimal mark with decimal= (--decimal)",
-        )
-    return usual
+def is_number(cell: Cell) -> bool:
+    return any(math.isfinite(parse_number(cell, mark)) for mark in DECIMALS)
+
+
+def is_no_value(cell: Cell) -> bool:
+    """Whether the cell is empty or says so, as n/a does."""
+    return isinstance(cell, str) and bool(_NO_VALUE.fullmatch(cell))
+
+
+def why_no_number(cell: Cell, decimal: str) -> str:
+    if cell == "":
+        return "the cell is empty; fill it in, with 0 if there was no power"
+    if is_number(cell):
+        return f"{cell!r} does not have the decimal mark {decimal!r}; use one mark throughout"
+    return f"{cell!r:.40} is not a number; put one in its place"
+
+
+class NumberReader:
+    """The numbers of a table, all with the one decimal mark that its powers show."""
+
+    def __init__(
+        self,
+        table: CellTable,
+        powers: Sequence[CellColumn],
+        in_watts: Collection[CellColumn],
+        decimal: str | None,
+    ) -> None:
+        self._parsed: dict[tuple[CellColumn, str], np.ndarray] = {}
+        self.decimal = decimal or self._choose_decimal(table, powers, in_watts)
+
+    def read(self, column: CellColumn, rows: np.ndarray) -> np.ndarray:
+        """NaN where a cell is no number."""
+        values = self._distinct(column, self.decimal)[column.codes[rows]]
+        if column.numbers is not None:
+            stored = column.numbers[rows]
+            np.copyto(values, stored, where=np.isfinite(stored))
+        return values
+
+    def _distinct(self, column: CellColumn, mark: str) -> np.ndarray:
+        if (column, mark) not in self._parsed:
+            self._parsed[column, mark] = parse_numbers(column.distinct, mark)
+        return self._parsed[column, mark]
+
+    def _choose_decimal(
+        self, table: CellTable, powers: Sequence[CellColumn], in_watts: Collection[CellColumn]
+    ) -> str:
+        readings = {
+            column: [self._distinct(column, mark) for mark in DECIMALS] for column in powers
+        }
+        lead = shown = 0
+        for column, (by_point, by_comma) in readings.items():
+            votes = (np.isnan(by_comma).astype(np.int8) - np.isnan(by_point))[column.codes]
+            lead, shown = lead + votes.sum(), shown + np.count_nonzero(votes)
+        if shown:
+            return "." if lead >= 0 else ","
+        # Only cells such as 1,234 are left. The delimiter's usual mark explains them, except in
+        # watts, which are more often grouped in thousands than measured to three decimals.
+        usual = "," if table.delimiter == ";" else "."
+        for column, (by_point, by_comma) in readings.items():
+            wider = np.abs(by_point) - np.abs(by_comma)
+            if column in in_watts:
+                doubtful = np.abs(wider) > 0
+            else:
+                doubtful = wider < 0 if usual == "," else wider > 0
+            if doubtful.any():
+                row = int(doubtful[column.codes].argmax())
+                code = column.codes[row]
+                raise table.error(
+                    row,
+                    column.heading,
+                    f"{column.distinct[code]!r} may be {by_point[code]:g} (with the mark '.') or "
+                    f"{by_comma[code]:g} (with ','); give the decimal mark with decimal= "
+                    "(--decimal)",
+                )
+        return usual

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffoid
-from diffoid.data.tables import table
+from diffoid.data.tables import text as text_files
 from tests.data.series import feeder_named, frame
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -180,7 +180,7 @@ def test_a_file_that_is_no_time_series_says_why(read, content, message):
 
 
 def test_a_file_over_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(table, "MAX_BYTES", 100)
+    monkeypatch.setattr(text_files, "MAX_BYTES", 100)
     with pytest.raises(ValueError, match="over the limit"):
         read(TEXT)
 

@@ -128,7 +128,7 @@ def with_time(row, text):
         (with_time(6, "2024-06-12 14:20"), 6, "80 minutes after row 5, but the step is 60"),
         (frame(step="2h"), 3, "steps of 1 to 60 minutes"),
         (with_time(6, ""), 6, "empty"),
-        (with_time(31, "Total"), 31, "'Total' is not a date"),
+        (with_time(31, "Later"), 31, "'Later' is not a date"),
         (with_time(2, "########"), 2, "not a date"),
         (with_time(31, "#REF!"), 31, "not a date"),
         (with_time(6, "2024-06-31 14:00"), 6, "not a date"),

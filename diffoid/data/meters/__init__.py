@@ -1,0 +1,1 @@
+"""From tables to the power of each inverter and load."""

@@ -1,0 +1,219 @@
+"""Whether a file's powers can be true of its feeder: units, signs, clocks and dead meters."""
+
+import numpy as np
+import pandas as pd
+
+from diffoid.data.meters.alignment import Aligned, Powers
+from diffoid.data.meters.gaps import solar_noon
+from diffoid.data.tables.table import warn
+from diffoid.grid.feeder import Feeder
+
+_STANDBY = 0.05  # of its rating, which an inverter may draw at night
+_ABOVE_RATING = 1.1  # times the rating: worth a word, since no inverter delivers it
+_MOST_PV = 3.0  # times the rating: more than any array on that inverter gives
+_MOST_LOAD = 50.0  # times its own size, or an inverter's
+_MEGAWATT_PV = 0.002  # of the rating; kW read as MW give 0.001 at the most
+_MEGAWATT_LOAD = 0.005
+_SUNNY = 0.1  # of the rating
+_DEAD = 0.05  # of the best inverter's peak on that day, both as shares of their ratings
+_LATEST_NOON = 4  # hours from 12:00; no country's clock is further from its sun
+_ASK_UNIT = "say so with unit= (--unit), or in the heading, as in 'pv_H1 (W)'"
+
+
+def check_powers(aligned: Aligned, feeder: Feeder, day: np.ndarray) -> None:
+    rating, nominal = feeder.rating.numpy(), feeder.load_p.numpy()
+    for kind, powers in aligned.powers.items():
+        devices = [quantity.device for quantity in powers.quantities]
+        if kind in ("pv", "forecast"):
+            _check_output(powers, rating[devices])
+        elif kind == "sigma":
+            _check_sigma(powers, rating[devices])
+        else:
+            _check_load(powers, nominal[devices], rating, is_load=kind == "load")
+    # The lowest of a forecast's quantiles may well be 0 all day.
+    pv, load = (
+        powers if powers and all(q.variant is None for q in powers.quantities) else None
+        for powers in map(aligned.powers.get, ("pv", "load"))
+    )
+    if solar := aligned.powers.get("pv") or aligned.powers.get("forecast"):
+        _check_noon(solar, aligned.time, aligned.step)
+    if pv:
+        _warn_of_dead_meters(pv, load, rating, day, aligned.step / 3600)
+    if pv and load:
+        _check_net_loads(pv, load, rating, inverters_behind(feeder))
+
+
+def inverters_behind(feeder: Feeder) -> list[list[int]]:
+    """For each load, the inverter with its name, or else those that share its connection."""
+    circuit = feeder._circuit
+    by_name = {name: [at] for at, name in enumerate(feeder.inverter_names)}
+    loads = pd.Series([load.ports for load in circuit.loads], dtype=object)
+    by_ports: dict[object, list[int]] = {
+        ports: [] for ports in loads[~loads.duplicated(keep=False)]
+    }
+    for at, inverter in enumerate(circuit.inverters):
+        if inverter.ports and inverter.ports in by_ports:
+            by_ports[inverter.ports].append(at)
+    return [by_name.get(load.name) or by_ports.get(load.ports, []) for load in circuit.loads]
+
+
+def _describe(
+    powers: Powers, where: np.ndarray, problem: str, rating: np.ndarray | None = None
+) -> str:
+    """A message about the cell at which `where` is first largest."""
+    step, column = map(int, np.unravel_index(where.argmax(), where.shape))
+    size = "" if rating is None else f" for a rating of {rating[column]:.3g} kVA"
+    return powers.message(step, column, f"{powers.values[step, column]:g} kW{size} {problem}")
+
+
+def _reject(
+    powers: Powers, wrong: np.ndarray, problem: str, rating: np.ndarray | None = None
+) -> None:
+    if wrong.any():
+        raise ValueError(_describe(powers, wrong, problem, rating))
+
+
+def _peaks(powers: Powers, columns: np.ndarray) -> np.ndarray:
+    """Marks the largest size in these columns."""
+    size = np.abs(powers.values) * columns
+    return size == size.max()
+
+
+def _unstated(powers: Powers) -> np.ndarray:
+    return np.array([not all(series.units for series in parts) for parts in powers.series])
+
+
+def _check_output(powers: Powers, rating: np.ndarray) -> None:
+    """For PV output, or a forecast of it."""
+    values = powers.values
+    negative = "is too negative for PV; output counts as positive"
+    _reject(powers, values < -_STANDBY * rating, negative, rating)
+    too_much = f"is too much; if the values are in W, {_ASK_UNIT}"
+    _reject(powers, values > _MOST_PV * rating, too_much, rating)
+    peak = values.max(0) / rating
+    faint = (peak > 0) & (peak <= _MEGAWATT_PV)
+    if faint.any() and peak.max() <= _MEGAWATT_PV:
+        problem = f"is the most in the file, which looks like MW; whichever it is, {_ASK_UNIT}"
+        if _unstated(powers).any():
+            raise ValueError(_describe(powers, _peaks(powers, faint), problem, rating))
+        if (values > 0).mean() > 0.25 and any({"W", "Wh"} & s[0].units for s in powers.series):
+            problem = "is the most in the file; are its watts kW, or grouped in thousands?"
+            warn(_describe(powers, _peaks(powers, faint), problem, rating))
+    elif faint.any() and peak.max() > _SUNNY:
+        problem = "is the most in this column; it looks like MW, or like a dead meter"
+        warn(_describe(powers, _peaks(powers, faint), problem, rating))
+    if (peak > _ABOVE_RATING).any():
+        warn(_describe(powers, values / rating, "is more than the inverter can deliver", rating))
+
+
+def _check_sigma(powers: Powers, rating: np.ndarray) -> None:
+    _reject(powers, powers.values < 0, "is negative, which a standard deviation cannot be")
+    problem = f"is too wide a spread; give it in kW and not %, or if it is in W, {_ASK_UNIT}"
+    _reject(powers, powers.values > rating, problem, rating)
+
+
+def _check_load(powers: Powers, nominal: np.ndarray, rating: np.ndarray, is_load: bool) -> None:
+    values, unstated = powers.values, _unstated(powers)
+    typical = np.maximum(np.abs(nominal), np.median(rating) if len(rating) else 0)
+    most = np.where((typical > 0) & unstated, _MOST_LOAD * typical, np.inf)
+    watts = f"looks like W on this feeder; whichever it is, {_ASK_UNIT}"
+    _reject(powers, (values > most) | (values < -most), watts)
+    if not is_load:
+        return
+    expected = np.abs(nominal).sum() or rating.sum()
+    total = sum(np.abs(column) for column in values.T)
+    if unstated.all() and 0 < np.max(total) <= _MEGAWATT_LOAD * expected:
+        problem = f"is the most of any load, which looks like MW; whichever it is, {_ASK_UNIT}"
+        raise ValueError(_describe(powers, _peaks(powers, unstated), problem))
+    peak = np.maximum(values.max(0), -values.min(0)) / np.where(nominal, np.abs(nominal), np.nan)
+    faint = (peak > 0) & (peak <= _MEGAWATT_LOAD) & unstated
+    if faint.any():
+        problem = "is the most in this column; it looks like MW"
+        warn(_describe(powers, _peaks(powers, faint), problem))
+    inverted = (values.max(0) < 0) & (nominal >= 0)
+    if inverted.any():
+        problem = "and the rest of the column are negative, so they count as generation"
+        warn(_describe(powers, _peaks(powers, inverted), problem))
+
+
+def _check_noon(pv: Powers, time: pd.DatetimeIndex, step: int) -> None:
+    noon = solar_noon(pv.values.sum(1), time.tz_localize(None).asi8 // 10**9, step) / 3600
+    if abs(noon - 12) > _LATEST_NOON:
+        remedy = "name the local zone with timezone= (--timezone)"
+        if str(time.tz) != "UTC":
+            remedy = f"if so, head the times 'timestamp (UTC)' and {remedy}"
+        warn(
+            f"{pv.series[0][0].places.source}: PV peaks around {round(noon) % 24}:00, so its days "
+            f"run into the night, as they do on a clock in UTC; {remedy}"
+        )
+
+
+def _check_net_loads(pv: Powers, load: Powers, rating: np.ndarray, behind: list[list[int]]) -> None:
+    """A load that falls as its own PV rises, and is never negative in the dark, is a net load."""
+    anywhere = pv.values.sum(1) / rating.sum()
+    for column, quantity in enumerate(load.quantities):
+        values, own = load.values[:, column], behind[quantity.device]
+        negative = values < -0.01 * np.abs(values).max()
+        if not negative.any() and values.all():
+            continue
+        output = pv.values[:, own].sum(1)
+        share = output / rating[own].sum() if own else anywhere
+        dark, sunny, zero = share <= 0, share > 3 * _SUNNY, values == 0
+        name = "".join(load.series[column][0].label.partition("_")[2:]) if own else ""
+        name = name if load.series[column][0].label.lower().startswith("load_") else "<name>"
+        if negative.any() and not negative[dark].any():
+            # Adding the PV back leaves a load that is positive, and steadier.
+            gross = values + output
+            sure = (
+                bool(own) and gross.min() > -0.1 * rating[own].sum() and gross.std() < values.std()
+            )
+            if sure or (share[negative].min() > 0 and negative[sunny].sum() > sunny.sum() / 3):
+                problem = (
+                    "is negative only while the sun shines, as a net load (load minus PV) is, so "
+                    f"the PV would count twice; head the column net_{name}, or give the load itself"
+                )
+                message = load.message(
+                    int(negative.argmax()), column, f"{values[negative][0]:g} kW {problem}"
+                )
+                if sure and negative.sum() > 2:
+                    raise ValueError(message)
+                warn(message)
+        elif dark.sum() > 5 < sunny.sum() and zero[sunny].mean() > 0.5 > 10 * zero[dark].mean():
+            problem = (
+                "the load is 0 only while the sun shines, as a net import from the grid is; "
+                f"head the column import_{name} and add export_{name}, or give the load itself"
+            )
+            warn(load.message(int((zero & sunny).argmax()), column, problem))
+
+
+def _warn_of_dead_meters(
+    pv: Powers, load: Powers | None, rating: np.ndarray, day: np.ndarray, step_hours: float
+) -> None:
+    starts = np.flatnonzero(np.diff(day, prepend=-1))
+    steps = np.diff(starts, append=len(day))[:, None]
+    whole = steps * step_hours >= 23
+    most, least = (f.reduceat(pv.values, starts) / rating for f in (np.maximum, np.minimum))
+    best = most.max(1, keepdims=True, initial=0)
+    dark = (most <= _DEAD * best) & (best > 2 * _SUNNY)
+    stuck = (most == least) & whole
+    _warn_of_days(pv, starts, dark | stuck, "flat, or next to nothing while others see the sun")
+    if load is not None:
+        zeros = np.add.reduceat(load.values == 0, starts, dtype=np.int16)
+        _warn_of_days(load, starts, (zeros > steps / 2) & whole, "0 for most of the day")
+
+
+def _warn_of_days(powers: Powers, starts: np.ndarray, dead: np.ndarray, reading: str) -> None:
+    columns = [c for c in np.argsort(-dead.sum(0), kind="stable") if dead[:, c].any()]
+    found = [powers.locate(starts[dead[:, column].argmax()], column) for column in columns[:5]]
+    sources = {series.places.source for series, _ in found}
+    meters = [
+        f"{series.label!r}{f' in {series.places.source}' * (len(sources) > 1)} on "
+        f"{dead[:, column].sum()} of {len(dead)} days (from row {series.places.rows[cell]})"
+        for column, (series, cell) in zip(columns, found, strict=False)
+    ]
+    if meters:
+        more = f" and {len(columns) - 5} more" if len(columns) > 5 else ""
+        warn(
+            f"{f'{min(sources)}: ' * (len(sources) == 1)}these meters look dead, as they read "
+            f"{reading}: {', '.join(meters)}{more}. Their values are used as they are."
+        )
