@@ -10,7 +10,8 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 _NO_TRANSFORMS = (
     "diffoid cannot take forward-mode AD, torch.func or a vectorised Jacobian here; use "
     "backward() or torch.autograd.grad, leading batch dimensions in place of vmap, and "

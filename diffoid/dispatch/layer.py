@@ -1,7 +1,8 @@
 """Optimal inverter dispatch as a torch module."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,12 @@ from diffoid._implicit import eager
 from diffoid.dispatch.formulate import Summarise, formulate
 from diffoid.dispatch.inputs import PARAMETER, Inputs
 from diffoid.dispatch.interior.backend import InteriorPointBackend
+from diffoid.dispatch.limits import RatingLimit
+from diffoid.dispatch.margins.overloads import warn_of_overload
+from diffoid.dispatch.margins.passes import solve_with_margins, without_ratings
+from diffoid.dispatch.margins.readings import Gauge
+from diffoid.dispatch.margins.scenarios import JointScenarios
+from diffoid.dispatch.margins.voltage_risk import solve_voltage_risk
 from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.problem import Backend
 from diffoid.dispatch.replay import check_plan
@@ -25,6 +32,7 @@ if TYPE_CHECKING:
     from diffoid.dispatch.cone.extension import Extension
 
 DEFAULT_SMOOTHING = 0.1
+_MOST_LOADING = 20  # more is a percentage
 _CHUNK_VALUES = {"cpu": 12_000_000, "gpu": 200_000_000}
 _SPARSE_VALUES = 400  # for each power and each node
 
@@ -47,6 +55,11 @@ class OIDLayer(torch.nn.Module):
             finite, and give it no gradient.
         surplus: "per_house", or "network" for the network-wide surplus of footnote 2.
         extension: your own convex costs and constraints; see `docs/extending.md`.
+        risk: "surplus" is the paper's, a price c_R on the CVaR of the PV beyond d. "voltage" keeps
+            the CVaR of each bus's voltage within its upper limit, so that the chance of passing it
+            is at most 1 - β; c_R, `smoothing` and the surplus then have no part.
+        max_loading: the share of each line's and transformer's rating that a plan may use, in
+            CVaR if `risk` is "voltage". With None, a plan that overloads one only warns.
     """
 
     def __init__(
@@ -59,6 +72,8 @@ class OIDLayer(torch.nn.Module):
         on_failure: str = "raise",
         surplus: str = "per_house",
         extension: "Extension | None" = None,
+        risk: str = "surplus",
+        max_loading: float | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(feeder, Feeder):
@@ -71,6 +86,7 @@ class OIDLayer(torch.nn.Module):
         checks.require_choice("surplus", surplus, ("per_house", "network"))
         if not (isinstance(smoothing, int | float) and 0 <= smoothing < math.inf):
             raise ValueError(f"smoothing is {smoothing!r}, but must be a number of at least 0")
+        _check_limits(network, risk, max_loading)
         needs_cones = network != "ac" or extension is not None
         if backend == "torch" and needs_cones:
             option = "extension" if network == "ac" else f"network={network!r}"
@@ -81,13 +97,17 @@ class OIDLayer(torch.nn.Module):
         self.smoothing = float(smoothing)
         self.on_failure = on_failure
         self.surplus = surplus
+        self.risk = risk
+        self.max_loading = None if max_loading is None else float(max_loading)
+        self._extended = extension is not None
+        self._warned: set[str] = set()  # which shallow copies share
         self._systems: dict[tuple[torch.device, bool, bool], System] = {}
         self._parameter_shapes: Mapping[str, tuple[int, ...]] = {}
         self._solver: Backend = InteriorPointBackend()
         if self.backend == "cvxpylayers":
             from diffoid.dispatch.cone.backend import ConeBackend  # importing cvxpy takes a second
 
-            cones = ConeBackend(self._system(torch.device("cpu"), False, False), network, extension)
+            cones = ConeBackend(self._system(torch.device("cpu")), network, extension)
             self._solver, self._parameter_shapes = cones, cones.parameter_shapes
 
     @eager
@@ -126,7 +146,8 @@ class OIDLayer(torch.nn.Module):
             surplus_weights: (..., H), how much each house's surplus counts; by default 1.
             group_weights: (..., H), a factor on c_z for each inverter; by default 1.
             enabled: (..., H) bool; False keeps an inverter at p_c = q_c = 0.
-            load_p_scenarios, load_q_scenarios: (..., S, L), to make those loads uncertain.
+            load_p_scenarios, load_q_scenarios: (..., S, L), to make those loads uncertain. Row s
+                of these and of `scenarios` is one joint scenario.
             parameters: the values of the `extension`'s parameters, by name.
         """
         arguments = {k: v for k, v in locals().items() if k not in ("self", "parameters")}
@@ -137,7 +158,7 @@ class OIDLayer(torch.nn.Module):
         return self._plan(inputs, [self._solve(chunk) for chunk in chunks])
 
     def extra_repr(self) -> str:
-        names = ("backend", "network", "smoothing", "on_failure", "surplus")
+        names = ("backend", "network", "smoothing", "on_failure", "surplus", "risk", "max_loading")
         return ", ".join([repr(self.feeder), *(f"{n}={getattr(self, n)!r}" for n in names)])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,16 +176,21 @@ class OIDLayer(torch.nn.Module):
         own = {PARAMETER + name: value for name, value in parameters.items()}
         return Inputs(self.feeder, {**arguments, **own}, self._parameter_shapes)
 
-    def _system(self, device: torch.device, uncertain_p: bool, uncertain_q: bool) -> System:
+    def _system(self, device: torch.device, given: Collection[str] = ()) -> System:
+        """For a call with the arguments named in `given`."""
+        variable = self.risk == "surplus"  # the other risk takes uncertain loads as margins
+        uncertain_p, uncertain_q = (variable and f"load_{x}_scenarios" in given for x in "pq")
         key = (device, uncertain_p, uncertain_q)
         if key not in self._systems:
             with torch.inference_mode(False), torch.no_grad():  # it outlives this call
-                self._systems[key] = System.of(self.feeder, *key)
+                limits = []
+                if self.max_loading and len(self.feeder._circuit.branches.branch):
+                    limits.append(RatingLimit.of(self.feeder, device, self.max_loading))
+                self._systems[key] = System.of(self.feeder, *key, limits)
         return self._systems[key]
 
     def _chunk_size(self, inputs: Inputs) -> int:
-        uncertain = [f"{name}_scenarios" in inputs.tensors for name in ("load_p", "load_q")]
-        system = self._system(inputs.device, *uncertain)
+        system = self._system(inputs.device, inputs.tensors)
         size, network = system.power_rows.shape[0], system.limit_network
         values = size * inputs.scenario_count
         if system.sparse_kkt and self.backend == "torch":
@@ -176,12 +202,16 @@ class OIDLayer(torch.nn.Module):
     def _solve(
         self, given: dict[str, Tensor], summarise: Summarise = Ensemble.of
     ) -> tuple[dict[str, Tensor], list[str]]:
-        uncertain = ("load_p_scenarios" in given, "load_q_scenarios" in given)
-        system = self._system(given["forecast"].device, *uncertain)
+        system, solver = self._system(given["forecast"].device, given), self._solver
+        parameters = {name: given[PARAMETER + name] for name in self._parameter_shapes}
+        if self.risk == "voltage" and (scenarios := JointScenarios.of(given)):
+            return solve_voltage_risk(solver, system, given, scenarios, parameters, self._extended)
         network_wide = self.surplus == "network"
         problem, risk = formulate(system, given, self.smoothing, network_wide, summarise)
-        parameters = {name: given[PARAMETER + name] for name in self._parameter_shapes}
-        return check_plan(problem, risk, self._solver.solve(problem, risk, parameters), given)
+        if len(system.limits) == 1:
+            return check_plan(problem, risk, solver.solve(problem, risk, parameters), given)
+        solution = solve_with_margins(solver, problem, risk, parameters, Gauge()).solution()
+        return check_plan(without_ratings(problem), risk, solution, given)
 
     def _solve_nothing(self, inputs: Inputs) -> tuple[dict[str, Tensor], list[str]]:
         """The fields of an empty batch, joined to the graph so that a backward pass still runs."""
@@ -194,7 +224,8 @@ class OIDLayer(torch.nn.Module):
             for names, group in (
                 (feeder.inverter_names, "presumed curtailment reactive selected"),
                 (feeder.load_names, "presumed_load_p presumed_load_q"),
-                (feeder.bus_names, "voltage phasor v_max_price v_min_price"),
+                (feeder.bus_names, "voltage voltage_cvar phasor v_max_price v_min_price"),
+                (feeder.branch_names, "loading loading_price"),
             )
             for name in group.split()
         }
@@ -218,5 +249,23 @@ class OIDLayer(torch.nn.Module):
         reasons = [message for message in messages if message != "solved"]
         if reasons and self.on_failure == "raise":
             raise checks.batch_error("the dispatch", ~fields["solved"], reasons)
+        loading, names = fields["loading"].detach()[fields["solved"]], self.feeder.branch_names
+        if not self._warned and warn_of_overload(loading, names, self.max_loading):
+            self._warned.add("overload")
         status = np.array(messages, dtype=object).reshape(inputs.batch).tolist()
         return Plan(status=status, **fields)
+
+
+def _check_limits(network: str, risk: str, max_loading: object) -> None:
+    checks.require_choice("risk", risk, ("surplus", "voltage"))
+    if max_loading is not None and (
+        isinstance(max_loading, bool)
+        or not (isinstance(max_loading, Real) and 0 < float(max_loading) <= _MOST_LOADING)
+    ):
+        raise ValueError(
+            f"max_loading is {max_loading!r}, but must be None or a number in "
+            f"(0, {_MOST_LOADING}]: a share of the ratings, such as 1.0 for 100%"
+        )
+    if network != "ac" and (risk == "voltage" or max_loading is not None):
+        option = 'risk="voltage"' if risk == "voltage" else "max_loading"
+        raise ValueError(f'{option} needs network="ac", not the relaxation {network!r}')

@@ -1,15 +1,19 @@
 """Limits on the network. Each bounds the magnitudes of phasors that are affine in the currents."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.network import Network
 
-_NO_LIMIT = 10.0  # pu; the solvers need finite numbers
+NO_LIMIT = 10.0  # pu; the solvers need finite numbers
+# The solvers' steps and tolerances are made for voltages, whose range is about a tenth of a pu.
+_PU_PER_RATING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +53,7 @@ class VoltageLimit(Limit):
         buses = feeder._circuit.buses
         first = {(b.port, b.nominal, b.v_min, b.v_max): n for n, b in enumerate(buses)}
         distinct = torch.tensor(sorted(first.values()), device=device)
-        limits = feeder.v_min.to(device), feeder.v_max.to(device).clamp(max=_NO_LIMIT)
+        limits = feeder.v_min.to(device), feeder.v_max.to(device).clamp(max=NO_LIMIT)
         return cls("voltage", feeder._network(device), *limits, distinct, tuple(feeder.bus_names))
 
     def likely(self, network: Network, rows: Tensor) -> Tensor:
@@ -74,3 +78,52 @@ class VoltageLimit(Limit):
     def fields(self, phasor: Tensor, size: Tensor, price: Tensor) -> dict[str, Tensor]:
         prices = {"v_max_price": price.clamp(min=0), "v_min_price": (-price).clamp(min=0)}
         return {"voltage": size, "phasor": phasor, **prices}
+
+
+@dataclass(frozen=True, eq=False)
+class RatingLimit(Limit):
+    """The current at each rated end of a line or transformer, a whole rating being 0.1 pu."""
+
+    branches: tuple[str, ...]
+    branch: Tensor  # (R,), that each row belongs to
+    bus: Tensor | None  # (R,), whose voltage multiplies a row that is rated in kVA, or -1
+
+    @classmethod
+    def of(cls, feeder: Feeder, device: torch.device, max_loading: float) -> "RatingLimit":
+        branches = feeder._circuit.branches
+        network = feeder._network(device).observing(_PU_PER_RATING * branches.current)
+        # Rows that agree for two random sets of currents are one, like a line's two ends.
+        random = np.random.default_rng(0).normal(size=(2, len(network.port_open), 2))
+        currents = torch.view_as_complex(torch.from_numpy(random)).to(device)
+        sizes = network.bus_phasor(currents * float(feeder.rating.mean())).abs().numpy(force=True)
+        keys = np.stack([*np.log(sizes + 1e-12).round(9), branches.bus], 1)
+        first = np.sort(np.unique(keys, axis=0, return_index=True)[1])
+        distinct, branch, bus = (
+            torch.from_numpy(rows).to(device, torch.long)
+            for rows in (first, branches.branch, branches.bus)
+        )
+        one = torch.ones_like(network.supplied)
+        bounds = -one, one * min(_PU_PER_RATING * max_loading, NO_LIMIT)
+        in_kva = bus if (branches.bus >= 0).any() else None
+        return cls("rating", network, *bounds, distinct, branches.names, branch, in_kva)
+
+    def explain(self, row: int, value: float, bound: float, remedy: str | None) -> str:
+        return (
+            f"{self.branches[int(self.branch[row])]!r} stays at {value / _PU_PER_RATING:.2%} of "
+            f"its rating, an overload beyond {bound / _PU_PER_RATING:.2%}, whatever the inverters "
+            f"do{remedy or '; let more of them curtail or raise max_loading'}"
+        )
+
+    def fields(self, phasor: Tensor, size: Tensor, price: Tensor) -> dict[str, Tensor]:
+        prices = price.new_zeros(len(price), len(self.branches))
+        return {"loading_price": prices.index_add_(1, self.branch, _PU_PER_RATING * price.relu())}
+
+
+def bounded_values(limits: Sequence[Limit], sizes: Tensor) -> Tensor:
+    """What `limits` are meant to bound, from the magnitudes (..., N) of all their phasors."""
+    rating = limits[-1]
+    if not isinstance(rating, RatingLimit) or rating.bus is None:
+        return sizes
+    voltage, current = sizes.split([len(limits[0].upper), len(rating.bus)], -1)
+    factor = torch.where(rating.bus >= 0, voltage[..., rating.bus], 1.0)
+    return torch.cat([voltage, current * factor], -1)

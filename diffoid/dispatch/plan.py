@@ -1,11 +1,17 @@
 """The result of a dispatch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from diffoid._record import Record
+from diffoid.grid.feeder import Feeder
+
+
+def _left_out() -> Tensor:
+    return torch.zeros(0, dtype=torch.float64)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,13 +31,18 @@ class Plan(Record):
             differ from the forecast only where load scenarios were given.
         voltage: (..., N) magnitudes at the presumed powers.
         phasor: (..., N) the same as complex numbers.
+        voltage_cvar: (..., N) with risk="voltage", the CVaR of each voltage over the scenarios, or
+            `voltage` if that is higher. Otherwise `voltage`.
+        loading: (..., B) of each of `feeder.branch_names` at the presumed powers; 1 is its rating.
         losses: (...) at the presumed powers.
-        var, cvar: (...) of the plan's surplus in kW; 0 without scenarios. The CVaR is exact. With
-            smoothing, the VaR is averaged over nearby scenarios, so that it has a slope in β.
+        var, cvar: (...) of the plan's surplus in kW; 0 without scenarios or with risk="voltage".
+            The CVaR is exact. With smoothing, the VaR is averaged over nearby scenarios, so that
+            it has a slope in β.
         objective: (...) the exact value of (13a) at the plan. From a relaxation, a lower bound on
             the AC plan's, up to the bias of the smoothing.
         v_max_price, v_min_price: (..., N) by how much the objective would fall for each pu by
             which that bus's limit were eased. No graph.
+        loading_price: (..., B) the same for each whole rating more that a branch could carry.
         solved: (...) bool.
         status: nested lists (...) of strings, or one string. Each is "solved", or starts with
             "infeasible", "not converged", "voltage collapse" or "inexact" and gives the cause.
@@ -59,7 +70,36 @@ class Plan(Record):
     residual: Tensor
     relaxation_gap: Tensor
     rank_gap: Tensor
+    voltage_cvar: Tensor = field(default_factory=_left_out)
+    loading: Tensor = field(default_factory=_left_out)
+    loading_price: Tensor = field(default_factory=_left_out)
 
     @property
     def _batch(self) -> Tensor:
         return self.solved
+
+
+def respond(
+    feeder: Feeder, available: Tensor, presumed: Tensor, curtailment: Tensor, reactive: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What inverters with a plan curtail, put out and supply of q_c (..., H) at `available` kW.
+
+    Each curtails what exceeds its planned output d - p_c, but never more than p_c. Its output is
+    capped at its rating, and q_c is clipped to what it can deliver at that output.
+    """
+    curtailed = (available - (presumed - curtailment)).clamp(min=0)
+    curtailed = torch.where(curtailed < curtailment, curtailed, curtailment)
+    rating = feeder.rating.to(available.device)
+    output = (available - curtailed).clamp(max=rating)
+    room = _reactive_room(feeder, output, rating)
+    return curtailed, output, torch.where(reactive.abs() <= room, reactive, reactive.sign() * room)
+
+
+def _reactive_room(feeder: Feeder, output: Tensor, rating: Tensor) -> Tensor:
+    """The largest |q| at `output`, by the rating and by the minimum power factor."""
+    square = rating.square() - output.square()
+    room = torch.where(square > 0, torch.where(square > 0, square, 1).sqrt(), 0)
+    inverters = feeder._circuit.inverters
+    limited = output.new_tensor([i.region == "power_factor" for i in inverters]) > 0
+    tangent = output.new_tensor([i.min_power_factor for i in inverters]).acos().tan()
+    return torch.where(limited, room.minimum(tangent * output), room)

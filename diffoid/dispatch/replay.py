@@ -19,7 +19,7 @@ def check_plan(
     """The tensors (B, ...) of a `Plan` by name, and the status of each element."""
     system = problem.system
     outside = _region_violation(problem, solution.x.detach()) > _REGION_TOLERANCE
-    x = _tidy(problem, solution.x)
+    x = tidy(problem, solution.x)
     current, flowing = solve_currents(system.network, problem.injection(x))
     phasor, sizes = _phasors(problem, current)
 
@@ -72,8 +72,11 @@ def check_plan(
     parts = [system.by_limit(values) for values in (phasor, sizes, price)]
     for limit in system.limits:
         fields |= limit.fields(*(part[limit.name] for part in parts))
+    fields["loading"] = system.feeder._loading(current, fields["voltage"])
+    fields.setdefault("loading_price", torch.zeros_like(fields["loading"]))
     for name, value in solution.overrides.items():
         fields[name] = _where(answered, value, fields[name])
+    fields["voltage_cvar"] = fields["voltage"]
     fields["objective"] = (
         fields["objective"]
         + problem.c_L * fields["losses"]
@@ -108,7 +111,7 @@ def _region_violation(problem: Problem, x: Tensor) -> Tensor:
     return (torch.stack(excesses).amax(0) / system.rating).amax(1).nan_to_num(torch.inf)
 
 
-def _tidy(problem: Problem, x: Tensor) -> Tensor:
+def tidy(problem: Problem, x: Tensor) -> Tensor:
     """Remove a solver's last traces: idle inverters get exact zeros, and bounds hold exactly."""
     system = problem.system
     presumed, curtailment, reactive, loads = system.split(x)
@@ -142,8 +145,12 @@ def _explain(problem: Problem, solution: Solution, row: int, status: Status, siz
     if status == Status.NOT_CONVERGED:
         note = note or f"the solver stopped with a residual of {float(solution.residual[row]):.1e}"
         return f"not converged: {note}; try more smoothing, milder weights or the other back end"
-    if note:
-        return f"infeasible: {note}"
+    return f"infeasible: {note or explain_limits(problem, row, sizes, solution.remedy)}"
+
+
+@torch.no_grad()
+def explain_limits(problem: Problem, row: int, sizes: Tensor, remedy: str | None) -> str:
+    """The limit of the instance `row` that `sizes` (N,) pass by the most."""
     bounds = sizes.clamp(problem.limit_lower[row], problem.limit_upper[row])
     size, bound = problem.system.by_limit(sizes), problem.system.by_limit(bounds)
     excess = problem.system.by_limit((sizes - bounds).abs())
@@ -152,4 +159,4 @@ def _explain(problem: Problem, solution: Solution, row: int, status: Status, siz
     )
     worst = int(excess[limit.name].argmax())
     values = float(size[limit.name][worst]), float(bound[limit.name][worst])
-    return f"infeasible: {limit.explain(worst, *values, solution.remedy)}"
+    return limit.explain(worst, *values, remedy)

@@ -1,32 +1,140 @@
 """Which instances can need control at all. Most hours of a year cannot, and need no solve."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from diffoid._batch import indices
 from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.limits import bounded_values
+from diffoid.dispatch.margins.scenarios import JointScenarios
+from diffoid.dispatch.system import System
+from diffoid.grid.flow import magnitude, port_current, solve_currents
+
+_NONLINEAR = 1.3  # the most by which a change exceeds its estimate at no load
+_NEAR = 0.01  # of a margin: what `JointScenarios.cvar` may miss when it starts from the forecast
 
 
-def may_act(layer: OIDLayer, given: Mapping[str, Any]) -> Tensor:
-    """(B,): False where the plan calls on no inverter, whatever c_R and β are.
+@torch.no_grad()
+def may_act(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool = True) -> Tensor:
+    """(B,): False where the plan calls on no inverter, whatever c_R is, and if `any_beta` β too.
 
-    That is where, at both ends of D, the limits hold and no inverter saves more in losses than it
-    costs to call. `given` holds the layer's arguments as (B, ...), and c_L, c_P and c_z.
+    That is where the limits hold with no control, and no inverter saves more in losses than it
+    costs to call. `given` holds the layer's arguments as (B, ...), and its weights as numbers.
     """
-    feeder, forecast, scenarios = layer.feeder, given["forecast"], given.get("scenarios")
-    device = forecast.device
-    if layer.backend != "torch":  # an extension may ask for anything
-        return torch.ones(len(forecast), dtype=torch.bool, device=device)
-    top = forecast if scenarios is None else scenarios.amax(1).maximum(forecast)
+    device = given["forecast"].device
+    if layer.network != "ac" or layer._extended:  # an extension may ask for anything
+        return torch.ones(len(given["forecast"]), dtype=torch.bool, device=device)
+    system = layer._system(device)
+    drawn = {k: v.double() for k, v in given.items() if k.endswith("scenarios") and v is not None}
+    forecast = [given[name].detach().double() for name in ("forecast", "load_p", "load_q")]
+    acts, values, voltage = _at(system, given, *forecast)
+    rows = indices(~acts)
+    if not (drawn and len(rows)):
+        return acts
+
+    values = values[rows]
+    beta = torch.as_tensor(given["beta"], dtype=torch.float64, device=device).expand(len(acts))
+    named = dict(zip(("forecast", "load_p", "load_q"), forecast, strict=True))
+    scenarios = JointScenarios.of(drawn | named | {"beta": beta})
+    assert scenarios is not None
+    if len(rows) < len(acts):
+        scenarios, forecast = scenarios.take(rows), [power[rows] for power in forecast]
+    if layer.risk == "surplus":
+        return acts.index_put((rows,), _within_d(system, given, scenarios, forecast, values))
+
+    upper = torch.cat([limit.upper for limit in system.limits])
+    close = indices((values + _largest_rise(system, scenarios, forecast) > upper).any(1))
+    if len(close):
+        scenarios, rows = scenarios.take(close), rows[close]
+        if any_beta:  # the CVaR is then at most the worst scenario
+            scenarios = replace(scenarios, mass=torch.ones_like(scenarios.mass) / 2)
+        idle = torch.zeros_like(forecast[0][close]).repeat(1, 3)
+        tail = scenarios.cvar(system, idle, voltage[rows])
+        acts[rows] = (tail + _NEAR * (tail - values[close]).abs() > upper).any(1)
+    return acts
+
+
+def _at(
+    system: System, weights: Mapping[str, Any], pv: Tensor, load_p: Tensor, load_q: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Who (B,) may act at these powers, the limits' values (B, N), and the ports' voltages."""
+    network = system.limit_network
     with torch.inference_mode(False), torch.enable_grad():
-        p = torch.stack([forecast, top]).detach().clone().requires_grad_()
+        p = pv.clone().requires_grad_()
         q = torch.zeros_like(p, requires_grad=True)
-        loads = (given[name].detach().clone() for name in ("load_p", "load_q"))
-        flow = feeder.power_flow(p, q, *loads, on_failure="mask")
-        by_p, by_q = torch.autograd.grad(flow.losses.sum(), (p, q))
-    saving = torch.hypot((given["c_L"] * by_p - given["c_P"]).clamp(min=0), given["c_L"] * by_q)
-    outside = (flow.voltage > feeder.v_max.to(device)) | (flow.voltage < feeder.v_min.to(device))
-    tempted = (saving >= given["c_z"]) | (p > feeder.rating.to(device))
-    return (outside.any(-1) | tempted.any(-1) | ~flow.converged).any(0)
+        current, flowing = solve_currents(
+            network, network.injection(p, q, load_p.clone(), load_q.clone())
+        )
+        by_p, by_q = torch.autograd.grad(network.losses(current).sum(), (p, q))
+    c_L, c_P, c_z = (weights[name] for name in ("c_L", "c_P", "c_z"))
+    saving = torch.hypot((c_L * by_p - c_P).clamp(min=0), c_L * by_q)
+    tempted = (saving >= c_z) | (pv > system.rating)
+    values = bounded_values(system.limits, magnitude(network.bus_phasor(current)))
+    acts = _outside(system, values, 0) | tempted.any(1) | ~flowing
+    return acts, values, network.port_voltage(current)
+
+
+def _outside(system: System, values: Tensor, reach: Tensor | float) -> Tensor:
+    """(B,): where `values` (B, N), give or take `reach`, can pass a limit."""
+    lower = torch.cat([limit.lower for limit in system.limits])
+    upper = torch.cat([limit.upper for limit in system.limits])
+    return ((values + reach > upper) | (values - reach < lower)).any(1)
+
+
+def _within_d(
+    system: System,
+    weights: Mapping[str, Any],
+    scenarios: JointScenarios,
+    forecast: list[Tensor],
+    values: Tensor,
+) -> Tensor:
+    """(B,): who may act as c_R takes the presumed powers from the forecast to the far end of D."""
+    far = [scenarios.pv.amax(1).maximum(forecast[0])]
+    for drawn, load in zip((scenarios.load_p, scenarios.load_q), forecast[1:], strict=True):
+        far.append(drawn.amin(1).minimum(load))
+    acts = _at(system, weights, *far)[0]
+    if system.feeder._circuit.single_phase and len(system.limits) == 1:
+        return acts
+    # Power on one phase lowers the others, and less load can leave more current: the worst
+    # corner of D need not be one of its ends.
+    span = torch.cat([(end - start).abs() for end, start in zip(far, forecast, strict=True)], 1)
+    if not system.network.is_dense:
+        return acts | span.any(1)
+    return acts | _outside(system, values, _NONLINEAR * span @ _slopes(system).abs())
+
+
+def _largest_rise(system: System, scenarios: JointScenarios, forecast: list[Tensor]) -> Tensor:
+    """(B, N), a bound on how far any scenario takes each value above that of the forecast."""
+    network = system.limit_network
+    powers = scenarios.pv.minimum(system.rating), scenarios.load_p, scenarios.load_q
+    change = torch.cat([x - mean[:, None] for x, mean in zip(powers, forecast, strict=True)], 2)
+    if network.is_dense:  # one real product, where the operators take several complex ones
+        rise = (change @ torch.view_as_real(_slopes(system)).flatten(1)).unflatten(2, (-1, 2))
+    else:
+        rise = torch.view_as_real(_rise(system, change))
+    least, most = rise.amin(1), rise.amax(1)
+    size = torch.linalg.vector_norm(most.maximum(-least), dim=2)
+    # A voltage keeps its direction, so only a rise along it counts in full.
+    voltages = len(system.limits[0].upper)
+    size[:, :voltages] = most[:, :voltages, 0] + (1 - 1 / _NONLINEAR) * size[:, :voltages]
+    return _NONLINEAR * size.relu()
+
+
+def _slopes(system: System) -> Tensor:
+    """(H + 2L, N), the `_rise` for a unit of each power."""
+    count = system.inverters + 2 * len(system.load_host)
+    units = torch.eye(count, dtype=torch.float64, device=system.rating.device)
+    return _rise(system, units)
+
+
+def _rise(system: System, change: Tensor) -> Tensor:
+    """(..., N) at no load, for a `change` of PV and loads (..., H + 2L); real along each phasor."""
+    network, loads = system.limit_network, len(system.load_host)
+    pv, load_p, load_q = change.split([system.inverters, loads, loads], -1)
+    injection = network.injection(pv, torch.zeros_like(pv), load_p, load_q)
+    current = port_current(network, injection - network.fixed_injection, network.port_open)
+    return (current @ network.bus_impedance) * torch.exp(-1j * network.bus_open.angle())

@@ -112,7 +112,7 @@ class Dispatch:
         for rows in self.batches(steps):
             given: dict[str, Any] = self._arguments(steps[rows])
             if self.screen:
-                acting = indices(self._may_act(given))
+                acting = indices(self._may_act(given, any_beta=False))
                 rows, given = rows[acting], {name: value[acting] for name, value in given.items()}
             if len(rows):
                 controls = controls.put(rows, self.layer(**{"scenarios": None} | given, **weights))
@@ -139,8 +139,8 @@ class Dispatch:
     def _arguments(self, steps: Steps) -> Prediction:
         return planned_loads(steps) | self.predict(steps)
 
-    def _may_act(self, given: Prediction) -> Tensor:
-        return may_act(self.layer, {**PAPER_WEIGHTS, **self.weights, **given})
+    def _may_act(self, given: Prediction, any_beta: bool = True) -> Tensor:
+        return may_act(self.layer, {**PAPER_WEIGHTS, **self.weights, **given}, any_beta)
 
 
 def look_up(prediction: Prediction) -> Predict:

@@ -1,0 +1,197 @@
+"""Solve with a margin on each limit, read the plan, and correct the margins until they are right.
+
+A margin is what a `Gauge` reads less what the solver sees. It hardly depends on the plan, so few
+passes are needed. Each keeps its graph, and so the gradient is that of the plan returned.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import Batched, indices
+from diffoid.dispatch.limits import NO_LIMIT
+from diffoid.dispatch.margins.overloads import beyond_relief, eased_for_loads
+from diffoid.dispatch.margins.readings import STRICT, Gauge, Reading
+from diffoid.dispatch.problem import Backend, Problem, Risk, Solution, Status
+from diffoid.dispatch.replay import explain_limits, tidy
+from diffoid.dispatch.system import LIMIT_TOLERANCE
+
+_MAX_PASSES = 16
+_THRIFTY_PASSES = 6  # after these, a plan may keep more room than it needs
+_SLOW = 0.4  # a pass that leaves this share of the excess doubles the next correction
+_BINDING = 1e-4  # pu
+
+
+@dataclass
+class Passed(Batched):
+    """A `Solution` in a form that later passes can overwrite in part."""
+
+    x: Tensor  # (B, n)
+    status: Tensor  # (B,)
+    residual: Tensor  # (B,)
+    price: Tensor  # (B, N)
+    own_cost: Tensor  # (B,), of an extension
+    tail: Tensor  # (B, N), see `Reading`
+    notes: dict[int, str]
+
+    def overwritten(self, rows: Tensor, other: "Passed") -> "Passed":
+        places = rows.tolist()
+        notes = {row: self.notes[row] for row in self.notes.keys() - set(places)}
+        notes |= {places[row]: note for row, note in other.notes.items()}
+        return replace(self.put(rows, other), notes=notes)
+
+    def solution(self) -> Solution:
+        rows = torch.arange(self.price.shape[1], device=self.x.device)
+        fields = self.x, self.status, self.residual, rows, self.price
+        return Solution(*fields, notes=self.notes, overrides={"objective": self.own_cost})
+
+
+@dataclass
+class _Unsettled(Batched):
+    """The instances that need another pass."""
+
+    place: Tensor  # (B,) in the result
+    problem: Problem  # with the limits themselves
+    risk: Risk | None
+    gauge: Gauge
+    untouched: Tensor  # (B, N), `Reading.tail` with no control
+    lower: Tensor  # (B, N), the limits with their margins
+    upper: Tensor  # (B, N)
+    excess: Tensor  # (B,) of the last plan, in tolerances
+    gain: Tensor  # (B,), a factor on the next correction
+    allowed: Tensor  # (B,), the error in tolerances that ends the passes
+
+
+def solve_with_margins(
+    solver: Backend,
+    problem: Problem,
+    risk: Risk | None,
+    parameters: Mapping[str, Tensor],
+    gauge: Gauge,
+) -> Passed:
+    """The best plan that `gauge` reads as within the limits of `problem`."""
+    work, watched = _start(problem, risk, gauge)
+    result = None
+    for number in range(1, _MAX_PASSES + 1):
+        system = replace(problem.system, likely_rows=watched)
+        bounded = replace(
+            work.problem, system=system, limit_lower=work.lower, limit_upper=work.upper
+        )
+        own = {name: value[work.place] for name, value in parameters.items()}
+        solution = solver.solve(bounded, work.risk, own)
+        reading = work.gauge.read(work.problem, tidy(bounded, solution.x))
+        passed = _passed(work, solution, reading)
+        again = _correct(work, passed.status, reading, thrifty=number < _THRIFTY_PASSES)
+        if number == _MAX_PASSES:
+            stuck = again & (passed.status == Status.SOLVED)
+            passed.status = torch.where(stuck, Status.NOT_CONVERGED, passed.status)
+            passed.notes |= dict.fromkeys(indices(stuck).tolist(), "the margins did not settle")
+        result = passed if result is None else result.overwritten(work.place, passed)
+        if not len(rows := indices(again)):
+            break
+        work, watched = work.take(rows), solution.rows
+    assert result is not None
+    return result
+
+
+def without_ratings(problem: Problem) -> Problem:
+    """`problem` for the last check of a plan, whose ratings the passes have checked already."""
+    upper = torch.full_like(problem.limit_upper, NO_LIMIT)
+    by_limit = problem.system.by_limit
+    by_limit(upper)["voltage"].copy_(by_limit(problem.limit_upper.detach())["voltage"])
+    return replace(problem, limit_upper=upper)
+
+
+def uncontrolled(problem: Problem) -> Tensor:
+    """x (B, n) with no control but the clipping at each inverter's rating."""
+    presumed, _, reactive, loads = problem.system.split(problem.rest)
+    return torch.cat([presumed, (presumed - problem.system.rating).relu(), reactive, loads], 1)
+
+
+def _start(problem: Problem, risk: Risk | None, gauge: Gauge) -> tuple[_Unsettled, Tensor]:
+    """The margins of no control, and the rows to watch: of the ratings, those that it passes."""
+    system, x = problem.system, uncontrolled(problem)
+    reading = gauge.read(problem, x)
+    untouched = reading.tail.detach()
+    eased = eased_for_loads(problem, gauge, beyond_relief(problem, x, reading), untouched)
+    problem = replace(problem, limit_upper=eased)
+    passed = (reading.tail > eased).any(0)
+    system.by_limit(passed)["voltage"].fill_(False)
+    watched = torch.cat([system.likely_rows, system.rows[passed[system.rows]]]).unique()
+    one = torch.ones_like(problem.c_L)
+    place = torch.arange(len(one), device=one.device)
+    bounds = _bounds(problem, reading)
+    work = _Unsettled(place, problem, risk, gauge, untouched, *bounds, one * torch.inf, one, one)
+    return work, watched
+
+
+def _bounds(problem: Problem, reading: Reading) -> tuple[Tensor, Tensor]:
+    """What the solver must keep to, if the margins stay as in `reading`."""
+    return (
+        problem.limit_lower + (reading.seen - reading.forecast),
+        problem.limit_upper - (reading.tail - reading.seen),
+    )
+
+
+def _violation(lower: Tensor, upper: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    return torch.maximum(most - upper, lower - least).amax(1)
+
+
+def _passed(work: _Unsettled, solution: Solution, reading: Reading) -> Passed:
+    problem, seen, notes = work.problem, reading.seen, dict(solution.notes)
+    # The solver leaves out the limits that no inverter can move.
+    beyond = _violation(work.lower, work.upper, seen, seen) > 2 * LIMIT_TOLERANCE
+    status = solution.status
+    status = torch.where((status == Status.SOLVED) & beyond, Status.INFEASIBLE, status)
+    status = torch.where(reading.flowing | (status > Status.INFEASIBLE), status, Status.COLLAPSE)
+    for row in set(indices(status == Status.INFEASIBLE).tolist()) - notes.keys():
+        above = reading.tail[row] - problem.limit_upper[row]
+        below = problem.limit_lower[row] - reading.forecast[row]
+        values = torch.where(above > below, reading.tail[row], reading.forecast[row])
+        notes[row] = explain_limits(problem, row, values, solution.remedy)
+        if above.max() > below.max():
+            notes[row] = work.gauge.word(row, notes[row])
+    price = torch.zeros_like(seen).index_copy(1, solution.rows, solution.row_price)
+    own_cost = solution.overrides.get("objective", torch.zeros_like(solution.residual))
+    return Passed(reading.x, status, solution.residual, price, own_cost, reading.tail, notes)
+
+
+def _correct(work: _Unsettled, status: Tensor, reading: Reading, thrifty: bool) -> Tensor:
+    """Move the margins in `work` to those of `reading`. Returns who (B,) needs another pass."""
+    solved, again = status == Status.SOLVED, status == Status.INFEASIBLE
+    if again.any():
+        again = again & _has_hope(work, again, reading)
+    lower, upper = _bounds(work.problem, reading)
+    rise, fall = lower - work.lower, work.upper - upper
+    below, above = (reading.seen - work.lower).relu(), (work.upper - reading.seen).relu()
+    # By how many tolerances the plan passes a limit, or keeps further from one than it must.
+    strictly = torch.maximum(fall - above - (reading.tail - reading.presumed), rise - below)
+    excess = torch.maximum((fall - above) / reading.tolerance, strictly / STRICT).amax(1)
+    waste = (torch.maximum(-fall - above, -rise - below) / reading.tolerance).amax(1)
+    error = excess.maximum(waste) if thrifty else excess
+    again = again | (solved & (error > work.allowed))
+
+    # The last correction fades in, so that the plan does not jump with the number of passes.
+    share = torch.where(solved, (error - 1).clamp(0, 1), 1)
+    gain = torch.where(excess > _SLOW * work.excess, 2 * work.gain, work.gain)
+    work.gain = torch.where(solved & (excess > 1), gain, 1)
+    work.excess = torch.where(solved & (excess > 1), excess.detach(), torch.inf)
+    work.allowed = 1 + (share < 1).double()
+    work.lower = work.lower + share[:, None] * rise
+    work.upper = work.upper - share[:, None] * torch.where(
+        fall > 0, work.gain[:, None] * fall, fall
+    )
+    return again
+
+
+def _has_hope(work: _Unsettled, infeasible: Tensor, reading: Reading) -> Tensor:
+    """(B,): where the margins were to blame, or an overload by the loads, whose limit is eased."""
+    problem = work.problem
+    suspects = infeasible[:, None] & (reading.tail > problem.limit_upper - _BINDING)
+    eased = eased_for_loads(problem, work.gauge, suspects, work.untouched)
+    work.problem = replace(problem, limit_upper=eased)
+    seen = _violation(work.lower, work.upper, reading.seen, reading.seen)
+    real = _violation(problem.limit_lower, problem.limit_upper, reading.forecast, reading.tail)
+    return (eased > problem.limit_upper).any(1) | ((seen > 0) & (real < seen / 2))

@@ -1,0 +1,85 @@
+"""risk="voltage": problem (3), with the CVaR of each voltage and loading within its upper limit.
+
+The solver works on a typical scenario of the tail and not on the forecast. So it knows which way
+the currents flow there, how much there is to curtail, and how much q_c the ratings leave.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import indices
+from diffoid.dispatch.formulate import formulate
+from diffoid.dispatch.margins.passes import (
+    Passed,
+    solve_with_margins,
+    uncontrolled,
+    without_ratings,
+)
+from diffoid.dispatch.margins.readings import TailGauge
+from diffoid.dispatch.margins.scenarios import JointScenarios
+from diffoid.dispatch.problem import Backend, Problem, Status
+from diffoid.dispatch.replay import check_plan
+from diffoid.dispatch.system import System
+from diffoid.grid.flow import OperatingPoint, solve_currents
+
+
+def solve_voltage_risk(
+    solver: Backend,
+    system: System,
+    given: Mapping[str, Tensor],
+    scenarios: JointScenarios,
+    parameters: Mapping[str, Tensor],
+    extended: bool,
+) -> tuple[dict[str, Tensor], list[str]]:
+    """The tensors (B, ...) of a `Plan` by name, and the status of each element.
+
+    An `extended` plan keeps the d that the solver saw, for which the extension's terms hold.
+    """
+    certain = {name: value for name, value in given.items() if not name.endswith("scenarios")}
+    top = scenarios.pv.amax(1).maximum(given.get("lower", given["forecast"]))
+    problem = _formulate(system, {"upper": top} | certain)
+    least, most = system.split(problem.lower)[0], system.split(problem.upper)[0]
+    pv, load_p, load_q = scenarios.typical_tail()
+    pv = pv.minimum(most.minimum(system.rating))
+    pv = torch.where(pv > least, pv, least)
+
+    def solve(level: Tensor, rows: Tensor | None = None) -> Passed:
+        powers = {"lower": level, "upper": level, "load_p": load_p, "load_q": load_q}
+        tail = _with_losses_of(problem, _formulate(system, certain | powers))
+        floor = level if extended else least
+        gauge = TailGauge(scenarios, given["forecast"], problem.load_injection, floor)
+        if rows is None:
+            return solve_with_margins(solver, tail, None, parameters, gauge)
+        own = {name: value[rows] for name, value in parameters.items()}
+        return solve_with_margins(solver, tail.take(rows), None, own, gauge.take(rows))
+
+    result = solve(pv)
+    # Curtailing all of the typical tail may not be enough for what lies beyond it.
+    most = torch.where(system.split(problem.free)[1], most, pv)
+    if len(rows := indices((result.status == Status.INFEASIBLE) & (most > pv).any(1))):
+        result = result.overwritten(rows, solve(most, rows))
+    fields, statuses = check_plan(without_ratings(problem), None, result.solution(), given)
+    cvar = system.by_limit(result.tail)["voltage"] * system.network.supplied
+    fields["voltage_cvar"] = torch.where(fields["solved"][:, None], cvar, fields["voltage"])
+    return fields, statuses
+
+
+def _formulate(system: System, certain: Mapping[str, Tensor]) -> Problem:
+    return formulate(system, certain, smoothing=0.0, network_wide=False)[0]
+
+
+def _with_losses_of(forecast: Problem, tail: Problem) -> Problem:
+    """`tail`, with the marginal losses of `forecast`. Losses are quadratic, so one term does it."""
+    system, network = tail.system, tail.system.network
+    injection = torch.cat(
+        [problem.injection(uncontrolled(problem)) for problem in (forecast, tail)]
+    )
+    current, flowing = solve_currents(network, injection)
+    point = OperatingPoint(network, injection, current)
+    weight = (tail.c_L * flowing.view(2, -1).all(0)).repeat(2)
+    price = point.price(weight, weight.new_zeros(len(weight), len(network.bus_open)))
+    wanted, seen = tail.power_gradient(point, price).tensor_split(2)
+    return replace(tail, linear=tail.linear + system.lift(wanted - seen))
