@@ -3,6 +3,8 @@ from .analysis.sensitivity import Sensitivities as Sensitivities
 from .analysis.sensitivity import sensitivities as sensitivities
 from .analysis.sweep import sweep as sweep
 from .data.cases import paper_day as paper_day
+from .data.curve_settings import load_curves as load_curves
+from .data.curve_settings import save_curves as save_curves
 from .data.history import History as History
 from .data.history import read_history as read_history
 from .data.weather import available_power as available_power
@@ -20,11 +22,15 @@ from .evaluation.intervals import paired_saving as paired_saving
 from .evaluation.simulation import Outcome as Outcome
 from .evaluation.simulation import simulate as simulate
 from .grid.circuit import FeederError as FeederError
+from .grid.control.curves import Curves as Curves
+from .grid.control.stability import Stability as Stability
 from .grid.feeder import Feeder as Feeder
 from .grid.files import read_feeder as read_feeder
 from .grid.flow import PowerFlow as PowerFlow
 from .learning.calibration import Calibration as Calibration
 from .learning.calibration import calibrate as calibrate
+from .learning.curves.tuning import CurveTuning as CurveTuning
+from .learning.curves.tuning import tune_curves as tune_curves
 from .learning.examples import Examples as Examples
 from .learning.forecasting.forecasters import LinearForecaster as LinearForecaster
 from .learning.forecasting.forecasters import NeuralForecaster as NeuralForecaster

@@ -22,6 +22,8 @@ EDGES = ("start", "end")  # of an interval
 LONGEST_FILL = 3  # hours
 
 DESCENT_STEPS = 20
+CURVE_STEPS = 80
+RESPONSE_DELAY = 1.0  # s; AS/NZS 4777.2 lets an inverter take this long to begin its answer
 CONFIDENCE = 0.9
 EPOCHS = 20
 TRAINING_SCENARIOS = 128

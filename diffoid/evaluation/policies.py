@@ -14,6 +14,7 @@ from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.screening import may_act
 from diffoid.evaluation.steps import Steps, outcomes, planned_loads, row_numbers
+from diffoid.grid.control.curves import Curves
 from diffoid.grid.feeder import Feeder
 
 Weights: TypeAlias = Mapping[str, Any]
@@ -28,12 +29,17 @@ _BATCH_VALUES = 4_000_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Controls(Record):
-    """The part of T plans that a simulation reads; see `Plan`. A failed one calls on nobody."""
+    """The part of T plans that a simulation reads; see `Plan`. A failed one calls on nobody.
+
+    Attributes:
+        curves: the local control in all steps, if it is not the feeder's own.
+    """
 
     presumed: Tensor
     curtailment: Tensor
     reactive: Tensor
     status: list[str]
+    curves: Curves | None = None
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
@@ -75,7 +81,8 @@ class NoControl:
 
     def __call__(self, steps: Steps) -> Controls:
         zeros = steps.pv.new_zeros(len(steps), steps.pv.shape[-1], dtype=torch.float64)
-        return Controls(status=["solved"] * len(steps), **dict.fromkeys(_SETPOINTS, zeros))
+        status = ["solved"] * len(steps)
+        return Controls(presumed=zeros, curtailment=zeros, reactive=zeros, status=status)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +148,24 @@ class Dispatch:
 
     def _may_act(self, given: Prediction, any_beta: bool = True) -> Tensor:
         return may_act(self.layer, {**PAPER_WEIGHTS, **self.weights, **given}, any_beta)
+
+
+@dataclass(frozen=True, eq=False)
+class WithCurves:
+    """Curves on top of another policy, of whose plans only the share `booked` is procured."""
+
+    policy: Policy
+    curves: Curves
+    booked: Tensor | float = 1.0
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.policy.feeder
+
+    def __call__(self, steps: Steps) -> Controls:
+        controls = self.policy(steps)
+        curtailment, reactive = self.booked * controls.curtailment, self.booked * controls.reactive
+        return replace(controls, curtailment=curtailment, reactive=reactive, curves=self.curves)
 
 
 def look_up(prediction: Prediction) -> Predict:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from diffoid.evaluation.scores import Scores
 from diffoid.evaluation.steps import Steps, daily_sum
+from diffoid.grid.control.steady_state import UNSETTLED
 
 
 def scorecard(methods: Mapping[str, Scores], steps: Steps, step_hours: float) -> pd.DataFrame:
@@ -33,9 +34,11 @@ def daily_cost(methods: Mapping[str, Scores], steps: Steps, step_hours: float) -
 def list_failures(scores: Scores, labels: Sequence[str]) -> pd.DataFrame:
     """The `time` and `status` of each step with no plan, a collapse or an undervoltage."""
     collapsed, under = (mask.any(1).tolist() for mask in (scores.collapsed, scores.under_limit))
-    failures = []
+    unsettled, failures = scores.unsettled.any(1).tolist(), []
     for step, status in enumerate(scores.controls.status):
-        if status == "solved" and collapsed[step]:
+        if status == "solved" and unsettled[step]:
+            status = UNSETTLED
+        elif status == "solved" and collapsed[step]:
             status = "voltage collapse: the power flow has no solution at the power that came"
         elif status == "solved" and under[step]:
             status = "undervoltage: the plan did not keep the lower limit at the power that came"

@@ -31,6 +31,8 @@ class Scores:
         over_limit: (T, M) bool.
         under_limit: (T, M) bool; the same for the lower limits. A collapse counts.
         losses, curtailed: (T, M) in kW.
+        curtailed_each: (T, H) each inverter's curtailed kW, summed over the outcomes.
+        unsettled: (T, M) bool; the collapses that are curves with no steady state.
     """
 
     controls: Controls
@@ -44,6 +46,8 @@ class Scores:
     under_limit: Tensor
     losses: Tensor
     curtailed: Tensor
+    curtailed_each: Tensor
+    unsettled: Tensor
 
     @property
     def cost(self) -> Tensor:
@@ -64,6 +68,7 @@ def evaluate(policy: Policy, steps: Steps, prices: Prices = None) -> Scores:
     """Run a policy through every outcome on the AC network, with a graph if gradients are on.
 
     A step with no plan is simulated without control, and a collapse is charged as `Outcome` says.
+    The inverters run the feeder's curves, unless the policy brings its own.
     """
     feeder, controls, powers = policy.feeder, policy(steps), outcomes(steps)
     fitting = max(1, _BLOCK_VALUES // len(feeder.bus_names))
@@ -72,7 +77,11 @@ def evaluate(policy: Policy, steps: Steps, prices: Prices = None) -> Scores:
         pieces = zip(*(power[rows].split(fitting, 1) for power in powers), strict=True)
         some = controls if len(rows) == len(steps) else controls[rows]
         block = _join([_measure(feeder, some, piece, prices) for piece in pieces], 1)
-        blocks.append(block | {"peak": block["peak"].amax(1)})
+        block["peak"], block["curtailed_each"] = (
+            block["peak"].amax(1),
+            block["curtailed_each"].sum(1),
+        )
+        blocks.append(block)
     fields = _join(blocks, 0)
     parts = {k.removeprefix(_PART): fields.pop(k) for k in list(fields) if k.startswith(_PART)}
     return Scores(controls=controls, parts=parts, **fields)
@@ -81,7 +90,8 @@ def evaluate(policy: Policy, steps: Steps, prices: Prices = None) -> Scores:
 def _measure(
     feeder: Feeder, controls: Controls, powers: tuple[Tensor, ...], prices: Prices
 ) -> dict[str, Tensor]:
-    outcome = simulate(feeder, cast(Plan, controls), *powers, on_failure="mask")
+    curves = controls.curves or feeder.curves
+    outcome = simulate(feeder, cast(Plan, controls), *powers, curves=curves, on_failure="mask")
     parts = {_PART + name: part for name, part in outcome.cost_parts(**(prices or {})).items()}
     voltage, converged = outcome.voltage.detach(), outcome.converged
     v_min, v_max = feeder.v_min.to(voltage.device), feeder.v_max.to(voltage.device)
@@ -99,6 +109,8 @@ def _measure(
         "under_limit": (voltage < v_min - LIMIT_TOLERANCE).any(-1) | ~converged,
         "losses": outcome.losses.detach(),
         "curtailed": outcome.curtailed.detach().sum(-1),
+        "curtailed_each": outcome.curtailed.detach().sum(1, keepdim=True),
+        "unsettled": outcome.unsettled.to(converged).expand_as(converged),
     }
 
 

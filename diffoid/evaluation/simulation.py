@@ -11,6 +11,9 @@ from diffoid._implicit import eager
 from diffoid._record import Record
 from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.system import LIMIT_TOLERANCE
+from diffoid.grid.control.curves import Curves
+from diffoid.grid.control.flow import controlled_flow
+from diffoid.grid.control.response import headroom
 from diffoid.grid.feeder import Feeder
 
 
@@ -28,10 +31,13 @@ class Outcome(Record):
         undervoltage: (..., M) in pu, the sum of max(V_min - |V|, 0).
         over_limit: (..., M) bool; some bus is more than 1e-6 pu above its limit.
         losses: (..., M) in kW.
-        curtailed: (..., M, H) the power in kW that was really curtailed.
+        curtailed: (..., M, H) the power in kW that was really curtailed, by plan and curves.
         output, reactive: (..., M, H) what the inverters delivered, in kW and kvar.
-        converged: (..., M) False where the voltage collapsed.
-        plan: what was procured.
+        converged: (..., M) False where the voltage collapsed, or where it is `unsettled`.
+        plan: what was procured, or None.
+        curve_curtailed, curve_reactive: (..., M, H) the curves' part of `curtailed` and
+            `reactive`; 0 with no curves.
+        unsettled: (..., M) bool; the curves reached no steady state, which counts as a collapse.
     """
 
     voltage: Tensor
@@ -43,7 +49,10 @@ class Outcome(Record):
     output: Tensor
     reactive: Tensor
     converged: Tensor
-    plan: Plan
+    plan: Plan | None
+    curve_curtailed: Tensor = field(default_factory=lambda: torch.zeros(()))
+    curve_reactive: Tensor = field(default_factory=lambda: torch.zeros(()))
+    unsettled: Tensor = field(default_factory=lambda: torch.tensor(False))
 
     @property
     def _batch(self) -> Tensor:
@@ -80,7 +89,8 @@ class Outcome(Record):
         """The costs "procurement", "losses" and "overvoltage", each (..., M).
 
         The prices are numbers or (...). They are what the operator pays, and so stay fixed while
-        the layer's weights are tuned. Three default to the paper's c_L, c_P and c_z.
+        the layer's weights are tuned. Three default to the paper's c_L, c_P and c_z. What curves
+        curtail or absorb is procured as it is used, at the same prices as a plan.
 
         Args:
             overvoltage_price: for each pu of `overvoltage`.
@@ -97,9 +107,17 @@ class Outcome(Record):
             checks.batch_shape({name: tensor.shape, "the outcome": losses.shape[:-1]})
             return tensor[..., None]
 
-        effort = torch.linalg.vector_norm(torch.stack([plan.curtailment, plan.reactive]), dim=0)
-        procurement = price("curtailment_price", curtailment_price) * plan.curtailment.sum(-1, True)
-        procurement = procurement + price("selection_price", selection_price) * effort.sum(-1, True)
+        each_kw = price("curtailment_price", curtailment_price)
+        each_kva = price("selection_price", selection_price)
+
+        def procured(curtailment: Tensor, reactive: Tensor) -> Tensor:
+            effort = torch.linalg.vector_norm(torch.stack([curtailment, reactive]), dim=0)
+            return each_kw * curtailment.sum(-1) + each_kva * effort.sum(-1)
+
+        procurement = procured(self.curve_curtailed, self.curve_reactive)
+        if plan is not None:
+            booked = procured(plan.curtailment[..., None, :], plan.reactive[..., None, :])
+            procurement = booked + procurement
         parts = {
             "procurement": procurement + torch.zeros_like(losses),
             "losses": price("loss_price", loss_price) * losses,
@@ -114,11 +132,12 @@ class Outcome(Record):
 @eager
 def simulate(
     feeder: Feeder,
-    plan: Plan,
+    plan: Plan | None,
     pv: TensorLike,
     load_p: TensorLike,
     load_q: TensorLike,
     *,
+    curves: Curves | None = None,
     on_failure: str = "raise",
 ) -> Outcome:
     """Run a batch (...) of plans against M outcomes each, on the AC network, differentiably.
@@ -126,16 +145,24 @@ def simulate(
     An inverter curtails what exceeds its planned output, but never more than was procured. Its
     output is capped at its rating, and q_c is clipped to what it can deliver at that output.
 
+    Curves then act on top: volt-watt and the export limit cap that output, and volt-var adds to
+    that reactive power. Their steady state is found together with the power flow.
+
     Args:
+        plan: None books nothing.
         pv: (..., M, H) the available power in kW. For one outcome each, pass `pv[..., None, :]`.
         load_p, load_q: (..., L), or (..., M, L) with as many dimensions as `pv` and the plans'
             batch together have, in kW and kvar.
-        on_failure: "raise" a `SolveError` on voltage collapse, or "mask" those outcomes.
+        curves: the inverters' local control, such as `feeder.curves`.
+        on_failure: "raise" a `SolveError` on voltage collapse or curves that do not settle, or
+            "mask" those outcomes.
     """
-    device, dtype = checks.placement(plan.presumed, pv, load_p, load_q)
+    device, dtype = checks.placement(plan and plan.presumed, pv, load_p, load_q)
     inverters, loads = (len(feeder.inverter_names), "inverter"), (len(feeder.load_names), "load")
     presumed, curtailment, reactive = (
-        checks.as_tensor(f"plan.{name}", getattr(plan, name), device, size=inverters).unsqueeze(-2)
+        checks.as_tensor(
+            f"plan.{name}", 0.0 if plan is None else getattr(plan, name), device, size=inverters
+        ).unsqueeze(-2)
         for name in ("presumed", "curtailment", "reactive")
     )
     available = checks.as_tensor("pv", pv, device, size=inverters, minimum=0.0)
@@ -156,7 +183,20 @@ def simulate(
     output = (available - curtailed).clamp(max=rating)
     room = _reactive_room(feeder, output, rating)
     delivered = torch.where(reactive.abs() <= room, reactive, reactive.sign() * room)
-    flow = feeder.power_flow(output, delivered, *demands, on_failure=on_failure)
+    of_curves = {}
+    if curves is None:
+        flow = feeder.power_flow(output, delivered, *demands, on_failure=on_failure)
+    else:
+        offered = available - curtailed
+        state, flow = controlled_flow(
+            feeder, curves, offered, delivered, *demands, on_failure=on_failure
+        )
+        of_curves = {
+            "curve_curtailed": (output - state.p).to(dtype),
+            "curve_reactive": (state.q - delivered).to(dtype),
+            "unsettled": state.unsettled,
+        }
+        curtailed, output, delivered = curtailed + (output - state.p), state.p, state.q
     v_min, v_max = feeder.v_min.to(device), feeder.v_max.to(device)
     excess, deficit = (flow.voltage - v_max).clamp(min=0), (v_min - flow.voltage).clamp(min=0)
     at_stake = flow.losses + torch.hypot(*demands).detach().sum(-1) + rating.sum()
@@ -171,14 +211,14 @@ def simulate(
         output=output.to(dtype).expand(each),
         reactive=delivered.to(dtype).expand(each),
         converged=flow.converged,
-        plan=plan.to(device),
+        plan=plan and plan.to(device),
+        **of_curves,
     )
 
 
 def _reactive_room(feeder: Feeder, output: Tensor, rating: Tensor) -> Tensor:
     """The largest |q| at `output`, by the rating and by the minimum power factor."""
-    square = rating.square() - output.square()
-    room = torch.where(square > 0, torch.where(square > 0, square, 1).sqrt(), 0)
+    room = headroom(rating, output)
     inverters = feeder._circuit.inverters
     limited = output.new_tensor([i.region == "power_factor" for i in inverters]) > 0
     tangent = output.new_tensor([i.min_power_factor for i in inverters]).acos().tan()

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from diffoid.grid.control.curves import Curves
 from diffoid.grid.ratings import NO_BRANCHES, Branches
 
 GROUND = -1
@@ -43,6 +44,7 @@ class Inverter:
     rating: float  # kVA
     min_power_factor: float = 0.85
     region: str = "power_factor"
+    nominal: float | None = None  # across each port, what its curves read as 1 pu; else its bus's
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class Circuit:
     min_power_factor: float = 0.85  # of inverters that are added later
     branches: Branches = NO_BRANCHES
     origin: object = None  # what its reader keeps, to write a plan back to the source
+    curves: Curves | None = None
 
 
 def assemble(blocks: Sequence[tuple[np.ndarray, np.ndarray]], size: int) -> sparse.csc_array:

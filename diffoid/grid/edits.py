@@ -9,6 +9,7 @@ import torch
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid.grid.circuit import Circuit, Inverter, Load
+from diffoid.grid.control.stacking import with_more_inverters
 from diffoid.grid.readers.common import some
 
 _CPU = torch.device("cpu")
@@ -32,7 +33,8 @@ def add_inverters(
         Inverter(load.name, load.ports, rating, circuit.min_power_factor)
         for load, rating in zip(hosts, ratings.tolist(), strict=True)
     )
-    return replace(circuit, inverters=circuit.inverters + added)
+    curves = with_more_inverters(circuit.curves, len(circuit.inverters), len(added))
+    return replace(circuit, inverters=circuit.inverters + added, curves=curves)
 
 
 def set_regions(

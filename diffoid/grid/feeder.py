@@ -1,6 +1,7 @@
 """The public face of a feeder."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,9 +10,13 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
+from diffoid._defaults import RESPONSE_DELAY
 from diffoid._implicit import eager
 from diffoid.grid import edits
 from diffoid.grid.circuit import Circuit
+from diffoid.grid.control.curves import Curves, check_curves
+from diffoid.grid.control.sites import Sites
+from diffoid.grid.control.stability import Stability, loop_gain
 from diffoid.grid.distances import distance_correlation
 from diffoid.grid.fishbone import fishbone_circuit
 from diffoid.grid.flow import COLLAPSE, OperatingPoint, PowerFlow, magnitude, solve_currents
@@ -112,6 +117,20 @@ class Feeder:
         """(L,) the reactive loads in the feeder's source, in kvar."""
         return _vector([load.q for load in self._circuit.loads])
 
+    @property
+    def curves(self) -> Curves | None:
+        """The local control that the inverters run, from OpenDSS's InvControl or `with_curves`.
+
+        Tuning, training and the commands simulate with it; `simulate` only if it is passed.
+        """
+        return self._circuit.curves and self._circuit.curves.detach()
+
+    def with_curves(self, curves: Curves | None) -> Self:
+        """A copy whose inverters run these curves, or none."""
+        if curves is not None:
+            curves = check_curves(curves, len(self._circuit.inverters)).detach()
+        return type(self)(replace(self._circuit, curves=curves))
+
     def with_inverters(self, rating_kva: TensorLike, at: str | Sequence[str] | None = None) -> Self:
         """A copy with an inverter at every load, or at the loads that `at` names.
 
@@ -210,6 +229,26 @@ class Feeder:
         by_p, by_q = slopes.reshape(batch + slopes.shape[1:]).tensor_split(2, dim=-1)
         return by_p, by_q
 
+    def stability(
+        self,
+        curves: Curves | None = None,
+        *,
+        response_time: TensorLike | None = None,
+        delay: float = RESPONSE_DELAY,
+    ) -> Stability:
+        """Whether real inverters would settle on `curves`, by default the feeder's, or oscillate.
+
+        Args:
+            response_time: in seconds, in place of that of the curves.
+            delay: the seconds from reading a voltage to acting on it.
+        """
+        curves = check_curves(curves or self.curves or Curves(), len(self._circuit.inverters))
+        if response_time is not None:
+            curves = replace(curves, response_time=response_time)  # type: ignore[arg-type]
+        gain, worst = loop_gain(self._network(_CPU), self._sites(_CPU), curves.detach(), delay)
+        inverter = self.inverter_names[worst] if gain else None
+        return Stability(loop_gain=float(gain), inverter=inverter, delay=delay)
+
     def correlation(self, length: float = 300.0) -> Tensor:
         """(H, H) correlation exp(-distance / length) of the inverters' forecast errors.
 
@@ -254,6 +293,13 @@ class Feeder:
             voltages = voltage.reshape(-1, voltage.shape[-1]).split([len(c) for c in currents])
             loading = torch.cat(list(map(self._loading, currents, voltages)))
             return loading.reshape(*voltage.shape[:-1], loading.shape[-1]).to(dtype)
+
+    def _sites(self, device: torch.device) -> Sites:
+        found = vars(self).setdefault("_found_sites", {})  # a pickle leaves them out
+        if device not in found:
+            with torch.inference_mode(False):
+                found[device] = Sites.of(self._circuit, self._network(device))
+        return found[device]
 
     def _flatten_powers(
         self, device: torch.device, *values: TensorLike

@@ -11,6 +11,7 @@ from diffoid.grid.readers.opendss import devices
 from diffoid.grid.readers.opendss.distances import positions, read_links, spans
 from diffoid.grid.readers.opendss.engine import solve_script
 from diffoid.grid.readers.opendss.grid import NodeGrid, read_branches, read_grid
+from diffoid.grid.readers.opendss.inverter_control import with_inverter_controls
 from diffoid.grid.readers.opendss.model import SolvedScript
 from diffoid.grid.readers.opendss.script.reader import Script
 from diffoid.grid.readers.opendss.set_points import ScriptState
@@ -33,7 +34,7 @@ def opendss_circuit(path: Path, options: ReadOptions) -> Circuit:
         )
     links = read_links(model)
     hosts = {port[0] for group in (inverters, loads) for host in group for port in host.ports}
-    return Circuit(
+    circuit = Circuit(
         admittance=grid.admittance,
         source_nodes=grid.index[len(grid.names) :],
         source_voltage=grid.source_voltage,
@@ -48,6 +49,7 @@ def opendss_circuit(path: Path, options: ReadOptions) -> Circuit:
         origin=ScriptState.of(model),
         min_power_factor=options.min_power_factor,
     )
+    return with_inverter_controls(circuit, model, grid)
 
 
 def _buses(

@@ -33,7 +33,7 @@ def loads(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
         p = load.number("kw") * scale
         q = load.number("kvar") * (1.0 if load.number("model") in _FIXED_KVAR else scale)
         if ports := _ports(load, grid):
-            yield Load(load.name, ports, p, q, nominal=_nominal(load, grid), **_voltage_law(load))
+            yield Load(load.name, ports, p, q, nominal=nominal(load, grid), **_voltage_law(load))
         else:
             yield Load(load.name, (), p, q)
 
@@ -116,7 +116,7 @@ def _is_delta(device: Element) -> bool:
     return device.properties["conn"] == "delta"
 
 
-def _nominal(load: Element, grid: NodeGrid) -> float:
+def nominal(load: Element, grid: NodeGrid) -> float:
     """The rated voltage across one port, in pu of the load's bus."""
     volts = 1000 * load.number("kv")
     if volts <= 0:

@@ -9,6 +9,10 @@ import numpy as np
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.opendss.rules import BRANCHES, CONTROLS, DEVICES, WINDINGS
 
+_UNDER_CONTROL = (
+    *("kv", "pmpp", "%pmpp", "wattpriority", "pfpriority", "varfollowinverter"),
+    *("%pminnovars", "%pminkvarmax"),
+)
 # The classes whose elements are read, and the properties that are read of each.
 PROPERTIES: dict[str, tuple[str, ...]] = dict.fromkeys((*BRANCHES, *DEVICES, *CONTROLS), ()) | {
     "line": ("length", "units", "linecode"),
@@ -18,7 +22,11 @@ PROPERTIES: dict[str, tuple[str, ...]] = dict.fromkeys((*BRANCHES, *DEVICES, *CO
     "capcontrol": ("capacitor",),
     "vsource": ("basekv",),
     "load": ("bus1", "conn", "model", "kv", "kw", "kvar", "status", "zipv", "cvrwatts", "cvrvars"),
-    "pvsystem": ("conn", "kva", "kvarmax", "kvarmaxabs"),
+    "pvsystem": ("conn", "kva", "kvarmax", "kvarmaxabs", *_UNDER_CONTROL),
+    "invcontrol": (
+        *("derlist", "mode", "combimode", "vvc_curve1", "voltwatt_curve", "refreactivepower"),
+        *("voltwattyaxis", "voltage_curvex_ref", "hysteresis_offset", "monbus", "monvoltagecalc"),
+    ),
     "generator": ("conn", "model"),
     "storage": ("conn", "model"),
 }
@@ -78,6 +86,7 @@ class SolvedScript:
     nodes_by_bus: list[str]
     bases: dict[str, float]  # in volts to ground, by bus
     code_units: dict[str, str]  # of length, by line code
+    xy_curves: dict[str, list[list[float]]]  # the x and the y values, by name
     load_multiplier: float
     limits: tuple[float, float]
     elements: list[Element]

@@ -41,7 +41,7 @@ CONTROLS = ("regcontrol", "capcontrol", "swtcontrol", "fuse", "recloser", "relay
 DEVICES = ("vsource", "load", "pvsystem", "generator", "storage")
 SHAPES = ("loadshape", "tshape", "priceshape", "growthshape", "xycurve", "tcc_curve", "spectrum")
 CODES = ("linecode", "wiredata", "cndata", "tsdata", "linespacing", "linegeometry", "xfmrcode")
-PASSED_CLASSES = (*CODES, *SHAPES, *BRANCHES, *DEVICES, *CONTROLS)
+PASSED_CLASSES = (*CODES, *SHAPES, *BRANCHES, *DEVICES, *CONTROLS, "invcontrol")
 SKIPPED_CLASSES = ("monitor", "energymeter", "sensor")  # they measure, and write what they measure
 
 DATA_FILE_PROPERTIES = _names("csvfile pqcsvfile sngfile dblfile")

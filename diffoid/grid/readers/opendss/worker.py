@@ -37,8 +37,10 @@ def run(engine: Any, request: dict[str, Any], tick: Callable[[], object]) -> dic
     try:
         for command in request["commands"]:
             tick()
-            for part in _SOLVE if command == "solve" else (command,):
-                engine.Command(part)
+            if command == "solve":
+                _solve(engine)
+            else:
+                engine.Command(command)
         tick()
         if not engine.Basic.NumCircuits():
             return {"error": "the script has no `New Circuit`; name the feeder's master file"}
@@ -48,12 +50,32 @@ def run(engine: Any, request: dict[str, Any], tick: Callable[[], object]) -> dic
         return {"error": "OpenDSS reports: " + " ".join(str(error.args[-1]).split())[:400]}
 
 
+def _solve(engine: Any) -> None:
+    """Where OpenDSS cannot settle an InvControl, solve without: diffoid needs only its curves."""
+    try:
+        for command in _SOLVE:
+            engine.Command(command)
+    except engine.DSSException:
+        running = []
+        for name in engine.Circuit.AllElementNames():
+            engine.Circuit.SetActiveElement(name)
+            if name.lower().startswith("invcontrol.") and engine.CktElement.Enabled():
+                engine.CktElement.Enabled(False)
+                running.append(name)
+        if not running:
+            raise
+        engine.CtrlQueue.ClearQueue()
+        engine.Command("solve")
+        for name in running:
+            engine.Circuit.SetActiveElement(name)
+            engine.CktElement.Enabled(True)
+
+
 def _solve_finally(engine: Any) -> bool:
     # Outside these voltages they would turn into impedances, and misreport their power.
     for kind in "generator", "storage":
         engine.Command(f"batchedit {kind}..* vminpu=0.001 vmaxpu=1000")
-    for command in _SOLVE:
-        engine.Command(command)
+    _solve(engine)
     if converged := engine.Solution.Converged():
         # Rounding may keep this solve from its tolerance, but it still comes closer.
         engine.Command("set controlmode=off tolerance=1e-10 maxiterations=50")
@@ -79,6 +101,9 @@ def _circuit(engine: Any, properties: dict[str, list[str]]) -> dict[str, Any]:
         "nodes_by_bus": [name.lower() for name in engine.Circuit.AllNodeNames()],
         "bases": {bus.lower(): base for bus, base in bases.items()},
         "code_units": code_units,
+        "xy_curves": {
+            curve.Name().lower(): [curve.XArray(), curve.YArray()] for curve in engine.XYCurves
+        },
         "load_multiplier": engine.Solution.LoadMult(),
         "limits": (engine.Settings.NormVminpu(), engine.Settings.NormVmaxpu()),
         "elements": elements,
@@ -94,7 +119,7 @@ def _element(engine: Any, kind: str, properties: list[str]) -> dict[str, Any]:
         "phases": element.NumPhases(),
         "properties": {name: engine.Properties.Value(name).lower() for name in properties},
     }
-    if found["enabled"] and kind not in _CONTROLS:
+    if found["enabled"] and kind not in (*_CONTROLS, "invcontrol"):
         conductors = range(1, 1 + element.NumConductors())
         found["closed"] = [
             [not element.IsOpen(terminal, conductor) for conductor in conductors]

@@ -199,7 +199,7 @@ def test_lines_from_a_geometry_and_an_earth_model(tmp_path):
     ("addition", "message"),
     [
         ("New Isource.i bus1=c amps=3", "line 10 of feeder.dss: diffoid cannot model Isource.i"),
-        ("New InvControl.vv mode=voltvar", "cannot model InvControl.vv"),
+        ("New ExpControl.e", "cannot model ExpControl.e"),
         ("New IndMach012.m bus1=c", "cannot model IndMach012.m"),
         ("New Generator.g bus1=c kv=0.4 kw=1 model=2", "generator.g with model=2"),
         ("New Load.x bus1=c.1.2.3.4 kv=0.4 kw=3 model=2", "load.x is connected to node c.4"),

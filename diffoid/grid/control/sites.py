@@ -1,0 +1,101 @@
+"""Where each inverter sits: the voltage that it reads as 1 pu, and the loads behind its meter."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from diffoid.grid.circuit import Circuit, Inverter, Load
+from diffoid.grid.network import Network
+
+_OPPOSITE = -0.87  # the cosine of 150°, halfway between two phases and two legs of a centre tap
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    rating: Tensor  # (H,) kVA
+    connected: Tensor  # (H,) bool
+    nominal: Tensor  # (H,) the voltage across its ports that an inverter reads as 1 pu
+    bus_scale: Tensor  # (H,) what it reads with its bus at 1 pu; 1 unless it has its own nominal
+    v_max: Tensor  # (H,) the upper limit of its bus, as the inverter reads it
+    home_loads: Tensor  # (H, L) sparse, the share of each load that is behind each meter
+
+    @classmethod
+    def of(cls, circuit: Circuit, network: Network) -> Self:
+        device, inverters = network.port_open.device, circuit.inverters
+
+        def vector(values: Sequence[object]) -> Tensor:
+            return torch.tensor(values, dtype=torch.float64, device=device)
+
+        voltages = list(_voltages(circuit, network.bus_open.tolist()))
+        nominal, across, v_max = vector(voltages).reshape(-1, 3).T
+        return cls(
+            rating=vector([inverter.rating for inverter in inverters]),
+            connected=vector([len(inverter.ports) for inverter in inverters]) > 0,
+            nominal=nominal,
+            bus_scale=across / nominal,
+            v_max=v_max * across / nominal,
+            home_loads=_home_loads(circuit).to(device),
+        )
+
+    def home_load(self, load_p: Tensor) -> Tensor:
+        """(B, H) from the loads (B, L)."""
+        return torch.sparse.mm(self.home_loads, load_p.T).T
+
+
+def _voltages(circuit: Circuit, idle_phasor: Sequence[complex]) -> Iterator[tuple[float, ...]]:
+    """Each inverter's nominal voltage, that of its terminals, and its bus's upper limit.
+
+    That of the terminals is the bus's, times √3 across two phases or 2 across two legs.
+    """
+    phases = {
+        bus.port[0]: (bus, phasor / abs(phasor))
+        for bus, phasor in zip(circuit.buses, idle_phasor, strict=True)
+        if bus.port and phasor
+    }
+    for inverter in circuit.inverters:
+        ends = [phases[node] for port in inverter.ports[:1] for node in port if node in phases]
+        across, v_max = (ends[0][0].nominal, ends[0][0].v_max) if ends else (1.0, math.inf)
+        if len(ends) == 2:
+            across *= 2 if (ends[0][1] / ends[1][1]).real < _OPPOSITE else math.sqrt(3)
+        yield inverter.nominal or across, across, v_max
+
+
+def _home_loads(circuit: Circuit) -> Tensor:
+    """An inverter's home is the load of its name on its phases.
+
+    The other inverters share the other loads on their phases, by their ratings.
+    """
+    phases = {bus.port[0] for bus in circuit.buses if bus.port}
+
+    def phases_of(device: Inverter | Load) -> set[int]:
+        return {node for port in device.ports for node in port} & phases
+
+    loads = {load.name: load for load in circuit.loads}
+    namesakes: dict[str, int] = {}
+    others: dict[int, set[int]] = defaultdict(set)
+    for row, inverter in enumerate(circuit.inverters):
+        if inverter.name in loads and phases_of(inverter) & phases_of(loads[inverter.name]):
+            namesakes[inverter.name] = row
+        else:
+            for node in phases_of(inverter):
+                others[node].add(row)
+    places, shares = [], []
+    for column, load in enumerate(circuit.loads):
+        if load.name in namesakes:
+            rows = {namesakes[load.name]}
+        else:
+            rows = {row for node in phases_of(load) for row in others[node]}
+        total = sum(circuit.inverters[row].rating for row in rows)
+        places += [(row, column) for row in rows]
+        shares += [circuit.inverters[row].rating / total for row in rows]
+    return torch.sparse_coo_tensor(
+        torch.tensor(places, dtype=torch.long).reshape(-1, 2).T,
+        torch.tensor(shares, dtype=torch.float64),
+        (len(circuit.inverters), len(circuit.loads)),
+        check_invariants=True,
+    ).coalesce()
