@@ -8,7 +8,8 @@ from diffoid._files import marked_encoding
 from diffoid.grid.circuit import FeederError
 
 MAX_FILE_BYTES = 100_000_000
-_BINARY = re.compile(r"[\x01-\x08\x0e-\x19]|\x00{8}")  # or a block that a crash left empty
+# Control codes, or a block that a crash left empty. A little padding may end a line.
+_BINARY = re.compile(r"[\x01-\x08\x0e-\x19]|\x00{256}|\x00{8}[^\x00\r\n]")
 _STRAY_NUL = re.compile(r"(?<!\S)\x00+|\x00+(?!\S)")
 
 
@@ -36,7 +37,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     body = text.rstrip("\x00\x1a \t\r\n")  # padding, and the end-of-file mark of DOS
     text = body + re.sub("[\x00\x1a]", "", text[len(body) :])
     if "\x00" in text:
-        if _BINARY.search(text) or text.count("\x00") > 8 + len(text) // 20:
+        if _BINARY.search(text) or text.count("\x00") > len(text) // 4:
             raise FeederError(f"{path.name!r} is not a text file, or is damaged")
         text = _STRAY_NUL.sub("", text)  # one inside a word is left for the reader to refuse
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")

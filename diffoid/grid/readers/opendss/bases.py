@@ -36,7 +36,8 @@ def node_bases(model: SolvedScript, idle: np.ndarray, *, listed: bool) -> np.nda
     rated = _rated_levels(model, np.append(idle, 0), buses, given)
     missing = ~(given > 0)
     with np.errstate(divide="ignore"):
-        misfit = live & ~missing & (np.maximum(rated / given, given / rated) > _FIT)
+        off = np.maximum(rated / given, given / rated)
+    misfit = live & ~missing & (off > (_FIT if listed else 1.01))
     # OpenDSS gives a bus the nearest listed base, however far off that is.
     replaced = misfit & ~(_is_near(highest, given) & listed)
     bases = np.where(missing | replaced, np.where(np.isnan(rated), 1000.0, rated), given)

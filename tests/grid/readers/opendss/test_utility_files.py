@@ -111,6 +111,11 @@ def test_missing_bases_come_from_the_transformers(tmp_path, script):
     torch.testing.assert_close(own_flow(feeder).voltage, own_flow(whole).voltage, rtol=0, atol=2e-5)
 
 
+def test_opendsss_default_bases_give_way(tmp_path):
+    feeder = read(tmp_path, STREET.replace("11", "13.2") + "CalcVoltageBases")
+    assert own_flow(feeder).voltage[:6].tolist() == pytest.approx([1.02] * 6, abs=0.005)
+
+
 def test_a_level_that_is_not_listed_takes_its_transformers(tmp_path):
     with pytest.warns(UserWarning, match=r"'a', 'b', 'c', 11 kV.*0\.4 would.*diffoid takes that"):
         feeder = read(tmp_path, STREET + "Set VoltageBases=[11]\nCalcV")

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks
 import pandas as pd
 import pytest
 import torch
@@ -302,6 +303,12 @@ def test_a_voltage_that_no_generator_can_hold_is_named(net):
     pp.create_gen(net, 3, -50.0, 1.0)
     with pytest.raises(FeederError, match="no power flow in which the generators hold"):
         Feeder.from_pandapower(net)
+
+
+@pytest.mark.filterwarnings("ignore:::pandapower")
+def test_a_grid_that_needs_its_generators_control_is_refused():
+    with pytest.raises(FeederError, match=r"needs generator '0'.* to control its voltage"):
+        Feeder.from_pandapower(pandapower.networks.case118())
 
 
 @pytest.mark.parametrize("column", ["tap_changer_type", "tap_side", "tap_step_percent"])
