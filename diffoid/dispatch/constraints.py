@@ -1,5 +1,6 @@
 """The inequalities of (13) as named blocks of rows g(x) >= 0, in kW. Both back ends read them."""
 
+import copy
 from dataclasses import dataclass
 
 import torch
@@ -68,6 +69,14 @@ class Constraints(Batched):
         bend = torch.stack([zero, zero, (free_p | free_q) / system.rating], 1)
         return cls(bounds, regions, bend, limit_blocks(problem))
 
+    def row_price(self, duals: Tensor) -> Tensor:
+        """(B, M), the gradient of -duals · g in the magnitudes. More `duals` may follow g's."""
+        first = self.bounds.offset.shape[1:].numel() + self.regions.offset.shape[1:].numel()
+        slope = self.limits.slope
+        return -torch.linalg.vecdot(
+            duals.narrow(1, first, slope.shape[1:].numel()).view_as(slope), slope, dim=1
+        )
+
     def split(self, rows: Tensor) -> list[Tensor]:
         """The parts (B, k, ·) for the bounds, regions and limits, of all `rows` (B, m)."""
         shapes = [blocks.offset.shape[1:] for blocks in (self.bounds, self.regions, self.limits)]
@@ -96,6 +105,12 @@ class LinearisedConstraints:
         self.jacobian = regions.slope - bent  # (B, k, 3, H), of the regions
         inside = regions.offset + (regions.slope.sub(bent, alpha=0.5) * own).sum(2)
         self.values = _joined(constraints.bounds.at(x), inside, constraints.limits.at(magnitudes))
+
+    def detach(self) -> "LinearisedConstraints":
+        twin = copy.copy(self)
+        twin.constraints = self.constraints.detach()
+        twin.jacobian, twin.values = self.jacobian.detach(), self.values.detach()
+        return twin
 
     def _by_inverter(self, x: Tensor) -> Tensor:
         return x[:, : 3 * self._size].view(-1, 1, 3, self._size)

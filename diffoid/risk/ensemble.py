@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, cached_rows
+from diffoid._compiled import arrays, compiles
 from diffoid._implicit import refuse_second_derivative
+from diffoid.risk import kernels
 from diffoid.risk.hinge import smooth_threshold, unit_hinge
 from diffoid.risk.measures import exact_measures, smooth_measures
 from diffoid.risk.tail import Tail, Widths
@@ -55,12 +58,18 @@ class Ensemble(Batched):
     @torch.no_grad()
     def surplus(self, level: Tensor, inner: Tensor | None = None) -> Tensor:
         """(B, S) at `level` (B, R), with no graph; exact, or smoothed by positive widths."""
-        level, weight = level[:, None], self.weight[:, None]
+        columns = [level, self.weight]
+        if inner is not None:
+            span = 2 * inner
+            columns = [0.5 - level / span, 1 / span, self.weight * span]
+        if _compiles(self.scenarios):
+            surplus = np.empty(self.scenarios.shape[:2])
+            kernel = kernels.exact_surplus if inner is None else kernels.smooth_surplus
+            kernel(*arrays(self.scenarios, *columns), surplus)
+            return torch.from_numpy(surplus)
+        parts = _split(self.scenarios, *(column[:, None] for column in columns))
         if inner is None:
-            parts = _split(self.scenarios, level, weight)
             return torch.cat([(w @ (x - y).clamp_(min=0).mT)[:, 0] for x, y, w in parts])
-        span = 2 * inner[:, None]
-        parts = _split(self.scenarios, 0.5 - level / span, 1 / span, weight * span)
         return torch.cat([(w @ unit_hinge(y.addcmul(x, s))[0].mT)[:, 0] for x, y, s, w in parts])
 
     @torch.no_grad()
@@ -114,6 +123,11 @@ def gather_scenarios(scenarios: Tensor, rows: Tensor) -> Tensor:
     return picked.view(batch, -1, size).mT.contiguous()
 
 
+def _compiles(scenarios: Tensor) -> bool:
+    """Not if a batch shares its scenarios, which a kernel would need copies of."""
+    return compiles(scenarios) and scenarios.is_contiguous()
+
+
 def _split(scenarios: Tensor, *others: Tensor) -> zip:
     rows = cached_rows(scenarios)
     return zip(*(tensor.split(rows) for tensor in (scenarios, *others)), strict=True)
@@ -124,13 +138,7 @@ class _Statistics(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, scenarios: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
-        average = scenarios.new_full((1, scenarios.shape[1]), 1 / scenarios.shape[1])
-        parts = []
-        for block, weights in _split(scenarios, weight):
-            shifted = block - block[:, :1]  # identical scenarios then have no spread at all
-            total, mean = (weights[:, None] @ shifted.mT)[:, 0], shifted.mean(1)
-            parts.append((total, mean, (average @ shifted.square_())[:, 0], block.amax(1)))
-        total, mean, square, top = (torch.cat(part) for part in zip(*parts, strict=True))
+        total, mean, square, top = _moments(scenarios, weight)
         inner = (square - mean.square()).clamp_(min=0).sqrt_()
         total = total - total.mean(1, keepdim=True)
         outer = total.square().mean(1, keepdim=True).sqrt_()
@@ -143,17 +151,44 @@ class _Statistics(torch.autograd.Function):
         refuse_second_derivative(*gradients)
         scenarios, weight, mean, inner, outer, top, total = ctx.saved_tensors
         count = scenarios.shape[1]
-        by_inner = torch.where(inner > 0, gradients[0] / (count * inner), 0)[:, None]
-        by_total = (torch.where(outer > 0, gradients[1] / (count * outer), 0) * total)[..., None]
-        by_weight = (by_total.mT @ scenarios)[:, 0] if ctx.needs_input_grad[1] else None
+        by_inner = torch.where(inner > 0, gradients[0] / (count * inner), 0)
+        by_total = torch.where(outer > 0, gradients[1] / (count * outer), 0) * total
+        by_weight = (by_total[:, None] @ scenarios)[:, 0] if ctx.needs_input_grad[1] else None
         if not ctx.needs_input_grad[0]:
             return None, by_weight
-        result = torch.empty_like(scenarios, memory_format=torch.contiguous_format)
-        rowwise = (tensor[:, None] for tensor in (mean, weight, top, gradients[2]))
-        for block, out, own, shared, centre, weights, peak, by_top in _split(
-            scenarios, result, by_inner, by_total, *rowwise
-        ):
-            at_top = (block - peak).sign_().add_(1)
-            torch.sub(block, centre, out=out).mul_(own).addcmul_(shared, weights)
-            out.addcmul_(at_top, by_top / at_top.sum(1, keepdim=True))
-        return result, by_weight
+        columns = torch.stack([by_inner, mean, weight, top, gradients[2]], 1)
+        return _moments_gradient(scenarios, by_total, columns), by_weight
+
+
+def _moments(scenarios: Tensor, weight: Tensor) -> list[Tensor]:
+    """Each scenario's weighted sum (B, S), and each column's mean, mean square and top (B, R).
+
+    All but the top are taken from the first scenario, so identical ones have no spread at all.
+    """
+    if _compiles(scenarios):
+        sums, columns = np.empty(scenarios.shape[:2]), np.zeros((3, *weight.shape))
+        kernels.moments(*arrays(scenarios, weight), sums, columns)
+        return [torch.from_numpy(part) for part in (sums, *columns)]
+    average = scenarios.new_full((1, scenarios.shape[1]), 1 / scenarios.shape[1])
+    parts = []
+    for block, weights in _split(scenarios, weight):
+        shifted = block - block[:, :1]
+        total, mean = (weights[:, None] @ shifted.mT)[:, 0], shifted.mean(1)
+        parts.append((total, mean, (average @ shifted.square_())[:, 0], block.amax(1)))
+    return [torch.cat(part) for part in zip(*parts, strict=True)]
+
+
+def _moments_gradient(scenarios: Tensor, by_total: Tensor, columns: Tensor) -> Tensor:
+    """(B, S, R). `columns` (B, 5, R) is as `_Statistics.backward` stacks it."""
+    result = torch.empty_like(scenarios, memory_format=torch.contiguous_format)
+    if _compiles(scenarios):
+        given = arrays(scenarios, by_total, columns, result)
+        kernels.moments_gradient(*given, np.empty(scenarios.shape[2]))
+        return result
+    for block, out, shared, own, centre, weights, peak, by_top in _split(
+        scenarios, result, by_total[..., None], *columns.split(1, 1)
+    ):
+        at_top = (block - peak).sign_().add_(1)
+        torch.sub(block, centre, out=out).mul_(own).addcmul_(shared, weights)
+        out.addcmul_(at_top, by_top / at_top.sum(1, keepdim=True))
+    return result

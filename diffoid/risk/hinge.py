@@ -4,8 +4,12 @@ The hinge is [x]+ averaged over a parabolic bump of half-width `width`. It is tw
 differentiable, exactly 0 left of -width and exactly x right of width.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from diffoid._compiled import arrays, compiles
+from diffoid.risk import kernels
 
 _NEWTON_STEPS = 4  # between two looks at the error, each of which waits for the device
 _MAX_LOOKS = 20
@@ -46,14 +50,20 @@ def threshold_neighbours(ordered: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]
     return last_in, first_out
 
 
-def smooth_threshold(
-    values: Tensor, mass: Tensor, width: Tensor, repeats: Tensor | None = None
-) -> Tensor:
+def smooth_threshold(values: Tensor, mass: Tensor, width: Tensor, rest: int = 0) -> Tensor:
     """The α (B, 1) at which the hinge slopes of `values - α` (B, K) add up to `mass` (B, 1).
 
-    `repeats` (K,) counts each column; only a smallest value may stand for several. `width`
-    (B, 1) is positive. The result has no graph.
+    `rest` more values are zero; if there are any, none is negative. `width` (B, 1) is positive.
+    The result has no graph.
     """
+    if compiles(values):
+        alpha = np.empty(mass.shape)
+        kernels.threshold(*arrays(values), float(rest), *arrays(mass, width), alpha)
+        return torch.from_numpy(alpha)
+    repeats = values.new_ones(values.shape[1], 1)
+    if rest:
+        values = torch.nn.functional.pad(values, (0, 1))
+        repeats = torch.nn.functional.pad(repeats, (0, 0, 0, 1), value=rest)
     last_in, first_out = threshold_neighbours(values.sort(descending=True).values, mass)
     # In units of the hinge's full width, and centred where the exact threshold is.
     centre = (last_in + first_out) / 2
@@ -62,8 +72,6 @@ def smooth_threshold(
     high = 0.5 - (last_in - centre) * scale
     high = high.clamp(min=0)
     low, offset = -high, torch.zeros_like(centre)
-    repeats = values.new_ones(values.shape[1]) if repeats is None else repeats
-    repeats = repeats[:, None]
     tolerance = 1e-12 * mass
     for _ in range(_MAX_LOOKS):
         for _ in range(_NEWTON_STEPS):

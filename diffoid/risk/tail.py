@@ -11,10 +11,13 @@ surplus, and so the CVaR has no curvature there.
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix
+from diffoid._compiled import arrays, compiles, tensors
+from diffoid.risk import kernels
 from diffoid.risk.hinge import rounded_excess, smooth_threshold
 
 ANCHOR_WEIGHT = 2.0
@@ -68,13 +71,15 @@ class Tail(Batched):
 
     def model(self, level: Tensor, widths: Widths) -> RiskModel:
         """φ at `level` (B, R), for positive widths. The solvers spend much of their time here."""
+        if compiles(level):
+            return self._compiled_model(level, widths)
         span = 2 * widths.inner
         rounded, slope, bump = rounded_excess(
             self.scenarios, level[..., None], widths.inner[..., None]
         )
         values = _with_rest(torch.bmm((self.weight * span)[:, None], rounded)[:, 0])
         repeats = self._repeats()
-        alpha = smooth_threshold(values, self.mass, widths.outer, repeats)
+        alpha = smooth_threshold(values[:, :-1], self.mass, widths.outer, self._rest)
         outer_span = 2 * widths.outer
         above, share, density = rounded_excess(values, alpha, widths.outer)
         value = torch.addcmul(alpha, outer_span / self.mass, above @ repeats[:, None])
@@ -102,7 +107,7 @@ class Tail(Batched):
         values = _with_rest(torch.bmm((2 * self.weight * widths.inner)[:, None], rounded)[:, 0])
         repeats = self._repeats()
         with torch.no_grad():
-            alpha = smooth_threshold(values, self.mass, widths.outer, repeats)
+            alpha = smooth_threshold(values[:, :-1], self.mass, widths.outer, self._rest)
         _, share, density = rounded_excess(values, alpha, widths.outer)
         with torch.no_grad():
             # Where α lies in a gap, a change of β falls on the scenarios at the gap's two ends.
@@ -115,9 +120,36 @@ class Tail(Batched):
         pull = rounded_excess(self.anchor, level, widths.inner)[1]
         return -self.weight * slope.add(pull, alpha=ANCHOR_WEIGHT)
 
+    def _compiled_model(self, level: Tensor, widths: Widths) -> RiskModel:
+        batch, size, kept = self.scenarios.shape
+        given = (
+            self.scenarios,
+            self.weight,
+            self.mass,
+            self.anchor,
+            level,
+            widths.inner,
+            widths.outer,
+        )
+        outputs = (
+            np.empty(batch),
+            *np.empty((2, batch, size)),
+            np.empty((batch, size, kept + 1)),
+            np.empty(batch, np.int64),
+        )
+        kernels.tail_model(
+            *arrays(*given), float(self._rest), ANCHOR_WEIGHT, outputs, np.empty((3, kept))
+        )
+        value, gradient, diagonal, factor, used = tensors(*outputs)
+        return RiskModel(value, gradient, LowRank(diagonal, factor), used)
+
+    @property
+    def _rest(self) -> int:
+        return self.count - self.scenarios.shape[2]
+
     def _repeats(self) -> Tensor:
         kept = self.scenarios.shape[2]
-        return torch.nn.functional.pad(self.mass.new_ones(kept), (0, 1), value=self.count - kept)
+        return torch.nn.functional.pad(self.mass.new_ones(kept), (0, 1), value=self._rest)
 
 
 def _with_rest(values: Tensor) -> Tensor:

@@ -69,7 +69,7 @@ def _solve_screened(
         result, rows = _solve(replace(problem, system=system.with_rows(watched)), risk)
         solved = result.status == Status.SOLVED
         injection = torch.where(solved[:, None, None], problem.injection(result.iterate.x), 0)
-        current, _ = solve_currents(system.row_network, injection, LIMIT_TOLERANCE / 100)
+        current, _ = solve_currents(system.network, injection, LIMIT_TOLERANCE / 100)
         passed = system.rows[(problem.row_excess(current)[solved] > LIMIT_TOLERANCE / 4).any(0)]
         more = torch.cat([watched, passed]).unique()
         if len(more) == len(watched):

@@ -1,22 +1,16 @@
 """The KKT system reduced to x, as a batch of dense matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix, indices
-from diffoid.dispatch.interior.kkt import Curvature, KKTSolver, Solve
-from diffoid.dispatch.interior.sparse import SparseKKT
+from diffoid.dispatch.interior.kkt import Curvature, Solve
 from diffoid.dispatch.problem import Problem
-from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint
 
 _TANGENT_TOLERANCE = 1e-6
-
-
-def kkt_solver(system: System) -> type[KKTSolver]:
-    return SparseKKT if system.sparse_kkt else DenseKKT
 
 
 @dataclass
@@ -26,6 +20,8 @@ class DenseKKT(Batched):
     jacobian: Tensor  # (B, V, M), in the powers
     hessian: Tensor  # (B, V, V)
     exact: bool
+
+    INFLATIONS = 1 + 1e-14, 1 + 1e-12  # of K's diagonal: at first, and after `make_convex`
 
     @classmethod
     def at(
@@ -43,8 +39,11 @@ class DenseKKT(Batched):
         if sweeps is None:
             tangent = point.solve_tangent(point.tangent_source(directions), _TANGENT_TOLERANCE)
         else:  # single precision is enough to steer by
+            network = replace(
+                system.rough_network, bus_open=point.network.bus_open.to(torch.cfloat)
+            )
             point = OperatingPoint(
-                system.rough_network,
+                network,
                 point.injection.to(torch.cfloat),
                 point.current.to(torch.cfloat),
             )
@@ -81,29 +80,40 @@ class DenseKKT(Batched):
 
         return solve
 
-    def _matrix(self, problem: Problem, curvature: Curvature) -> Tensor:
+    def couplings(self, problem: Problem, curvature: Curvature, powers: Tensor) -> Tensor:
+        """(B, n, n): the terms of K that join inverters. `powers` (B, V, V) is the network's."""
         system, size = problem.system, problem.system.inverters
-        powers = torch.baddbmm(
-            self.hessian, self.jacobian * curvature.rows[:, None], self.jacobian.mT
-        )
         matrix = problem.hessian(powers, curvature.risk)
-        own = matrix[:, : 3 * size, : 3 * size].view(-1, 3, size, 3, size)
-        own.diagonal(dim1=2, dim2=4).add_(curvature.inverters)
         if curvature.fairness is not None:
-            own[:, 1, :, 1].sub_(curvature.fairness @ curvature.fairness.mT)
+            matrix[:, size : 2 * size, size : 2 * size] -= (
+                curvature.fairness @ curvature.fairness.mT
+            )
         if isinstance(system.sharing, Tensor):
             matrix.addcmul_(problem.price_scale()[..., None], system.sharing)
+        return matrix
+
+    def make_convex(self, problem: Problem, rows: Tensor) -> None:
+        """Replace the network's Hessian at `rows`, where it has left K indefinite."""
+        self.hessian[rows] = 0.1 * problem.c_L[rows, None, None] * problem.system.loss_hessian
+
+    def _matrix(self, problem: Problem, curvature: Curvature) -> Tensor:
+        size, weighted = problem.system.inverters, self.jacobian * curvature.rows[:, None]
+        matrix = self.couplings(
+            problem, curvature, self.hessian.baddbmm(weighted, self.jacobian.mT)
+        )
+        own = matrix[:, : 3 * size, : 3 * size].view(-1, 3, size, 3, size)
+        own.diagonal(dim1=2, dim2=4).add_(curvature.inverters)
         # A stiff spring holds each variable that is not free.
         matrix.diagonal(dim1=1, dim2=2).add_(torch.where(problem.free, curvature.diagonal, 1e100))
         return matrix
 
     def _cholesky(self, problem: Problem, matrix: Tensor, running: Tensor) -> Tensor:
-        matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
+        matrix.diagonal(dim1=1, dim2=2).mul_(self.INFLATIONS[0])
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if len(rows := indices((failed > 0) & running)):
-            convex = 0.1 * problem.c_L[rows, None, None] * problem.system.loss_hessian
-            repair = matrix[rows] + problem.hessian(convex - self.hessian[rows], None)
-            repair.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12)
+            before = self.hessian[rows]
+            self.make_convex(problem, rows)
+            repair = matrix[rows] + problem.hessian(self.hessian[rows] - before, None)
+            repair.diagonal(dim1=1, dim2=2).mul_(self.INFLATIONS[1])
             factor[rows] = torch.linalg.cholesky_ex(repair).L
-            self.hessian[rows] = convex
         return factor

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from diffoid._implicit import attach
 from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
-from diffoid.dispatch.interior.dense import kkt_solver
 from diffoid.dispatch.interior.kkt import Solve
-from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_gradient, norm_weights
+from diffoid.dispatch.interior.method import kkt_solver
+from diffoid.dispatch.interior.newton import Iterate, Linearisation, norm_gradient, norm_weights
 from diffoid.dispatch.problem import NARROWEST_HINGE, Problem
 from diffoid.grid.flow import OperatingPoint, solve_currents
 from diffoid.risk.tail import Tail, Widths
@@ -38,23 +38,23 @@ def attach_gradient(
     injection = torch.where(solved[:, None, None], problem.injection(x), 0)
     current, _ = solve_currents(network, injection)
     point = OperatingPoint(network, injection, current)
-    newton = NewtonSystem(
-        fixed, Constraints.of(fixed), norm_weights(fixed, scale), iterate, point.voltage.detach()
-    )
+    constraints, weights = Constraints.of(problem), norm_weights(problem, scale)
+    rows = LinearisedConstraints(constraints, x, point.voltage)
+    newton = Linearisation(fixed, rows.detach(), weights.detach(), iterate)
     stiffest = _STIFFEST * newton.row_dual.maximum(scale) / system.size
     newton.row_weight = newton.row_weight.minimum(stiffest)
-    rows = LinearisedConstraints(Constraints.of(problem), x, point.voltage)
     local, by_row = rows.pull(torch.where(solved[:, None], newton.row_dual, 0))
     price = point.price(problem.c_L, by_row)
     pulls = [
-        w * norm.dual for w, norm in zip(norm_weights(problem, scale), newton.norms, strict=True)
+        w * norm.dual
+        for w, norm in zip(weights.split(system.inverters, 2), newton.norms, strict=True)
     ]
     gradient = problem.linear + local + norm_gradient(problem, pulls)
     gradient = gradient + system.lift(problem.power_gradient(point, price))
     if system.sharing is not None:
         gradient = gradient + scale * (x @ system.sharing)
     if tail is not None and widths is not None:
-        error = newton.mu[:, None] * tail.mass / (scale + problem.c_R[:, None])
+        error = newton.gaps.mean(1, keepdim=True) * tail.mass / (scale + problem.c_R[:, None])
         widths = _catch_kinks(widths, error, system.size)
         risk = problem.c_R[:, None] * tail.gradient(problem.level(x), widths)
         gradient = gradient + problem.level_gradient(risk)

@@ -4,23 +4,35 @@ Residuals always come from the true AC network. The Newton matrix may use older 
 which costs a little convergence and no accuracy.
 """
 
+import functools
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, indices
+from diffoid._compiled import compiles
 from diffoid.dispatch.constraints import Constraints
-from diffoid.dispatch.interior.dense import kkt_solver
+from diffoid.dispatch.interior import tracking
+from diffoid.dispatch.interior.compiled import tracking as compiled_tracking
+from diffoid.dispatch.interior.compiled.dense import MOST_VARIABLES, CompiledKKT
+from diffoid.dispatch.interior.compiled.newton import CompiledNewton
+from diffoid.dispatch.interior.dense import DenseKKT
 from diffoid.dispatch.interior.hinges import HingeModel, Hinges
 from diffoid.dispatch.interior.kkt import KKTSolver, Solve
-from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_gradient, norm_weights
+from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_weights
 from diffoid.dispatch.interior.smooth_risk import Reselect, SmoothRisk
 from diffoid.dispatch.interior.start import starting_point
 from diffoid.dispatch.problem import Problem, Status
-from diffoid.grid.flow import OperatingPoint, largest, sweep
+from diffoid.dispatch.system import LIMIT_TOLERANCE, System
+from diffoid.grid.flow import OperatingPoint
 
+_STALLED_TOLERANCE = 1e-6  # accepted once rounding keeps the residual from falling
 _LARGEST_RISE = 0.05  # pu
+_PATIENCE = 12  # iterations before a start that is not stretched may prove infeasible
+
+Newton: TypeAlias = NewtonSystem | CompiledNewton
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,7 @@ class Stage:
     shortest_step: float = 0.0  # give up on an instance that cannot go further
     stretched: bool = False  # see `starting_point`
     correct: bool = True  # allow for the predictor's second-order terms
+    shrink: float = 0.7  # the share of the batch that still runs when the rest is dropped
     tolerance: float = 1e-9  # of the residual
 
 
@@ -58,13 +71,18 @@ class _Work(Batched):
     norm_weights: Tensor  # (B, 1, H), and one more for the fairness term
     iterate: Iterate
     risk: SmoothRisk | Hinges | None
-    status: Tensor  # (B,)
-    residual: Tensor  # (B,)
-    running: Tensor  # (B,) bool
-    port_voltage: Tensor  # (B, P)
-    feedback: Tensor  # (B, P), the adjoint power flow less its seed
+    flow: tracking.TrackedFlow
     row_price: Tensor  # (B, M)
     kkt: KKTSolver
+    residual: Tensor  # (B, 1), as are the masks below
+    flowing: Tensor  # whether the start had a power flow
+    running: Tensor
+    settled: Tensor  # whether it converged, or is known to keep a stretch
+
+
+def kkt_solver(system: System) -> type[KKTSolver]:
+    small = compiles(system.rating) and system.inverters + len(system.directions) <= MOST_VARIABLES
+    return CompiledKKT if small else DenseKKT
 
 
 def solve(
@@ -75,18 +93,19 @@ def solve(
 ) -> Termination:
     """Solve a batch. `reselect` finds a smooth risk term a better tail as the levels settle."""
     work = _start(problem, risk, stage)
-    result = _result(work)
+    parts = []
     for number in range(stage.iterations):
         if reselect and isinstance(work.risk, SmoothRisk) and work.risk.is_stale(number):
             level = work.problem.level(work.iterate.x)
             work.risk = SmoothRisk.at(level, reselect(work.place, level), work.risk.widths)
-        running = _iterate(work, stage, refresh=number > 0 and not number % stage.refresh)
+        running = _iterate(work, stage, number)
         if not len(running):
             break
-        if len(running) <= 0.8 * len(work.place):
-            result = result.put(work.place, _result(work))
+        if len(running) <= stage.shrink * len(work.place):
+            parts.append((work.place, _result(work)))
             work = work.take(running)
-    return result.put(work.place, _result(work))
+    parts.append((work.place, _result(work)))
+    return functools.reduce(lambda result, part: result.put(*part), parts[1:], parts[0][1])
 
 
 def _start(problem: Problem, risk: SmoothRisk | Hinges | None, stage: Stage) -> _Work:
@@ -99,81 +118,124 @@ def _start(problem: Problem, risk: SmoothRisk | Hinges | None, stage: Stage) -> 
         problem=problem,
         constraints=constraints,
         scale=scale,
-        norm_weights=torch.cat(norm_weights(problem, scale), 2),
+        norm_weights=norm_weights(problem, scale),
         iterate=iterate,
         risk=risk,
-        status=torch.where(flowing, Status.NOT_CONVERGED, Status.COLLAPSE),
-        residual=torch.ones_like(problem.c_L),
-        running=flowing,
-        port_voltage=point.port_voltage,
-        feedback=torch.zeros_like(point.current),
+        flow=tracking.TrackedFlow(point.port_voltage, torch.zeros_like(point.current)),
         row_price=torch.zeros_like(point.voltage),
         kkt=kkt_solver(system).at(problem, point),
+        residual=torch.ones_like(scale),
+        flowing=flowing[:, None],
+        running=flowing[:, None],
+        settled=torch.zeros_like(flowing[:, None]),
     )
 
 
 def _result(work: _Work) -> Termination:
-    risk = work.risk.model.value if isinstance(work.risk, SmoothRisk) else work.residual * 0
-    iterate = replace(work.iterate, hinges=None)
-    return Termination(iterate, work.status, work.residual, work.row_price, risk)
+    residual = work.residual[:, 0]
+    risk = work.risk.model.value if isinstance(work.risk, SmoothRisk) else residual * 0
+    status = torch.where(_stretch(work) > LIMIT_TOLERANCE / 2, Status.INFEASIBLE, Status.SOLVED)
+    status = torch.where(work.settled, status, Status.NOT_CONVERGED)
+    status = torch.where(work.flowing, status, Status.COLLAPSE)[:, 0]
+    return Termination(replace(work.iterate, hinges=None), status, residual, work.row_price, risk)
 
 
-def _iterate(work: _Work, stage: Stage, refresh: bool) -> Tensor:
+def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
     """Test the iterate, and step the instances that go on; returns their rows."""
     problem, system, iterate = work.problem, work.problem.system, work.iterate
-    injection = problem.injection(iterate.x)
-    current, work.port_voltage, flow_error = sweep(
-        system.row_network, injection, work.port_voltage, stage.sweeps
-    )
-    point = OperatingPoint(system.row_network, injection, current)
+    work.row_price = work.constraints.row_price(iterate.dual)
+    follow = compiled_tracking.follow if compiled_tracking.suits(problem) else tracking.follow
+    network = follow(problem, work.flow, iterate.x, work.row_price, stage.sweeps)
     hinges = None
     if isinstance(work.risk, Hinges) and iterate.hinges is not None:
         hinges = HingeModel(work.risk, problem.level(iterate.x), iterate.hinges)
     risk = work.risk.model if isinstance(work.risk, SmoothRisk) else hinges
-    weights = list(work.norm_weights.split(system.inverters, 2))
-    newton = NewtonSystem(problem, work.constraints, weights, iterate, point.voltage, hinges)
-
-    local, work.row_price = newton.rows.pull(newton.row_dual)
-    seed = point.seed(problem.c_L, work.row_price)
-    for _ in range(stage.sweeps):
-        previous, work.feedback = work.feedback, point.adjoint_step(seed + work.feedback)
-    price = point.adjoint_price(seed + work.feedback)
-    gradient = problem.linear + local + system.lift(problem.power_gradient(point, price))
+    gradient = network.gradient
     if system.sharing is not None:
         gradient.addcmul_(work.scale, iterate.x @ system.sharing)
     if risk is not None:
-        gradient = gradient + problem.level_gradient(problem.c_R[:, None] * risk.gradient)
-    norms = norm_gradient(problem, [norm.weight * norm.dual for norm in newton.norms])
-    dual_error = ((gradient + norms) * problem.free).abs().amax(1)
-    dual_error = dual_error.maximum(largest(work.feedback - previous) / 10)
+        gradient += problem.level_gradient(problem.c_R[:, None] * risk.gradient)
 
-    prices = work.scale[:, 0].maximum(largest(price) / 10)
-    status, residual = newton.status(prices, dual_error, flow_error, work.residual, stage.tolerance)
-    work.status = torch.where(work.running, status, work.status)
-    work.residual = torch.where(work.running, residual, work.residual)
-    work.running = work.running & (status == Status.NOT_CONVERGED) & (flow_error < 1)
-    running = indices(work.running)
+    flow_error, adjoint_error, dearest = (network.extremes / 10).split_with_sizes([1, 1, 1], 1)
+    prices = work.scale.maximum(dearest)
+    plain = hinges is None and problem.c_F is None and compiles(gradient)
+    newton = (CompiledNewton if plain else NewtonSystem)(
+        problem,
+        work.constraints,
+        work.norm_weights,
+        iterate,
+        network.magnitudes,
+        gradient,
+        prices,
+        hinges,
+    )
+    dual_error = newton.errors.dual.maximum(adjoint_error)
+    limit_error = newton.errors.limit.maximum(flow_error * 10)
+    settled = _converged(work, newton, limit_error, dual_error, prices, stage.tolerance)
+    if stage.stretched or (number >= _PATIENCE and not number % 2):
+        settled |= _hopeless(work, newton, limit_error, dual_error)
+    work.settled = work.settled | (settled & work.running)
+    work.running = work.running & ~settled & (flow_error < 0.1)
+    running = indices(work.running[:, 0])
     if len(running):
-        if refresh:
-            work.kkt = work.kkt.at(problem, point, (price, work.row_price), stage.sweeps // 3)
+        if number and not number % stage.refresh:
+            point = OperatingPoint(
+                problem.system.row_network, problem.injection(iterate.x), network.current
+            )
+            multipliers = network.price, work.row_price
+            work.kkt = work.kkt.at(problem, point, multipliers, stage.sweeps // 3)
         curvature = newton.curvature(None if risk is None else risk.hessian)
-        solve_kkt = work.kkt.factorise(problem, curvature, work.running)
-        _step(work, newton, solve_kkt, gradient, dual_error[:, None], stage)
+        _step(
+            work,
+            newton,
+            work.kkt.factorise(problem, curvature, work.running[:, 0]),
+            dual_error,
+            stage,
+        )
     return running
 
 
-def _step(
+def _converged(
     work: _Work,
-    newton: NewtonSystem,
-    solve_kkt: Solve,
-    gradient: Tensor,
+    newton: Newton,
+    limit_error: Tensor,
     dual_error: Tensor,
-    stage: Stage,
-) -> None:
-    mu, size = newton.mu[:, None], work.problem.system.size
-    affine = newton.step(solve_kkt, gradient)
-    reach = newton.blocking(affine).clamp_(min=1).reciprocal_()
-    left = torch.addcmul(1 - reach, reach.square(), newton.second_order(affine) / mu)
+    prices: Tensor,
+    tolerance: float,
+) -> Tensor:
+    """(B, 1). The residual is the largest error relative to prices, the mean rating or 0.01 pu."""
+    size, before = work.problem.system.size, work.residual
+    gap = newton.errors.gap / prices / (0.3 * size)
+    errors = newton.errors.local / size, limit_error * 100, dual_error / prices, gap
+    residual = torch.cat(errors, 1).amax(1, keepdim=True).nan_to_num_(1.0, 1.0)
+    work.residual = torch.where(work.running, residual, before)
+    # The largest gap may pause on its way down, and that is not rounding.
+    stalled = residual > (0.9 * before).maximum(3 * gap)
+    return (residual <= tolerance) | (stalled & (residual <= _STALLED_TOLERANCE))
+
+
+def _hopeless(work: _Work, newton: Newton, limit_error: Tensor, dual_error: Tensor) -> Tensor:
+    """(B, 1). Once the gap is small beside the price of the stretch, no plan can remove it."""
+    system, iterate, worst = work.problem.system, work.iterate, _stretch(work)
+    elastic = 2 * len(system.rows)
+    count = iterate.slack.shape[1] - elastic
+    penalty = (iterate.slack[:, count:] * iterate.dual[:, count - elastic : count]).sum(1, True)
+    doubt = newton.mu * newton.pairs + dual_error * (system.size * system.inverters)
+    return (doubt < penalty / 100) & (limit_error < worst / 100) & (worst > LIMIT_TOLERANCE / 2)
+
+
+def _stretch(work: _Work) -> Tensor:
+    """(B, 1), the largest in pu."""
+    per_unit, slack = work.problem.system.row_scale.repeat(2), work.iterate.slack
+    stretch = slack[:, slack.shape[1] - len(per_unit) :] / per_unit
+    return torch.nn.functional.pad(stretch, (0, 1)).amax(1, keepdim=True)
+
+
+def _step(work: _Work, newton: Newton, solve_kkt: Solve, dual_error: Tensor, stage: Stage) -> None:
+    mu, size = newton.mu, work.problem.system.size
+    affine = newton.step(solve_kkt)
+    reach = affine.blocking.clamp_(min=1).reciprocal_()
+    left = torch.addcmul(1 - reach, reach.square(), affine.second_order / mu)
     target = left.pow_(3).clamp_(stage.least_centring, 1).mul_(mu)
     # Do not let μ run ahead of the other errors: near the boundary, steps get short.
     least = (size / 100 * dual_error).minimum(mu / 2)
@@ -182,16 +244,11 @@ def _step(
     trust = (
         (3 * reach).clamp_(max=1).mul_((1 - target / mu).clamp_(min=0)) if stage.correct else None
     )
-    step = newton.step(solve_kkt, gradient, target, affine, trust)
+    step = newton.step(solve_kkt, target, trust)
 
-    blocking = newton.blocking(step) / stage.boundary
-    if step.rise.shape[1]:
-        blocking = blocking.maximum(step.rise.abs().amax(1, True) / _LARGEST_RISE)
+    blocking = (step.blocking / stage.boundary).maximum(step.rise / _LARGEST_RISE)
     length = blocking.clamp_(min=1).reciprocal_()
-    work.running = work.running & (length[:, 0] >= stage.shortest_step) & step.curvature.isfinite()
+    work.running = work.running & (length >= stage.shortest_step) & (step.curvature < torch.inf)
     if isinstance(work.risk, SmoothRisk):
         length = work.risk.search_line(work.problem, work.iterate.x, step, length, work.running)
-    work.iterate = newton.advance(step, length, mu.lerp(target, length)).map(
-        lambda new, old: torch.where(work.running.view(-1, *[1] * (new.ndim - 1)), new, old),
-        work.iterate,
-    )
+    work.iterate = newton.advance(length, mu.lerp(target, length), work.running)

@@ -1,6 +1,7 @@
 """The Newton system of the interior-point method at one iterate, reduced to the variables x."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,12 +11,10 @@ from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
 from diffoid.dispatch.interior.hinges import HingeModel, HingeState
 from diffoid.dispatch.interior.kkt import Curvature, Solve
 from diffoid.dispatch.interior.norms import NormModel, NormState, NormStep
-from diffoid.dispatch.problem import Problem, Status
-from diffoid.dispatch.system import LIMIT_TOLERANCE
+from diffoid.dispatch.problem import Problem
 from diffoid.risk.tail import LowRank
 
 _LEAST_WEIGHT = 1e-6  # of the price scale; a norm with no weight would have no dual
-_STALLED_TOLERANCE = 1e-6  # accepted once rounding keeps the residual from falling
 
 
 @dataclass
@@ -34,15 +33,31 @@ class Iterate(Batched):
     hinges: HingeState | None
 
 
-@dataclass
-class NewtonStep:
+class Errors(NamedTuple):
+    """The largest errors (B, 1) in the optimality conditions."""
+
+    local: Tensor  # kW, of the bounds, the regions and the norms
+    limit: Tensor  # pu
+    dual: Tensor  # of the Lagrangian's gradient
+    gap: Tensor  # a product of slack and multiplier
+
+
+class NewtonStep(NamedTuple):
+    """A step in x (B, n), and what decides its length, each (B, 1)."""
+
+    x: Tensor
+    blocking: Tensor  # one over the length at which the first cone is left
+    second_order: Tensor  # what a whole step adds to μ, beyond first order
+    rise: Tensor  # the largest change of a magnitude, as linearised
+    curvature: Tensor  # stepᵀ K step
+
+
+class _Changes(NamedTuple):
     x: Tensor
     slack: Tensor
     dual: Tensor
     norms: list[NormStep]
     hinges: HingeState | None
-    rise: Tensor  # (B, M) of the magnitudes, as linearised
-    curvature: Tensor  # (B,): stepᵀ K step
 
 
 def norm_arguments(problem: Problem, x: Tensor) -> list[Tensor]:
@@ -55,9 +70,12 @@ def norm_arguments(problem: Problem, x: Tensor) -> list[Tensor]:
     return arguments
 
 
-def norm_weights(problem: Problem, scale: Tensor) -> list[Tensor]:
-    weights = [problem.group] if problem.c_F is None else [problem.group, problem.c_F[:, None]]
-    return [(w + (_LEAST_WEIGHT * scale - w.detach()).clamp(min=0))[:, None] for w in weights]
+def norm_weights(problem: Problem, scale: Tensor) -> Tensor:
+    """(B, 1, H), and one more for a fairness term."""
+    weights = problem.group
+    if problem.c_F is not None:
+        weights = torch.cat([weights, problem.c_F[:, None]], 1)
+    return (weights + (_LEAST_WEIGHT * scale - weights.detach()).clamp(min=0))[:, None]
 
 
 def norm_gradient(problem: Problem, gradients: list[Tensor]) -> Tensor:
@@ -71,30 +89,26 @@ def norm_gradient(problem: Problem, gradients: list[Tensor]) -> Tensor:
     return total
 
 
-class NewtonSystem:
+class Linearisation:
+    """The constraints and the norms about an iterate: all that the KKT matrix takes from it."""
+
     def __init__(
-        self,
-        problem: Problem,
-        constraints: Constraints,
-        weights: list[Tensor],
-        iterate: Iterate,
-        magnitudes: Tensor,
-        hinges: HingeModel | None = None,
+        self, problem: Problem, rows: LinearisedConstraints, weights: Tensor, iterate: Iterate
     ) -> None:
-        self.problem, self.iterate, self.hinges = problem, iterate, hinges
-        self.rows = LinearisedConstraints(constraints, iterate.x, magnitudes)
-        self.count = count = self.rows.values.shape[1]
-        self.elastic = 2 * magnitudes.shape[1]
+        self.problem, self.rows, self.iterate = problem, rows, iterate
+        self.count = rows.values.shape[1]
+        self.elastic = iterate.slack.shape[1] - self.count
         states = [state for state in (iterate.group, iterate.fairness) if state is not None]
-        arguments = norm_arguments(problem, iterate.x)
-        self.norms = [NormModel(*parts) for parts in zip(arguments, weights, states, strict=True)]
-        self.row_dual = iterate.dual[:, :count]
+        parts = (
+            norm_arguments(problem, iterate.x),
+            weights.split(problem.system.inverters, 2),
+            states,
+        )
+        self.norms = [NormModel(*norm) for norm in zip(*parts, strict=True)]
+        self.row_dual = iterate.dual[:, : self.count]
         self.give = iterate.slack / iterate.dual
         self.row_weight = self._fold(self.give, 1).reciprocal_()
-        self.misfit = self.rows.values - self._fold(iterate.slack, -1)
-        gaps = [iterate.slack * iterate.dual, *(norm.gaps for norm in self.norms)]
-        self.gaps = torch.cat(gaps if hinges is None else [*gaps, hinges.gaps], 1)
-        self.mu = self.gaps.mean(1)
+        self.gaps = torch.cat([iterate.slack * iterate.dual, *(n.gaps for n in self.norms)], 1)
 
     def _fold(self, values: Tensor, sign: int) -> Tensor:
         """The rows' part of `values`, with the stretches' part added to the limits' rows."""
@@ -113,61 +127,54 @@ class NewtonSystem:
             fairness = scale.sqrt() * torch.nn.functional.pad(axis, (0, 1), value=size**-0.5)
         return Curvature(diagonal, inverters, rows, fairness, risk)
 
-    def status(
+
+class NewtonSystem(Linearisation):
+    """Steps from one iterate. Each builds on the one before, and `advance` takes the last."""
+
+    def __init__(
         self,
+        problem: Problem,
+        constraints: Constraints,
+        weights: Tensor,
+        iterate: Iterate,
+        magnitudes: Tensor,
+        gradient: Tensor,
         prices: Tensor,
-        dual_error: Tensor,
-        flow_error: Tensor,
-        before: Tensor,
-        tolerance: float,
-    ) -> tuple[Tensor, Tensor]:
-        """The status and the residual (B,). `before` is the residual of the last iterate.
+        hinges: HingeModel | None,
+    ) -> None:
+        """`gradient` (B, n) is the Lagrangian's, but for the bounds, the regions and the norms.
 
-        The residual is the largest error relative to `prices` (B,), the mean rating, or 0.01 pu.
+        The error of a norm counts less if its weight is below `prices` (B, 1).
         """
-        system, split = self.problem.system, self.rows.constraints.split
-        size, (bounds, regions, limits) = system.size, split(self.misfit.abs())
-        limit_error = torch.cat(
-            [(limits / system.row_scale).flatten(1), flow_error[:, None]], 1
-        ).amax(1)
-        turns = [
-            norm.misfit * norm.y * (norm.weight / prices[:, None, None]).clamp_(max=1)
-            for norm in self.norms
-        ]
-        local = torch.cat([part.flatten(1) for part in (bounds, regions, *turns)], 1)
-        gap = self.gaps.amax(1) / (0.3 * size * prices)
-        errors = [local.abs_().amax(1) / size, limit_error * 100, dual_error / prices, gap]
-        if self.hinges is not None:
-            errors.append(self.hinges.error(size) / 100)
-        residual = torch.stack(errors).amax(0).nan_to_num_(1.0, 1.0)
-        # The largest gap may pause on its way down, and that is not rounding.
-        stalled = (residual > 0.9 * before) & (3 * gap < residual)
-        converged = residual <= torch.where(stalled, _STALLED_TOLERANCE, tolerance)
+        super().__init__(
+            problem, LinearisedConstraints(constraints, iterate.x, magnitudes), weights, iterate
+        )
+        self.hinges = hinges
+        self.misfit = self.rows.values - self._fold(iterate.slack, -1)
+        self.gradient = gradient + self.rows.pull(self.row_dual)[0]
+        gaps = self.gaps if hinges is None else torch.cat([self.gaps, hinges.gaps], 1)
+        self.mu, self.pairs = gaps.mean(1, keepdim=True), gaps.shape[1]
+        self._last: _Changes | None = None
 
-        # Once the gap is small beside the price of the stretch, no plan can remove the stretch.
-        stretch = self.iterate.slack[:, self.count :]
-        penalty = (stretch * split(self.row_dual)[2].flatten(1)).sum(1)
-        worst = torch.nn.functional.pad(stretch / system.row_scale.repeat(2), (0, 1)).amax(1)
-        doubt = self.mu * self.gaps.shape[1] + dual_error * (size * system.inverters)
-        hopeless = (doubt < penalty / 100) & (limit_error < worst / 100)
-        infeasible = (hopeless | converged) & (worst > LIMIT_TOLERANCE / 2)
-        status = torch.where(converged, Status.SOLVED, Status.NOT_CONVERGED)
-        return torch.where(infeasible, Status.INFEASIBLE, status), residual
+        bounds, regions, limits = constraints.split(self.misfit)
+        turns = [n.misfit * n.y * (n.weight / prices[:, None]).clamp_(max=1) for n in self.norms]
+        if hinges is not None:
+            size = problem.system.size
+            turns.append(hinges.error(size)[:, None] * (size / 100))
+        local = torch.cat([part.flatten(1) for part in (bounds, regions, *turns)], 1)
+        limit = torch.nn.functional.pad((limits / constraints.limits.slope).flatten(1), (0, 1))
+        dual = self.gradient + norm_gradient(problem, [n.weight * n.dual for n in self.norms])
+        errors = local, limit, dual * problem.free, gaps
+        self.errors = Errors(*(torch.linalg.vector_norm(e, torch.inf, 1, True) for e in errors))
 
     def step(
-        self,
-        solve: Solve,
-        gradient: Tensor,
-        mu: Tensor | None = None,
-        guess: NewtonStep | None = None,
-        trust: Tensor | None = None,
+        self, solve: Solve, mu: Tensor | None = None, trust: Tensor | None = None
     ) -> NewtonStep:
         """The step towards the central path at `mu` (B, 1), or at zero.
 
-        `gradient` is that of the Lagrangian without the norms. `guess` is an earlier step; the
-        share `trust` (B, 1) of its second-order terms is allowed for.
+        The share `trust` (B, 1) of the last step's second-order terms is allowed for.
         """
-        problem, iterate = self.problem, self.iterate
+        problem, iterate, guess = self.problem, self.iterate, self._last
         target = -iterate.slack
         if mu is not None:
             products = mu
@@ -178,43 +185,37 @@ class NewtonSystem:
         local, by_row = self.rows.pull(push)
         guesses = [None] * len(self.norms) if guess is None else guess.norms
         pulls = [norm.aim(mu, old, trust) for norm, old in zip(self.norms, guesses, strict=True)]
-        total = gradient + local + norm_gradient(problem, pulls)
+        total = self.gradient + local + norm_gradient(problem, pulls)
         if self.hinges is not None:
             pull = self.hinges.aim(mu, None if guess is None else guess.hinges, trust)
             total = total + problem.level_gradient(problem.c_R[:, None] * pull)
 
         x, rise = solve(total, by_row)
-        change = self.rows.change(x, rise)
-        dual = torch.addcmul(push, self.row_weight, change, value=-1)
+        dual = torch.addcmul(push, self.row_weight, self.rows.change(x, rise), value=-1)
         dual = torch.cat([dual, -dual[:, self.count - self.elastic :]], 1)
         slack = torch.addcmul(target, self.give, dual, value=-1)
         arguments = norm_arguments(problem, x)
         norms = [norm.step(y) for norm, y in zip(self.norms, arguments, strict=True)]
-        hinges = None if self.hinges is None else self.hinges.step(problem.level(x))
-        curvature = torch.cat([total * x, by_row * rise], 1).sum(1).abs_()
-        return NewtonStep(x, slack, dual, norms, hinges, rise, curvature)
+        blocking = -torch.minimum(slack / iterate.slack, dual / iterate.dual).amin(1, keepdim=True)
+        second_order = (slack * dual).sum(1, keepdim=True)
+        for norm, norm_step in zip(self.norms, norms, strict=True):
+            second_order += norm.second_order(norm_step)
+        hinges = None
+        if self.hinges is not None:
+            hinges = self.hinges.step(problem.level(x))
+            blocking = blocking.maximum(self.hinges.blocking(hinges))
+            second_order += self.hinges.second_order(hinges)
+        self._last = _Changes(x, slack, dual, norms, hinges)
+        curvature = torch.cat([total * x, by_row * rise], 1).sum(1, keepdim=True).abs_()
+        farthest = torch.nn.functional.pad(rise.abs(), (0, 1)).amax(1, keepdim=True)
+        return NewtonStep(x, blocking, second_order / self.pairs, farthest, curvature)
 
-    def blocking(self, step: NewtonStep) -> Tensor:
-        """(B, 1): one over the step length at which the first cone is left."""
-        rates = torch.minimum(step.slack / self.iterate.slack, step.dual / self.iterate.dual)
-        blocking = -rates.amin(1, keepdim=True)
-        if self.hinges is not None and step.hinges is not None:
-            blocking = blocking.maximum(self.hinges.blocking(step.hinges))
-        return blocking
-
-    def second_order(self, step: NewtonStep) -> Tensor:
-        """(B, 1): what a whole step adds to μ, beyond first order."""
-        total = (step.slack * step.dual).sum(1, keepdim=True)
-        for norm, norm_step in zip(self.norms, step.norms, strict=True):
-            total = total + norm.second_order(norm_step)
-        if self.hinges is not None and step.hinges is not None:
-            total = total + self.hinges.second_order(step.hinges)
-        return total / self.gaps.shape[1]
-
-    def advance(self, step: NewtonStep, length: Tensor, mu: Tensor) -> Iterate:
-        iterate = self.iterate
+    def advance(self, length: Tensor, mu: Tensor, running: Tensor) -> Iterate:
+        """Go `length` where `running`, to where the mean gap is `mu`; each is (B, 1)."""
+        iterate, step = self.iterate, self._last
+        assert step is not None
         norms = [n.advance(s, length, mu) for n, s in zip(self.norms, step.norms, strict=True)]
-        return Iterate(
+        moved = Iterate(
             torch.addcmul(iterate.x, length, step.x),
             torch.addcmul(iterate.slack, length, step.slack),
             torch.addcmul(iterate.dual, length, step.dual),
@@ -222,3 +223,5 @@ class NewtonSystem:
             norms[1] if len(norms) > 1 else None,
             self.hinges.advance(step.hinges, length) if self.hinges and step.hinges else None,
         )
+        masks = {2: running, 3: running[:, None], 4: running[:, None, None]}
+        return moved.map(lambda new, old: torch.where(masks[new.ndim], new, old), iterate)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched
 
-_ROOM = 0.1  # of the central path's distance from the boundary
+ROOM = 0.1  # of the central path's distance from the boundary
 
 
 @dataclass
@@ -91,7 +91,7 @@ class NormModel:
 
     def advance(self, step: NormStep, length: Tensor, mu: Tensor) -> NormState:
         """The state after a step of `length` (B, 1), at whose end the mean gap is `mu` (B, 1)."""
-        length, room = length[:, None], _ROOM / 2 * mu[:, None] / self.weight
+        length, room = length[:, None], ROOM / 2 * mu[:, None] / self.weight
         least = _length(torch.addcmul(self.y, length, step.y)).add_(room)
         bound = torch.addcmul(self.bound, length, step.bound).maximum(least)
         dual = torch.addcmul(self.dual, length, step.dual)

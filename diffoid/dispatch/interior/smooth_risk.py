@@ -41,12 +41,12 @@ class SmoothRisk(Batched):
         self, problem: Problem, x: Tensor, step: NewtonStep, length: Tensor, running: Tensor
     ) -> Tensor:
         """Shorten steps along which φ bends more than they gain; move the model to their ends."""
-        level = problem.level(x)
+        level, length, running = problem.level(x), length[:, 0], running[:, 0]
         move = torch.where(running[:, None], problem.level(step.x), 0)
-        length = torch.where(running, length[:, 0], 0)
+        length = torch.where(running, length, 0)
         before, slope = self.model.value, (self.model.gradient * move).sum(1)
         rounding = 1e-13 * (before.abs() + level.abs().sum(1))
-        allowed = _BEND * step.curvature / (problem.c_R + 1e-300)
+        allowed = _BEND * step.curvature[:, 0] / (problem.c_R + 1e-300)
         model = self.tail.model(torch.addcmul(level, length[:, None], move), self.widths)
         for _ in range(_BACKTRACKS):
             bend = model.value - before - length * slope

@@ -61,7 +61,10 @@ def starting_point(
         )
         limits = torch.where(idle, limits, limits.abs().clamp(min=size))
         slack = torch.cat([bounds, regions, limits, mu / (price - mu / limits)], 1)
-    arguments, weights = norm_arguments(problem, x), norm_weights(problem, scale)
+    arguments, weights = (
+        norm_arguments(problem, x),
+        norm_weights(problem, scale).split(system.inverters, 2),
+    )
     norms = [centred(y, weight, mu) for y, weight in zip(arguments, weights, strict=True)]
     fairness = norms[1] if len(norms) > 1 else None
     shares = None if hinges is None else centred_hinges(hinges, problem.level(x), mu)

@@ -1,0 +1,1 @@
+"""Compiled twins of the arithmetic in an iteration. The method itself is in `method` alone."""

@@ -1,0 +1,45 @@
+"""The power flow and its adjoint, which follow the iterate by a few sweeps in each iteration."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from diffoid._batch import Batched
+from diffoid.dispatch.problem import Problem
+from diffoid.grid.flow import OperatingPoint, sweep
+
+
+@dataclass
+class TrackedFlow(Batched):
+    port_voltage: Tensor  # (B, P)
+    feedback: Tensor  # (B, P), the adjoint power flow less its seed
+
+
+@dataclass
+class FlowTerms:
+    """What the network adds to the optimality conditions at one x."""
+
+    current: Tensor  # (B, P)
+    price: Tensor  # (B, P)
+    magnitudes: Tensor  # (B, M)
+    gradient: Tensor  # (B, n), of the linear costs, the losses and the limits at their prices
+    extremes: Tensor  # (B, 3): the last change of a voltage, of the adjoint, and the largest price
+
+
+def follow(
+    problem: Problem, flow: TrackedFlow, x: Tensor, row_price: Tensor, sweeps: int
+) -> FlowTerms:
+    """Move `flow` towards x (B, n), where the magnitudes have the prices `row_price` (B, M)."""
+    network, injection, before = problem.system.row_network, problem.injection(x), flow.port_voltage
+    current, flow.port_voltage, change = sweep(network, injection, before, sweeps)
+    point = OperatingPoint(network, injection, current)
+    seed = point.seed(problem.c_L, row_price)
+    for _ in range(sweeps):
+        before, flow.feedback = flow.feedback, point.adjoint_step(seed + flow.feedback)
+    price = point.adjoint_price(seed + flow.feedback)
+    gradient = problem.linear + problem.system.lift(problem.power_gradient(point, price))
+    sizes = torch.view_as_real(torch.stack([flow.feedback - before, price], 1)).abs().amax((2, 3))
+    return FlowTerms(
+        current, price, point.voltage, gradient, torch.cat([change[:, None], sizes], 1)
+    )
