@@ -8,7 +8,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from diffoid.dispatch.problem import NARROWEST_HINGE, LevelMap, Problem, Risk
+from diffoid.dispatch.inputs import WARM
+from diffoid.dispatch.problem import NARROWEST_HINGE, LevelMap, Problem, Risk, WarmStart
 from diffoid.dispatch.system import System
 from diffoid.risk.ensemble import Ensemble
 from diffoid.risk.hinge import tail_mass
@@ -86,8 +87,21 @@ def formulate(
         linear=torch.cat([*linear, *map(torch.zeros_like, presumed_loads)], 1),
         group=given["c_z"][:, None] * given.get("group_weights", zeros + 1),
         level_map=level_map,
+        start=_warm_start(system, given, loads),
     )
     return problem, None if ensemble is None else _smooth(problem, ensemble, smoothing)
+
+
+def _warm_start(system: System, given: Mapping[str, Tensor], loads: list[str]) -> WarmStart | None:
+    if WARM + "solved" not in given:
+        return None
+    names = ["presumed", "curtailment", "reactive", *(f"presumed_{name}" for name in loads)]
+    x = torch.cat([given[WARM + name] for name in names], 1)
+    price = x.new_zeros(len(x), len(system.limit_network.supplied))
+    system.by_limit(price)["voltage"].copy_(
+        given[WARM + "v_max_price"] - given[WARM + "v_min_price"]
+    )
+    return WarmStart(x, price, (given[WARM + "solved"] > 0) & (x.sum(1) + price.sum(1)).isfinite())
 
 
 def _surplus_terms(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._implicit import refuse_transforms
+from diffoid.dispatch.plan import Plan
 from diffoid.grid.feeder import Feeder
 
 _WEIGHTS = ("c_R", "c_L", "c_P", "c_z", "c_F")
@@ -17,6 +18,7 @@ _PER_LOAD = ("load_p", "load_q")
 _SCENARIOS = ("scenarios", "load_p_scenarios", "load_q_scenarios")
 _OPTIONAL = {"c_F", *_PER_INVERTER[1:], *_SCENARIOS}
 PARAMETER = "parameters."  # the prefix of the names of the user's own
+WARM = "warm_start."  # that of an earlier plan's fields
 
 
 class Inputs:
@@ -49,6 +51,33 @@ class Inputs:
                 f"count is {scenario_count}, but the loads have {self.scenario_count} scenarios"
             )
         self.scenario_count = scenario_count
+
+    def start_from(self, plan: Plan, feeder: Feeder) -> None:
+        """Carry an earlier plan along. It adds nothing to the batch, the graph or the dtype."""
+        if not isinstance(plan, Plan):
+            raise ValueError(f"warm_start is a {type(plan).__name__}, but must be an earlier Plan")
+        batch = tuple(plan.solved.shape)
+        pairs = zip(reversed(batch), reversed(self.batch), strict=False)
+        if len(batch) > len(self.batch) or any(own not in (1, size) for own, size in pairs):
+            raise ValueError(
+                f"warm_start has the batch shape {batch}, which does not broadcast to this call's "
+                f"{tuple(self.batch)}; index the plan, or leave it out"
+            )
+        fields = {WARM + "solved": (plan.solved.to(self.device), 0)}
+        for kind, names, group in (
+            ("inverters", feeder.inverter_names, ("presumed", "curtailment", "reactive")),
+            ("loads", feeder.load_names, ("presumed_load_p", "presumed_load_q")),
+            ("buses", feeder.bus_names, ("v_max_price", "v_min_price")),
+        ):
+            for name in group:
+                tensor = getattr(plan, name)
+                if tensor.shape != (*batch, len(names)):
+                    raise ValueError(
+                        f"warm_start.{name} has shape {tuple(tensor.shape)}, but this feeder has "
+                        f"{len(names)} {kind}; give a plan for the same feeder"
+                    )
+                fields[WARM + name] = tensor.detach().to(self.device), 1
+        self._add(fields)
 
     def _add(self, tensors: Mapping[str, tuple[Tensor, int]]) -> None:
         for name, (tensor, trailing) in tensors.items():

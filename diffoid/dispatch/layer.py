@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 DEFAULT_SMOOTHING = 0.1
 _MOST_LOADING = 20  # more is a percentage
+_NO_TENSORS = ("self", "parameters", "warm_start")
 _CHUNK_VALUES = {"cpu": 12_000_000, "gpu": 200_000_000}
 _SPARSE_VALUES = 400  # for each power and each node
 
@@ -132,6 +133,7 @@ class OIDLayer(torch.nn.Module):
         load_p_scenarios: TensorLike | None = None,
         load_q_scenarios: TensorLike | None = None,
         parameters: Mapping[str, TensorLike] | None = None,
+        warm_start: Plan | None = None,
     ) -> Plan:
         """Dispatch a batch (...). Leading dimensions broadcast; a weight is a number or (...).
 
@@ -149,9 +151,13 @@ class OIDLayer(torch.nn.Module):
             load_p_scenarios, load_q_scenarios: (..., S, L), to make those loads uncertain. Row s
                 of these and of `scenarios` is one joint scenario.
             parameters: the values of the `extension`'s parameters, by name.
+            warm_start: an earlier plan (...) for similar inputs, which saves the "torch" back end
+                some iterations. The answer is the same within the solver's tolerance.
         """
-        arguments = {k: v for k, v in locals().items() if k not in ("self", "parameters")}
+        arguments = {k: v for k, v in locals().items() if k not in _NO_TENSORS}
         inputs = self._inputs(arguments, parameters)
+        if warm_start is not None:
+            inputs.start_from(warm_start, self.feeder)
         if not math.prod(inputs.batch):
             return self._plan(inputs, [self._solve_nothing(inputs)])
         chunks = inputs.chunks(self._chunk_size(inputs))

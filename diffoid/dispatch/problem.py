@@ -39,6 +39,15 @@ class LevelMap(Batched):
 
 
 @dataclass
+class WarmStart(Batched):
+    """The answer to similar instances. It need not be feasible, and has no graph."""
+
+    x: Tensor  # (B, n)
+    price: Tensor  # (B, N), as `Solution.row_price` but for all rows
+    usable: Tensor  # (B,) bool
+
+
+@dataclass
 class Problem(Batched):
     """All of (13) but the scenarios. See `System` for the n variables x, `Constraints` for g(x).
 
@@ -61,6 +70,7 @@ class Problem(Batched):
     linear: Tensor  # (B, n): c_P on p_c, and a tie-break where d and ℓ trade one for one
     group: Tensor  # (B, H): c_z
     level_map: LevelMap | None  # None takes d for the levels
+    start: WarmStart | None = None  # a hint, which a back end may ignore
 
     def with_margin(self, name: str, margin: Tensor) -> "Problem":
         """The same with the upper bounds of the limit `name` lower by `margin` (B, its N)."""

@@ -15,19 +15,28 @@ from diffoid.dispatch.interior import method
 from diffoid.dispatch.interior.gradient import attach_gradient
 from diffoid.dispatch.interior.hinges import Hinges
 from diffoid.dispatch.interior.method import Stage, Termination
-from diffoid.dispatch.interior.smooth_risk import SmoothRisk
-from diffoid.dispatch.interior.start import middle
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.grid.flow import solve_currents
 from diffoid.risk.tail import Tail
 
 _QUICK = Stage(
-    iterations=40, sweeps=3, refresh=3, least_centring=1e-3, boundary=0.99, shortest_step=1e-3
+    iterations=40,
+    sweeps=3,
+    refresh=(3, 7, 12, *range(15, 70, 3)),
+    least_centring=1e-3,
+    boundary=0.99,
+    shortest_step=1e-3,
+    lag=2.5e-3,
 )
-_EXACT = replace(_QUICK, iterations=70, least_centring=1e-2, boundary=0.98)
+_EXACT = replace(_QUICK, iterations=70, least_centring=1e-2, boundary=0.98, lag=1e-2)
 _THOROUGH = Stage(
-    iterations=100, sweeps=6, refresh=1, least_centring=1e-2, boundary=0.98, stretched=True
+    iterations=100,
+    sweeps=6,
+    refresh=range(1, 400),
+    least_centring=1e-2,
+    boundary=0.98,
+    stretched=True,
 )
 _CAUTIOUS = replace(
     _THOROUGH,
@@ -40,6 +49,7 @@ _CAUTIOUS = replace(
 )
 _STAGES = (_QUICK, _EXACT, _THOROUGH, _CAUTIOUS)
 _TAIL_MARGIN = 1.4
+_BINDING = 1e-4  # a multiplier, in price scales
 
 
 class InteriorPointBackend:
@@ -65,6 +75,10 @@ def _solve_screened(
     """
     system = problem.system
     watched = system.likely_rows
+    if problem.start is not None:
+        priced = problem.start.price[:, system.rows].abs() / system.row_scale
+        priced = (priced > _BINDING * problem.price_scale()).any(0)
+        watched = torch.cat([watched, system.rows[priced]]).unique()
     while True:
         result, rows = _solve(replace(problem, system=system.with_rows(watched)), risk)
         solved = result.status == Status.SOLVED
@@ -80,7 +94,7 @@ def _solve_screened(
 def _solve(problem: Problem, risk: Risk | None) -> tuple[Termination, Tensor | None]:
     """The result, and the scenarios (B, K) that form the tail there."""
     if risk is None:
-        result = method.solve(problem, None, _QUICK)
+        result, problem = _forget_start(problem, method.solve(problem, None, _QUICK))
         for stage in _THOROUGH, _CAUTIOUS:
             if len(again := indices(result.status == Status.NOT_CONVERGED)):
                 result = result.put(again, method.solve(problem.take(again), None, stage))
@@ -89,6 +103,7 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Termination, Tensor | N
     ensemble, count = risk.ensemble, risk.ensemble.scenarios.shape[1]
     size = ensemble.tail_size(1.1)
     result = _solve_smooth(problem, risk, ensemble.likely_rows(size), reselect=True)
+    result, problem = _forget_start(problem, result)
     surplus = ensemble.surplus(problem.level(result.iterate.x), risk.widths.inner)
     movable = _movable(problem)
     attempt = torch.zeros_like(result.status)
@@ -118,13 +133,21 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Termination, Tensor | N
                 surplus[again] = its_risk.ensemble.surplus(level, its_risk.widths.inner)
 
 
+def _forget_start(problem: Problem, result: Termination) -> tuple[Termination, Problem]:
+    """Later attempts start cold, and only a cold one may call an instance infeasible."""
+    if problem.start is not None:
+        doubted = problem.start.usable & (result.status == Status.INFEASIBLE)
+        result.status = torch.where(doubted, Status.NOT_CONVERGED, result.status)
+    return result, replace(problem, start=None)
+
+
 def _solve_smooth(problem: Problem, risk: Risk, rows: Tensor, reselect: bool) -> Termination:
     def better_tail(running: Tensor, level: Tensor) -> Tail:
         part = risk if len(running) == len(rows) else risk.take(running)
         surplus = part.ensemble.surplus(level, part.wide.inner)
         return part.ensemble.tail(part.ensemble.rows_above(surplus, part.wide.outer, _TAIL_MARGIN))
 
-    smooth = SmoothRisk.at(problem.level(middle(problem)), risk.ensemble.tail(rows), risk.wide)
+    smooth = risk.ensemble.tail(rows), risk.wide
     return method.solve(problem, smooth, _QUICK, better_tail if reselect else None)
 
 

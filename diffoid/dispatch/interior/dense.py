@@ -1,6 +1,6 @@
 """The KKT system reduced to x, as a batch of dense matrices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -39,11 +39,8 @@ class DenseKKT(Batched):
         if sweeps is None:
             tangent = point.solve_tangent(point.tangent_source(directions), _TANGENT_TOLERANCE)
         else:  # single precision is enough to steer by
-            network = replace(
-                system.rough_network, bus_open=point.network.bus_open.to(torch.cfloat)
-            )
             point = OperatingPoint(
-                network,
+                system.rough_network,
                 point.injection.to(torch.cfloat),
                 point.current.to(torch.cfloat),
             )

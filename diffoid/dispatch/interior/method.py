@@ -5,6 +5,7 @@ which costs a little convergence and no accuracy.
 """
 
 import functools
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -27,6 +28,7 @@ from diffoid.dispatch.interior.start import starting_point
 from diffoid.dispatch.problem import Problem, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE, System
 from diffoid.grid.flow import OperatingPoint
+from diffoid.risk.tail import Tail, Widths
 
 _STALLED_TOLERANCE = 1e-6  # accepted once rounding keeps the residual from falling
 _LARGEST_RISE = 0.05  # pu
@@ -41,12 +43,13 @@ class Stage:
 
     iterations: int
     sweeps: int  # of the power flow and of its adjoint, in each iteration
-    refresh: int  # iterations between two updates of the network's derivatives
+    refresh: Container[int]  # the iterations that update the network's derivatives
     least_centring: float
     boundary: float  # the share of the way to a cone's boundary that a step may go
-    shortest_step: float = 0.0  # give up on an instance that cannot go further
+    shortest_step: float = 0.0  # give up on an instance that cannot get to its limits
     stretched: bool = False  # see `starting_point`
     correct: bool = True  # allow for the predictor's second-order terms
+    lag: float = 1e-2  # the least μ for each unit of dual error, in mean ratings
     shrink: float = 0.7  # the share of the batch that still runs when the rest is dropped
     tolerance: float = 1e-9  # of the residual
 
@@ -87,11 +90,11 @@ def kkt_solver(system: System) -> type[KKTSolver]:
 
 def solve(
     problem: Problem,
-    risk: SmoothRisk | Hinges | None,
+    risk: tuple[Tail, Widths] | Hinges | None,
     stage: Stage,
     reselect: Reselect | None = None,
 ) -> Termination:
-    """Solve a batch. `reselect` finds a smooth risk term a better tail as the levels settle."""
+    """A tail with its widths stands for a smooth φ, for which `reselect` finds better tails."""
     work = _start(problem, risk, stage)
     parts = []
     for number in range(stage.iterations):
@@ -108,7 +111,7 @@ def solve(
     return functools.reduce(lambda result, part: result.put(*part), parts[1:], parts[0][1])
 
 
-def _start(problem: Problem, risk: SmoothRisk | Hinges | None, stage: Stage) -> _Work:
+def _start(problem: Problem, risk: tuple[Tail, Widths] | Hinges | None, stage: Stage) -> _Work:
     system, scale = problem.system, problem.price_scale()
     constraints = Constraints.of(problem)
     hinges = risk if isinstance(risk, Hinges) else None
@@ -120,7 +123,7 @@ def _start(problem: Problem, risk: SmoothRisk | Hinges | None, stage: Stage) -> 
         scale=scale,
         norm_weights=norm_weights(problem, scale),
         iterate=iterate,
-        risk=risk,
+        risk=SmoothRisk.at(problem.level(iterate.x), *risk) if isinstance(risk, tuple) else risk,
         flow=tracking.TrackedFlow(point.port_voltage, torch.zeros_like(point.current)),
         row_price=torch.zeros_like(point.voltage),
         kkt=kkt_solver(system).at(problem, point),
@@ -178,7 +181,7 @@ def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
     work.running = work.running & ~settled & (flow_error < 0.1)
     running = indices(work.running[:, 0])
     if len(running):
-        if number and not number % stage.refresh:
+        if number in stage.refresh:
             point = OperatingPoint(
                 problem.system.row_network, problem.injection(iterate.x), network.current
             )
@@ -238,7 +241,7 @@ def _step(work: _Work, newton: Newton, solve_kkt: Solve, dual_error: Tensor, sta
     left = torch.addcmul(1 - reach, reach.square(), affine.second_order / mu)
     target = left.pow_(3).clamp_(stage.least_centring, 1).mul_(mu)
     # Do not let μ run ahead of the other errors: near the boundary, steps get short.
-    least = (size / 100 * dual_error).minimum(mu / 2)
+    least = (stage.lag * size * dual_error).minimum(mu / 2)
     target = target.maximum(least).maximum(stage.tolerance / 100 * size * work.scale)
     # The second-order terms of a step that is soon blocked, or hardly taken, would mislead.
     trust = (
@@ -248,7 +251,8 @@ def _step(work: _Work, newton: Newton, solve_kkt: Solve, dual_error: Tensor, sta
 
     blocking = (step.blocking / stage.boundary).maximum(step.rise / _LARGEST_RISE)
     length = blocking.clamp_(min=1).reciprocal_()
-    work.running = work.running & (length >= stage.shortest_step) & (step.curvature < torch.inf)
+    going = (length >= stage.shortest_step) | (newton.errors.limit < LIMIT_TOLERANCE)
+    work.running = work.running & going & (step.curvature < torch.inf)
     if isinstance(work.risk, SmoothRisk):
         length = work.risk.search_line(work.problem, work.iterate.x, step, length, work.running)
     work.iterate = newton.advance(length, mu.lerp(target, length), work.running)

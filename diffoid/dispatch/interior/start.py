@@ -14,6 +14,9 @@ from diffoid.grid.flow import OperatingPoint, solve_currents
 _STRETCH_PRICE = 1e6  # of the price scale
 _FIRST_GAP = 0.06  # of the price scale times the mean rating
 _OUTPUT_SHARES = (0.7, 0.25, 0.08, 0.01, 0.99)
+_WARM_GAP = 0.05  # of the first gap without a warm start
+_WARM_SLACK = 0.3  # of the mean rating, at a limit that had no price
+_WARM_BLEND = 0.05  # how far a warm start moves towards the middle, to get off its bounds
 _FAR_BEYOND = 0.04  # pu
 _ROUGHLY = 1e-5  # pu
 
@@ -27,24 +30,8 @@ def starting_point(
     problem. That is slower, but it cannot stall on the way to a limit that is out of reach.
     """
     system, scale = problem.system, problem.price_scale()
-    network = system.row_network
-    x = _inside(problem, _OUTPUT_SHARES[0])
-    current, excess = _try(problem, x)
-    for share in _OUTPUT_SHARES[1:]:
-        rows = indices(excess > _FAR_BEYOND)
-        if not len(rows):
-            break
-        part = problem.take(rows)
-        trial = _inside(part, share)
-        its_current, its_excess = _try(part, trial)
-        better = its_excess < excess[rows]
-        rows = rows[better]
-        x[rows], current[rows], excess[rows] = (
-            trial[better],
-            its_current[better],
-            its_excess[better],
-        )
-    point, flowing = OperatingPoint(network, problem.injection(x), current), excess.isfinite()
+    x, current, flowing, warm = _first_point(problem)
+    point = OperatingPoint(system.row_network, problem.injection(x), current)
 
     size, price = system.size, _STRETCH_PRICE * (scale + problem.c_R[:, None])
     values = LinearisedConstraints(constraints, x, point.voltage).values
@@ -59,7 +46,15 @@ def starting_point(
         mu = size * torch.where(
             idle, 1e-12 * scale, _FIRST_GAP * (scale + problem.c_R[:, None] / 4)
         )
-        limits = torch.where(idle, limits, limits.abs().clamp(min=size))
+        least = torch.full_like(limits, size)
+        if problem.start is not None:
+            mu = torch.where(warm, _WARM_GAP * mu, mu)
+            # The slack that gives each limit the multiplier that it had.
+            had = problem.start.price[:, None, system.rows] / -constraints.limits.slope
+            least = torch.where(warm, _WARM_SLACK * least, least)
+            own = (mu / had.flatten(1).clamp(min=1e-300)).minimum(limits.abs().maximum(least))
+            limits, least = torch.where(warm & ~idle, own, limits), least * ~warm
+        limits = torch.where(idle, limits, limits.abs().maximum(least))
         slack = torch.cat([bounds, regions, limits, mu / (price - mu / limits)], 1)
     arguments, weights = (
         norm_arguments(problem, x),
@@ -71,6 +66,45 @@ def starting_point(
     return Iterate(x, slack, mu / slack, norms[0], fairness, shares), point, flowing
 
 
+def _first_point(problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """x, its currents, whether it has a power flow (B,), and whether it is the warm start (B, 1).
+
+    Where the first choice passes a limit by far, it is the first of some others that does not,
+    or else the best of all.
+    """
+    x, warm = _inside(problem, _OUTPUT_SHARES[0]), torch.zeros_like(problem.free[:, :1])
+    if problem.start is not None:
+        warm = problem.start.usable[:, None]
+        x = torch.where(warm, _nearest(problem, problem.start.x).lerp(x, _WARM_BLEND), x)
+    current, excess = _try(problem, x)
+    if len(rows := indices(excess > _FAR_BEYOND)):
+        shares = x.new_tensor(_OUTPUT_SHARES[problem.start is None :])
+        part = problem.take(rows.repeat(len(shares)))
+        trials = _inside(part, shares.repeat_interleave(len(rows))[:, None])
+        first = x[rows], current[rows], excess[rows]
+        found = [torch.cat(pair) for pair in zip(first, (trials, *_try(part, trials)), strict=True)]
+        best = found[2].view(-1, len(rows)).clamp(min=_FAR_BEYOND).argmin(0)
+        chosen = best * len(rows) + torch.arange(len(rows), device=x.device)
+        x[rows], current[rows], excess[rows] = (values[chosen] for values in found)
+        warm = warm.index_copy(0, rows, warm[rows] & (best == 0)[:, None])
+    return x, current, excess.isfinite(), warm
+
+
+def _nearest(problem: Problem, x: Tensor) -> Tensor:
+    """A point of D and of the inverters' regions near x, at which idle inverters stay idle."""
+    system = problem.system
+    before, curtailment, reactive, _ = system.split(x)
+    presumed, _, _, loads = system.split(problem.pin(x.clamp(problem.lower, problem.upper)))
+    output = torch.where(curtailment > system.idle, before - curtailment, presumed)
+    output = output.clamp(min=0).minimum(presumed).minimum(system.rating)
+    output = torch.where(system.split(problem.free)[1], output, presumed)
+    reach = (system.rating.square() - output.square()).clamp(min=0).sqrt()
+    reach = reach.fmin(system.wedge[0] * output / system.wedge[1])
+    return problem.pin(
+        torch.cat([presumed, presumed - output, reactive.clamp(-reach, reach), loads], 1)
+    )
+
+
 def _try(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """The currents at x, and how far (B,) it passes the limits: infinitely, if it collapses."""
     current, flowing = solve_currents(problem.system.row_network, problem.injection(x), _ROUGHLY)
@@ -78,14 +112,9 @@ def _try(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     return current, torch.where(flowing, torch.nn.functional.pad(excess, (0, 1)).amax(1), torch.inf)
 
 
-def middle(problem: Problem) -> Tensor:
-    """x (B, n) in the middle of D, where every solve starts."""
-    return problem.pin((problem.lower + problem.upper) / 2)
-
-
-def _inside(problem: Problem, share: float) -> Tensor:
+def _inside(problem: Problem, share: float | Tensor) -> Tensor:
     """The middle of D, with each inverter's output at `share` of what it could be."""
     system = problem.system
-    presumed, _, reactive, loads = system.split(middle(problem))
+    presumed, _, reactive, loads = system.split(problem.pin((problem.lower + problem.upper) / 2))
     curtailment = presumed - share * presumed.minimum(system.rating)
     return problem.pin(torch.cat([presumed, curtailment, reactive, loads], 1))

@@ -28,7 +28,7 @@ def follow(
         flow.port_voltage, flow.feedback, row_price, problem.system.directions
     )
     directions = directions.reshape(len(directions), -1).view(float)
-    idle, *matrices = arrays(
+    matrices = arrays(
         network.bus_open,
         network.port_open,
         network.port_impedance,
@@ -42,7 +42,6 @@ def follow(
         *arrays(x, problem.load_injection, problem.linear, problem.c_L),
         prices,
         directions,
-        idle if idle.ndim == 2 else idle[None],
         tuple(matrices),
         problem.system.inverters,
         sweeps,
@@ -83,7 +82,6 @@ def _follow(
     c_L: ndarray,
     row_price: ndarray,
     directions: ndarray,
-    bus_open: ndarray,
     matrices: tuple[ndarray, ...],
     inverters: int,
     sweeps: int,
@@ -93,7 +91,7 @@ def _follow(
     scratch: ndarray,
 ) -> None:
     """Updates `voltages` and `feedbacks` in place."""
-    port_open, impedance, bus_impedance, loss_slope, loss_matrix = matrices
+    bus_open, port_open, impedance, bus_impedance, loss_slope, loss_matrix = matrices
     currents, prices, magnitudes, gradient, extremes = outputs
     power, before, seed, pulled = scratch[0], scratch[1], scratch[2], scratch[3]
     ports, parts = len(port_open), power.view(np.float64)
@@ -119,7 +117,7 @@ def _follow(
         for p in range(ports):
             seed[p] *= 2 * c_L[b]
         for m in range(magnitudes.shape[1]):
-            phasor = bus_open[min(b, len(bus_open) - 1), m]
+            phasor = bus_open[m]
             for p in range(ports):
                 phasor += current[p] * bus_impedance[p, m]
             magnitudes[b, m] = math.sqrt(phasor.real**2 + phasor.imag**2 + 1e-300)
