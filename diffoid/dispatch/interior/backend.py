@@ -102,7 +102,9 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Termination, Tensor | N
 
     ensemble, count = risk.ensemble, risk.ensemble.scenarios.shape[1]
     size = ensemble.tail_size(1.1)
-    result = _solve_smooth(problem, risk, ensemble.likely_rows(size), reselect=True)
+    # A poor first tail would lead a warm start away from its answer.
+    first = ensemble.likely_rows(size if problem.start is None else min(count, 2 * size))
+    result = _solve_smooth(problem, risk, first, reselect=True)
     result, problem = _forget_start(problem, result)
     surplus = ensemble.surplus(problem.level(result.iterate.x), risk.widths.inner)
     movable = _movable(problem)

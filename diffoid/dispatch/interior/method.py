@@ -24,6 +24,7 @@ from diffoid.dispatch.interior.hinges import HingeModel, Hinges
 from diffoid.dispatch.interior.kkt import KKTSolver, Solve
 from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_weights
 from diffoid.dispatch.interior.smooth_risk import Reselect, SmoothRisk
+from diffoid.dispatch.interior.sparse import SparseKKT
 from diffoid.dispatch.interior.start import starting_point
 from diffoid.dispatch.problem import Problem, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE, System
@@ -84,8 +85,10 @@ class _Work(Batched):
 
 
 def kkt_solver(system: System) -> type[KKTSolver]:
-    small = compiles(system.rating) and system.inverters + len(system.directions) <= MOST_VARIABLES
-    return CompiledKKT if small else DenseKKT
+    if system.sparse_kkt:
+        return SparseKKT
+    small = system.inverters + system.power_rows.shape[0] <= MOST_VARIABLES
+    return CompiledKKT if small and compiles(system.rating) else DenseKKT
 
 
 def solve(

@@ -15,7 +15,7 @@ _MOST_PORTS = 64  # beyond, torch's matrix products win
 
 def suits(problem: Problem) -> bool:
     network, (_, terms, ports) = problem.system.row_network, problem.load_injection.shape
-    matrices = network.port_impedance, network.bus_impedance, network.loss_matrix
+    matrices = network.port_impedance, network.bus_impedance, problem.system.power_map
     dense = all(isinstance(matrix, Tensor) for matrix in matrices)
     return compiles(problem.c_L) and dense and terms == 1 and ports <= _MOST_PORTS
 
@@ -25,9 +25,8 @@ def follow(
 ) -> FlowTerms:
     network = problem.system.row_network
     voltage, feedback, prices, directions = arrays(
-        flow.port_voltage, flow.feedback, row_price, problem.system.directions
+        flow.port_voltage, flow.feedback, row_price, problem.system.power_map
     )
-    directions = directions.reshape(len(directions), -1).view(float)
     matrices = arrays(
         network.bus_open,
         network.port_open,

@@ -1,0 +1,76 @@
+"""The compiled kernels against the torch code that they stand in for."""
+
+import pytest
+import torch
+
+import diffoid
+from benchmarks.instances import random_instances
+from diffoid import _compiled
+from diffoid.dispatch.interior import method
+from diffoid.risk.hinge import smooth_threshold
+from tests.hours import decisions, small_feeder, sunny_hour
+
+FEEDER = small_feeder()
+HOURS = sunny_hour(FEEDER, sun=[0.85, 0.0, 0.7, 0.85], load=[1.2, 1.0, 0.9, 200.0], count=300)
+LOADS = HOURS["load_p"][:, None] * torch.linspace(0.6, 1.1, 300)[:, None]
+CASES = {
+    "risk": {},
+    "no risk": {"scenarios": None},
+    "fairness": {"c_F": 0.3},
+    "uncertain loads": {"load_p_scenarios": LOADS},
+    "some disabled": {"enabled": torch.arange(len(FEEDER.rating)) > 1},
+}
+
+
+def on_both_paths(monkeypatch, compute):
+    results = []
+    for enabled in True, False:
+        monkeypatch.setattr(_compiled, "ENABLED", enabled)
+        results.append(compute())
+    return results
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_both_paths_take_the_same_steps_to_the_same_plan_and_gradient(monkeypatch, case):
+    iterate, iterates = method._iterate, []
+
+    def recorded(work, *arguments):
+        iterates.append(torch.cat([work.iterate.x[0], work.iterate.dual[0].log()]))
+        return iterate(work, *arguments)
+
+    def compute():
+        iterates.clear()
+        given = HOURS | CASES[case]
+        leaves = {
+            k: v.clone().requires_grad_() for k, v in given.items() if k in HOURS and v is not None
+        }
+        plan = diffoid.OIDLayer(FEEDER, on_failure="mask")(**given | leaves, c_R=1.5)
+        loss = decisions(plan).square().sum() + plan.cvar.sum() + plan.var.sum()
+        gradients = torch.autograd.grad(loss, list(leaves.values()))
+        return plan.status, torch.stack(iterates[:4]), decisions(plan), gradients
+
+    monkeypatch.setattr(method, "_iterate", recorded)
+    found, expected = on_both_paths(monkeypatch, compute)
+    assert found[0] == expected[0]
+    torch.testing.assert_close(found[1:3], expected[1:3], atol=1e-7, rtol=1e-7)
+    torch.testing.assert_close(found[3], expected[3], atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_both_paths_reach_the_same_objective_on_unkind_instances(monkeypatch, seed):
+    instances = random_instances(seed, 6, most_inverters=6)
+    layer = diffoid.OIDLayer(instances.feeder, **instances.options)
+    found, expected = on_both_paths(monkeypatch, lambda: layer(**instances.arguments).objective)
+    torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rest", [0, 7])
+def test_both_paths_find_the_same_threshold_also_in_gaps_and_ties(monkeypatch, rest):
+    values = torch.tensor([9.0, 7.0, 7.0, 4.0, 3.9, 1.0], dtype=torch.float64)
+    masses = torch.tensor([0.01, 1, 1.5, 2, 3, 4, 5.99] + [6, 9.5] * bool(rest))
+    mass, width = torch.cartesian_prod(masses, torch.tensor([1e-6, 0.3, 5])).double().split(1, 1)
+    values = values.expand(len(mass), -1)
+    found, expected = on_both_paths(
+        monkeypatch, lambda: smooth_threshold(values, mass, width, rest)
+    )
+    torch.testing.assert_close(found, expected, atol=1e-9, rtol=0)
