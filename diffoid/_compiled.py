@@ -14,9 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffoid._implicit import transforming
+
 ENABLED = os.environ.get("DIFFOID_COMPILED") != "0"
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 # A conversion takes longer than a small kernel, so an iteration's tensors keep their numpy views.
 _VIEW = "_numpy_view"
 
@@ -36,11 +38,11 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def compiles(tensor: Tensor) -> bool:
     """Whether to give the work on `tensor` to a kernel."""
-    return ENABLED and tensor.is_cpu
+    return ENABLED and tensor.is_cpu and not transforming()
 
 
-def arrays(*given: Tensor) -> list[np.ndarray]:
-    """The values in C order, since each other layout would be compiled anew."""
+def arrays(*given: Any) -> list[np.ndarray]:
+    """The values of tensors in C order, since each other layout would be compiled anew."""
     return [vars(tensor)[_VIEW] if _VIEW in vars(tensor) else _array(tensor) for tensor in given]
 
 

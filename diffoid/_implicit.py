@@ -19,6 +19,11 @@ _NO_TRANSFORMS = (
 )
 
 
+def transforming() -> bool:
+    """Whether forward-mode AD or a transform of torch.func is under way."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
 def eager(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Keep torch.compile out of an iteration, and word the failure of a transform in it."""
 
@@ -29,8 +34,8 @@ def eager(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
         try:
             return run(*args, **kwargs)
         except RuntimeError as error:
-            active = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-            if active and type(error) in (RuntimeError, NotImplementedError):  # not a SolveError
+            plain = type(error) in (RuntimeError, NotImplementedError)  # not a SolveError
+            if plain and transforming():
                 raise RuntimeError(_NO_TRANSFORMS) from error
             raise
 
