@@ -21,6 +21,7 @@ from diffoid.evaluation.policies import Controls, Planned
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import steps_of
+from diffoid.grid.distances import SparseCorrelation
 from diffoid.grid.feeder import Feeder
 from diffoid.risk.ensemble import Ensemble
 from diffoid.risk.scenarios import draw_noise, truncated_gaussian
@@ -84,7 +85,7 @@ def sensitivities(
     outputs: Iterable[str] = OUTPUTS,
     inputs: Iterable[str] = INPUTS,
     count: int = 1000,
-    correlation: TensorLike | None = None,
+    correlation: TensorLike | SparseCorrelation | None = None,
     generator: torch.Generator | None = None,
     draws: int = 1000,
     pv: TensorLike | None = None,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self, overload
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from diffoid.grid.circuit import Circuit
 from diffoid.grid.control.curves import Curves, check_curves
 from diffoid.grid.control.sites import Sites
 from diffoid.grid.control.stability import Stability, loop_gain
-from diffoid.grid.distances import distance_correlation
+from diffoid.grid.distances import SparseCorrelation, distance_correlation, sparse_correlation
 from diffoid.grid.fishbone import fishbone_circuit
 from diffoid.grid.flow import COLLAPSE, OperatingPoint, PowerFlow, magnitude, solve_currents
 from diffoid.grid.network import Network, reduce_circuit
@@ -224,9 +224,11 @@ class Feeder:
             current, converged = solve_currents(network, injection)
             _require_converged(converged.reshape(batch))
             point = OperatingPoint(network, injection, current)
-            tangent = point.solve_tangent(point.tangent_source(network.output_directions()))
-            slopes = point.bus_response(tangent).real.mT.to(dtype)
-        by_p, by_q = slopes.reshape(batch + slopes.shape[1:]).tensor_split(2, dim=-1)
+            shape = len(current), 2, len(self._circuit.buses), len(self._circuit.inverters)
+            slopes = torch.empty(shape, dtype=dtype, device=device)
+            for inverters, part in point.output_slopes():
+                slopes[..., inverters] = part.mT
+        by_p, by_q = slopes.reshape(batch + shape[1:]).unbind(-3)
         return by_p, by_q
 
     def stability(
@@ -249,11 +251,23 @@ class Feeder:
         inverter = self.inverter_names[worst] if gain else None
         return Stability(loop_gain=float(gain), inverter=inverter, delay=delay)
 
-    def correlation(self, length: float = 300.0) -> Tensor:
+    @overload
+    def correlation(self, length: float = ..., *, sparse: Literal[False] = ...) -> Tensor: ...
+    @overload
+    def correlation(self, length: float = ..., *, sparse: bool) -> Tensor | SparseCorrelation: ...
+    def correlation(
+        self, length: float = 300.0, *, sparse: bool = False
+    ) -> Tensor | SparseCorrelation:
         """(H, H) correlation exp(-distance / length) of the inverters' forecast errors.
 
         Distances are in metres: straight where the source has coordinates, else along the lines.
+
+        Args:
+            sparse: for thousands of inverters, return in place of the matrix an object for
+                `sample_scenarios` and `sensitivities` whose cost grows only as H does.
         """
+        if sparse:
+            return sparse_correlation(self._circuit, length)
         return torch.from_numpy(distance_correlation(self._circuit, length))
 
     def __repr__(self) -> str:

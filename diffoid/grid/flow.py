@@ -4,7 +4,7 @@ Gradients of complex values follow torch: `g` is the gradient of f in z if df = 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import InitVar, dataclass
 from functools import cached_property
 
@@ -20,6 +20,7 @@ TOLERANCE = 1e-12  # pu, on the last change of any port's voltage
 COLLAPSE = "voltage collapse: the power flow has no solution; check that the powers are in kW"
 _MAX_SWEEPS = 600
 _SWEEPS_PER_LOOK = 10
+_SLOPES_AT_ONCE = 1 << 20
 _ROUNDING = 1e-9  # pu; a change below this that stops shrinking is no sign of a collapse
 
 
@@ -139,11 +140,13 @@ def _iterate(
     return currents, rows(converged)
 
 
-def _solve_linear(step: Callable[[Tensor], Tensor], source: Tensor, tolerance: float) -> Tensor:
+def _solve_linear(
+    step: Callable[[Tensor], Tensor], source: Tensor, tolerance: float, start: Tensor | None = None
+) -> Tensor:
     """The fixed point of x = source + step(x). It contracts as fast as the power flow does."""
     size = largest(source) + 1e-300
-    value, before = source, np.ones(size.numel())
-    count, total = _first_sweeps(tolerance), 0
+    value, before = source if start is None else start, np.ones(size.numel())
+    count, total = _first_sweeps(tolerance) if start is None else 2, 0
     while total < _MAX_SWEEPS:
         for _ in range(count):
             previous, value = value, source + step(value)
@@ -216,8 +219,8 @@ class OperatingPoint:
             pulled = pulled + self.direct.conj() * gradient
         return pulled @ self.network.port_impedance.mH
 
-    def solve_adjoint(self, seed: Tensor) -> Tensor:
-        return _solve_linear(self.adjoint_step, seed, TOLERANCE)
+    def solve_adjoint(self, seed: Tensor, start: Tensor | None = None) -> Tensor:
+        return _solve_linear(self.adjoint_step, seed, TOLERANCE, start)
 
     def solve_tangent(self, source: Tensor, tolerance: float = TOLERANCE) -> Tensor:
         return _solve_linear(self.tangent_step, source, tolerance)
@@ -229,11 +232,15 @@ class OperatingPoint:
         by_loss = loss_weight[:, None] * loss_gradient
         return affine(by_loss, bus_weight * self.unit, network.bus_impedance.mH)
 
-    def price(self, loss_weight: Tensor, bus_weight: Tensor) -> Tensor:
-        """The differentiable gradient (B, P) of that sum in each port's complex power."""
+    def price(self, loss_weight: Tensor, bus_weight: Tensor, start: Tensor | None = None) -> Tensor:
+        """The differentiable gradient (B, P) of that sum in each port's complex power.
+
+        `start` is a close guess at it.
+        """
         seed = self.seed(loss_weight, bus_weight)
         with torch.no_grad():
-            adjoint = self.solve_adjoint(seed)
+            guess = None if start is None else (start / self.inverse_voltage).conj_physical()
+            adjoint = self.solve_adjoint(seed, guess)
         if seed.requires_grad:
             fixed = OperatingPoint(self.network, self.injection.detach(), self.current.detach())
             adjoint = attach(
@@ -259,6 +266,16 @@ class OperatingPoint:
     def bus_response(self, tangent: Tensor) -> Tensor:
         """(B, V, N) for a change of currents: real along each bus's phasor, imaginary across."""
         return (tangent @ self.network.bus_impedance) * self.unit.conj()[:, None]
+
+    def output_slopes(self) -> Iterator[tuple[slice, Tensor]]:
+        """∂|V|/∂p and ∂|V|/∂q (B, 2, ·, N), for a slice of the inverters at a time."""
+        count, network = self.network.inverter_share.shape[0], self.network
+        size = max(32, _SLOPES_AT_ONCE // sum(network.bus_impedance.shape))
+        for start in range(0, max(1, count), size):
+            inverters = slice(start, start + size)
+            source = self.tangent_source(network.output_directions(inverters))
+            slopes = self.bus_response(self.solve_tangent(source)).real
+            yield inverters, slopes.unflatten(1, (2, slopes.shape[1] // 2))
 
     def curvature(
         self,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
+from diffoid.grid.distances import SparseCorrelation
 
 # The paper truncates errors at the 0.3th and 99.7th percentiles; this is erf at the latter.
 _TRUNCATION = 2 * 0.997 - 1
@@ -18,7 +19,7 @@ def sample_scenarios(
     sigma: TensorLike,
     count: int,
     *,
-    correlation: TensorLike | None = None,
+    correlation: TensorLike | SparseCorrelation | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Draw (..., count, H) available powers in kW: the truncated Gaussian errors of section IV.
@@ -30,7 +31,8 @@ def sample_scenarios(
         forecast: (..., H) in kW.
         sigma: (..., H) or a number, the standard deviation in kW before truncation. The paper's
             is `0.1 * forecast`.
-        correlation: (H, H) or (..., H, H), of the underlying Gaussian. None is independence.
+        correlation: (H, H) or (..., H, H), of the underlying Gaussian, or what
+            `feeder.correlation(sparse=True)` returns. None is independence.
         generator: on the inputs' device, for repeatable draws.
     """
     mean, spread, noise = draw_noise(forecast, sigma, count, correlation, generator)
@@ -41,7 +43,7 @@ def draw_noise(
     forecast: TensorLike,
     sigma: TensorLike,
     count: int,
-    correlation: TensorLike | None,
+    correlation: TensorLike | SparseCorrelation | None,
     generator: torch.Generator | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The checked arguments of `truncated_gaussian`, for those of `sample_scenarios`."""
@@ -53,17 +55,25 @@ def draw_noise(
     if spread.shape[-1:] not in ((), (1,)):
         checks.as_tensor("sigma", spread, device, size=size)
     shapes = {"forecast": mean.shape[:-1], "sigma": spread.shape[:-1]}
-    factor = None
-    if correlation is not None:
+    factor, columns = None, size[0]
+    if isinstance(correlation, SparseCorrelation):
+        if (found := len(correlation._inverters)) != size[0]:
+            raise ValueError(
+                f"correlation is for {found} inverters, but the forecast has {size[0]}"
+            )
+        columns = len(correlation._noise)
+    elif correlation is not None:
         factor = _correlation_factor(
             checks.as_tensor("correlation", correlation, device, size=size)
         )
         shapes["correlation"] = factor.shape[:-2]
-    shape = (*checks.batch_shape(shapes), count, size[0])
+    shape = (*checks.batch_shape(shapes), count, columns)
     # Single-precision draws are several times faster, and the same for every input dtype.
     noise = torch.randn(shape, generator=generator, device=device, dtype=torch.float32).double()
     if factor is not None:
         noise = noise @ factor.mT
+    elif isinstance(correlation, SparseCorrelation):
+        noise = correlation._mix(noise)
     return mean, spread.expand_as(mean + spread), noise
 
 

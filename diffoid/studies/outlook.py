@@ -9,10 +9,11 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._defaults import PAPER_SIGMA
-from diffoid.data.correlation import error_correlation
+from diffoid.data.correlation import sampling_correlation
 from diffoid.data.history import History
 from diffoid.evaluation.policies import Prediction
 from diffoid.evaluation.steps import Steps, steps_of
+from diffoid.grid.distances import SparseCorrelation
 from diffoid.grid.feeder import Feeder
 from diffoid.risk.scenarios import sample_scenarios
 from diffoid.studies.arguments import check_history, sigma_columns
@@ -45,7 +46,7 @@ class GaussianOutlook:
 
     steps: Steps
     sigma: Tensor  # (T, H) in kW
-    correlation: Tensor
+    correlation: Tensor | SparseCorrelation
     rating: Tensor
     description: str
 
@@ -69,7 +70,7 @@ class GaussianOutlook:
         return cls(
             steps_of(forecast.pv.minimum(rating), forecast.load_p, forecast.load_q),
             sigma.to(device),
-            error_correlation(feeder, correlation_length).to(device),
+            sampling_correlation(feeder, correlation_length, device),
             rating,
             f"truncated Gaussian, σ {source}, correlation length {correlation_length:g} m",
         )

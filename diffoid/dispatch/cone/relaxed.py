@@ -185,6 +185,8 @@ def _require_expressible(system: System, circuit: Circuit, network: str) -> None
     for load in loads:
         if load.ports and (load.zip_p[1] or load.zip_q[1]):
             refuse(f"cannot express load {load.name!r}: a constant current is not linear in V")
+        if load.ports and not set(load.exponents or ()) <= {0, 2}:
+            refuse(f"cannot express load {load.name!r}: its voltage exponents are not 0 or 2")
     if len(system.limits) > 1:
         refuse(f"cannot keep a limit on the {system.limits[1].name}")
     if system.directions[:, 1:].any():
