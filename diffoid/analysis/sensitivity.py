@@ -14,7 +14,7 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._defaults import FURTHER_INPUTS, FURTHER_OUTPUTS, INPUTS, OUTPUTS
-from diffoid.analysis.sensitivity_ensemble import LinearisedEnsemble
+from diffoid.analysis.sensitivity_ensemble import Law, LinearisedEnsemble
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Controls, Planned
@@ -91,6 +91,7 @@ def sensitivities(
     pv: TensorLike | None = None,
     prices: Prices = None,
     capped: bool = False,
+    scenarios: TensorLike | None = None,
     **arguments: Any,
 ) -> Sensitivities:
     """For every instance of a batch (...), the Jacobian of `outputs` in `inputs`.
@@ -108,6 +109,9 @@ def sensitivities(
         pv: (..., M, H) fixed outcomes to use instead.
         prices: keywords of `Outcome.cost`.
         capped: stop the forecast and every draw at the inverter's rating, as the commands do.
+        scenarios: (..., S, H) to use in place of Gaussian draws, such as an ensemble's members.
+            They shift with the forecast and stretch about it with σ, as any scenarios of the loads
+            shift with the loads. They are the outcomes for the cost too, unless `pv` is given.
         arguments: further keywords of the layer, such as `c_R=2.0`.
     """
     outputs = _names("outputs", outputs, OUTPUTS + FURTHER_OUTPUTS)
@@ -121,9 +125,16 @@ def sensitivities(
     mean = checked.tensors["forecast"]
     with torch.no_grad():
         _, spread, noise = draw_noise(mean, sigma, count, correlation, generator)
+        if scenarios is not None:
+            spread = torch.where(spread > 0, spread, 1)
+            errors = (
+                checked_outcomes(scenarios, layer.feeder, mean.device, "scenarios")
+                - mean[..., None, :]
+            )
+            noise, count = errors / spread[..., None, :], errors.shape[-2]
         cap = layer.feeder.rating.to(mean.device) * (1 if capped else torch.inf)
         extra = {"sigma": (spread, 1), "noise": (noise, 2), "cap": (cap, 1)}
-        if "cost" in outputs and pv is None:
+        if "cost" in outputs and pv is None and scenarios is None:
             checks.require_count("draws", draws)
             later = draw_noise(mean, sigma, draws, correlation, generator)[2]
             extra["later_noise"] = (later, 2)
@@ -133,9 +144,10 @@ def sensitivities(
     if not math.prod(checked.batch):
         raise ValueError(f"the batch has the shape {checked.batch}, so there is nothing to analyse")
 
+    law = truncated_gaussian if scenarios is None else _shifted
     with torch.inference_mode(False), torch.enable_grad():
         chunks = checked.chunks(layer._chunk_size(checked))
-        parts = [_analyse(layer, chunk, outputs, inputs, prices) for chunk in chunks]
+        parts = [_analyse(layer, chunk, law, outputs, inputs, prices) for chunk in chunks]
     plan = layer._plan(checked, [part.solution for part in parts])
 
     def join(pieces: Iterable[Tensor]) -> Tensor:
@@ -159,6 +171,7 @@ class _Part:
 def _analyse(
     layer: OIDLayer,
     chunk: dict[str, Tensor],
+    law: Law,
     outputs: Sequence[str],
     inputs: Sequence[str],
     prices: Prices,
@@ -168,23 +181,27 @@ def _analyse(
     given |= {name: given[name].clone().requires_grad_() for name in inputs}
     leaves, cap = [given[name] for name in inputs], given["cap"][:, None]
     given["forecast"] = given["forecast"].clamp(max=given["cap"])
-    law = given["forecast"], given["sigma"]
-    given["scenarios"] = truncated_gaussian(*law, given["noise"]).clamp(max=cap)
+    moments, loads = (given["forecast"], given["sigma"]), [given["load_p"], given["load_q"]]
+    given["scenarios"] = law(*moments, given["noise"]).clamp(max=cap)
+    for at, name in enumerate(("load_p_scenarios", "load_q_scenarios")):
+        if name in given and law is _shifted:
+            given[name] = given[name] + (loads[at] - loads[at].detach())[:, None]
+            loads[at] = loads[at] if "pv" in given else given[name]
 
     def summarise(terms: Tensor, weight: Tensor, mass: Tensor) -> Ensemble:
         ensemble = Ensemble.of(terms, weight, mass)
         if terms is not given["scenarios"]:
             return ensemble
-        return LinearisedEnsemble.around(ensemble, *law, given["noise"], cap)
+        return LinearisedEnsemble.around(ensemble, law, *moments, given["noise"], cap)
 
     fields, statuses = layer._solve(given, summarise)
     values = fields | {"cost": torch.zeros_like(fields["objective"])}
     if "cost" in outputs:
         pv = given.get("pv")
         if pv is None:
-            pv = truncated_gaussian(*law, given["later_noise"]).clamp(max=cap)
+            pv = law(*moments, given.get("later_noise", given["noise"])).clamp(max=cap)
         policy = Planned(layer.feeder, Controls.of(Plan(status=statuses, **fields)))
-        scores = evaluate(policy, steps_of(pv, given["load_p"], given["load_q"]), prices)
+        scores = evaluate(policy, steps_of(pv, *loads), prices)
         values["cost"] = torch.where(scores.collapsed.any(1), torch.nan, scores.cost.mean(1))
 
     blocks = {}
@@ -198,6 +215,10 @@ def _analyse(
             blocks[output, name] = block.reshape(value.shape + leaf.shape[1:])
     detached = {name: value.detach() for name, value in fields.items()}
     return _Part((detached, statuses), values["cost"].detach(), blocks)
+
+
+def _shifted(mean: Tensor, spread: Tensor, noise: Tensor) -> Tensor:
+    return torch.addcmul(mean.unsqueeze(-2), spread.unsqueeze(-2), noise).clamp(min=0)
 
 
 def _row(column: Tensor, leaves: list[Tensor]) -> Sequence[Tensor]:
@@ -215,9 +236,11 @@ def _names(argument: str, names: Iterable[str], choices: Sequence[str]) -> list[
     return chosen
 
 
-def checked_outcomes(pv: TensorLike, feeder: Feeder, device: torch.device) -> Tensor:
-    size = len(feeder.inverter_names)
-    outcomes = checks.as_tensor("pv", pv, device, size=(size, "inverter"), minimum=0.0)
+def checked_outcomes(
+    pv: TensorLike, feeder: Feeder, device: torch.device, name: str = "pv"
+) -> Tensor:
+    size, least = len(feeder.inverter_names), 0.0 if name == "pv" else None
+    outcomes = checks.as_tensor(name, pv, device, size=(size, "inverter"), minimum=least)
     if outcomes.ndim < 2:
-        raise ValueError(f"pv has shape {tuple(outcomes.shape)}, not (..., M, {size})")
+        raise ValueError(f"{name} has shape {tuple(outcomes.shape)}, not (..., M, {size})")
     return outcomes

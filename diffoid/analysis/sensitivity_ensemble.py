@@ -1,20 +1,24 @@
 """Scenarios whose backward pass touches the tail alone, for when it has to run many times."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from diffoid.risk.ensemble import Ensemble, gather_scenarios
-from diffoid.risk.scenarios import truncated_gaussian
 from diffoid.risk.tail import Widths
+
+Law: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""From the forecast, σ and noise to scenarios, as `truncated_gaussian` is."""
 
 
 @dataclass
 class LinearisedEnsemble(Ensemble):
     """The statistics are differentiated once, and the tail is drawn again from its noise."""
 
+    law: Law
     forecast: Tensor  # (B, H)
     sigma: Tensor  # (B, H)
     noise: Tensor  # (B, S, H)
@@ -22,9 +26,15 @@ class LinearisedEnsemble(Ensemble):
 
     @classmethod
     def around(
-        cls, ensemble: Ensemble, forecast: Tensor, sigma: Tensor, noise: Tensor, cap: Tensor
+        cls,
+        ensemble: Ensemble,
+        law: Law,
+        forecast: Tensor,
+        sigma: Tensor,
+        noise: Tensor,
+        cap: Tensor,
     ) -> "LinearisedEnsemble":
-        """`ensemble` holds the capped `truncated_gaussian` of the others, with its graph."""
+        """`ensemble` holds the capped `law` of the others, with its graph."""
         causes = [cause for cause in (forecast, sigma, ensemble.weight) if cause.requires_grad]
         inner, outer, top = (
             _linearise(statistic, causes)
@@ -38,6 +48,7 @@ class LinearisedEnsemble(Ensemble):
             top=top,
             total=ensemble.total,
             anchor=top,
+            law=law,
             forecast=forecast,
             sigma=sigma,
             noise=noise,
@@ -48,7 +59,7 @@ class LinearisedEnsemble(Ensemble):
         if not (self.forecast.requires_grad or self.sigma.requires_grad):
             return super().pick(rows)
         noise = gather_scenarios(self.noise, rows).mT
-        drawn = truncated_gaussian(self.forecast, self.sigma, noise)
+        drawn = self.law(self.forecast, self.sigma, noise)
         return drawn.clamp(max=self.cap).mT.contiguous()
 
 

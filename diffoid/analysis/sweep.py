@@ -31,6 +31,7 @@ def sweep(
     *,
     grid: Mapping[str, Sequence[float] | np.ndarray | Tensor],
     prices: Prices = None,
+    loads: tuple[TensorLike, TensorLike] | None = None,
     **arguments: Any,
 ) -> pd.DataFrame:
     """Solve a batch (...) at every point of a grid of weights, and simulate each plan.
@@ -39,6 +40,7 @@ def sweep(
         pv: (..., M, H) the outcomes to simulate, the same at every point.
         grid: the values of each weight to vary, such as `{"c_R": [1, 2, 4], "beta": [0.9, 0.95]}`.
         prices: keywords of `Outcome.cost`.
+        loads: the active and the reactive loads (..., M, L) of the outcomes, if they vary too.
         arguments: further keywords of the layer, which stay fixed.
 
     Returns:
@@ -61,8 +63,19 @@ def sweep(
     }
     sun = checked_outcomes(pv, layer.feeder, inputs.device)
     batch = checks.batch_shape({"the plans": inputs.batch, "pv": sun.shape[:-2]})
-    loads = (checks.flatten_batch(inputs.tensors[name], batch, 1) for name in ("load_p", "load_q"))
-    steps, prices = steps_of(checks.flatten_batch(sun, batch, 2), *loads), all_prices(prices)
+    real = [inputs.tensors[name].unsqueeze(-2) for name in ("load_p", "load_q")]
+    if loads is not None:
+        size = len(layer.feeder.load_names), "load"
+        real = [checks.as_tensor("loads", load, inputs.device, size=size) for load in loads]
+        checks.batch_shape(
+            {
+                "pv": sun.shape[:-1],
+                "loads": real[0].shape[:-1],
+                "their reactive part": real[1].shape[:-1],
+            }
+        )
+    steps = steps_of(*(checks.flatten_batch(power, batch, 2) for power in (sun, *real)))
+    prices = all_prices(prices)
     plans, rows = layer(**given, **varied, **arguments), []
     everyone = torch.ones(batch, dtype=torch.bool, device=inputs.device)
     for index in range(len(points)):

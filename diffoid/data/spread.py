@@ -13,6 +13,7 @@ from diffoid.data.tables.table import warn
 from diffoid.grid.readers.common import some
 
 _TAIL = 0.003  # the paper truncates its errors at the 0.3th and 99.7th percentiles
+_MEDIAN = np.array([0.5])
 _CROSSING = (
     0.02  # of a device's largest value: rounding may leave its quantiles so far out of order
 )
@@ -38,13 +39,15 @@ class Spread:
             return f"an ensemble of {self.values.shape[1]} members"
         return "the quantiles " + ", ".join(f"p{100 * level:g}" for level in self.levels.tolist())
 
-    def quantiles_at(self, noise: Tensor) -> Tensor:
-        """(T, S, N) in kW: the values that standard normal `noise` (T, S, N) stands for.
+    def scenarios(self, noise: Tensor) -> Tensor:
+        """(T, S, N) in kW: the members in turn, or the quantiles at standard normal `noise`.
 
-        They are piecewise linear in the noise, so each given quantile is met, each side keeps its
-        own width, and the outer pieces go on as Gaussian tails to the paper's truncation.
+        The latter are piecewise linear in the noise, so each given quantile is met, each side
+        keeps its own width, and the outer pieces go on as Gaussian tails to the paper's truncation.
         """
-        assert self.levels is not None
+        if self.levels is None:
+            turn = torch.arange(noise.shape[1], device=noise.device) % self.values.shape[1]
+            return self.values.to(noise)[:, turn]
         knots = torch.special.ndtri(self.levels).to(noise)
         reach = -float(ndtri(_TAIL))
         noise = noise.clamp(min(-reach, float(knots[0])), max(reach, float(knots[-1])))
@@ -82,42 +85,46 @@ def centre_and_spread(powers: Powers) -> tuple[np.ndarray, Spread | None]:
 
 def _from_quantiles(powers: Powers, devices: list[dict]) -> tuple[np.ndarray, Spread | None]:
     """Devices with different levels get those of all, on their own curves."""
-    centres, curves, reversed_in = [], [], None
-    for columns in devices:
-        own = {level: column for level, column in columns.items() if level is not None}
-        series = powers.series[next(iter(columns.values()))][0]
-        if len(own) < 2 and None in columns:
-            own.setdefault(0.5, columns[None])
-        if len(own) < 2 and 0.5 not in own:
-            raise ValueError(
-                f"{series.places.source}: {series.label!r} is one quantile, which gives no spread; "
-                "add another, such as the median (p50)"
-            )
-        order = sorted(own)
-        knots, values = (
-            np.clip(order, _TAIL / 10, 1 - _TAIL / 10),
-            powers.values[:, [own[q] for q in order]],
-        )
-        rises, slack = np.diff(values), _CROSSING * np.abs(values).max()
-        if rises.max(initial=0) <= 0 and rises.any():  # P90 as what is exceeded 9 times in 10
-            knots, reversed_in = np.round(1 - knots[::-1], 9), series.places.source
-        elif (rises < -slack).any():
-            step, at = np.argwhere(rises < -slack)[0]
-            problem = f"p{100 * order[at + 1]:g} is below p{100 * order[at]:g}; quantiles must rise"
-            raise ValueError(powers.message(step, own[order[at + 1]], problem))
-        curves.append((knots, np.sort(values)))
-        centres.append(None if None not in columns else powers.values[:, columns[None]])
-    if reversed_in:
-        warn(f"{reversed_in}: the quantiles fall, so p90 is read as what is exceeded 9 times in 10")
+    curves = [_curve(powers, columns) for columns in devices]
     levels = np.unique(np.concatenate([knots for knots, _ in curves]))
-    centre = [
-        _along(*curve, np.array([0.5]))[:, 0] if plain is None else plain
-        for plain, curve in zip(centres, curves, strict=True)
+    centres = [
+        powers.values[:, columns[None]] if None in columns else _along(*curve, _MEDIAN)[:, 0]
+        for columns, curve in zip(devices, curves, strict=True)
     ]
     if len(levels) < 2:
-        return np.stack(centre, axis=1), None
+        return np.stack(centres, axis=1), None
     values = np.stack([_along(*curve, levels) for curve in curves], axis=2)
-    return np.stack(centre, axis=1), Spread(torch.from_numpy(values), torch.from_numpy(levels))
+    return np.stack(centres, axis=1), Spread(torch.from_numpy(values), torch.from_numpy(levels))
+
+
+def _curve(powers: Powers, columns: dict) -> tuple[np.ndarray, np.ndarray]:
+    """One device's levels and its (T, levels) quantiles. `columns` has each level's, or None's."""
+    own = {level: column for level, column in columns.items() if level is not None}
+    series = powers.series[next(iter(columns.values()))][0]
+    if None in columns and 0.5 not in own:  # the plain column is the median, if it can be
+        with_plain = dict(sorted((own | {0.5: columns[None]}).items()))
+        rises = np.diff(powers.values[:, [*with_plain.values()]])
+        own = with_plain if len(own) < 2 or (rises >= 0).all() or (rises <= 0).all() else own
+    if len(own) < 2 and 0.5 not in own:
+        raise ValueError(
+            f"{series.places.source}: {series.label!r} is one quantile, which gives no spread; "
+            "add another, such as the median (p50)"
+        )
+    order = sorted(own)
+    knots = np.clip(order, _TAIL / 10, 1 - _TAIL / 10)
+    values = powers.values[:, [own[level] for level in order]]
+    rises = np.diff(values)
+    if rises.max(initial=0) <= 0 and rises.any():
+        knots = np.round(1 - knots[::-1], 9)
+        warn(
+            f"{series.places.source}: the quantiles fall, so p90 is read as the value that is "
+            "exceeded 9 times in 10"
+        )
+    elif (crossed := rises < -_CROSSING * np.abs(values).max()).any():
+        step, at = np.argwhere(crossed)[0]
+        problem = f"p{100 * order[at + 1]:g} is below p{100 * order[at]:g}; quantiles must rise"
+        raise ValueError(powers.message(step, own[order[at + 1]], problem))
+    return knots, np.sort(values)
 
 
 def _along(knots: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -126,4 +133,4 @@ def _along(knots: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.ndar
         return values.repeat(len(levels), axis=1)
     curve = Spread(torch.from_numpy(values[..., None]), torch.from_numpy(knots))
     noise = torch.special.ndtri(torch.from_numpy(levels)).expand(len(values), -1)
-    return curve.quantiles_at(noise[..., None])[..., 0].numpy()
+    return curve.scenarios(noise[..., None])[..., 0].numpy()

@@ -12,6 +12,7 @@ from diffoid.report import text
 from diffoid.report.files import write_csv
 from diffoid.report.html import render_page
 from diffoid.report.plots import dispatch as plots
+from diffoid.report.plots.figures import numbered_names
 from diffoid.studies.dispatch import DispatchStudy
 
 _DECIMALS = 6
@@ -58,6 +59,7 @@ def _failures(study: DispatchStudy) -> pd.DataFrame:
 def _headline(study: DispatchStudy) -> str:
     steps, hours = study.steps, study.step_hours
     words = f"{len(steps):,} step{'s' * (len(steps) != 1)} of {60 * hours:g} minutes. "
+    words += f"The voltage limits are {_limits(study)}. "
     if failed := len(_failures(study)):
         words += f"No plan was found for {failed:,} of them. "
     if called := len(_called(study)):
@@ -69,6 +71,10 @@ def _headline(study: DispatchStudy) -> str:
         )
     else:
         words += "No inverter is called on."
+    if members := study.settings["members"]:
+        words += (
+            f" The risks are shares of the same {members:,} members that the plans were made for."
+        )
     # Said up front, since β = 0.95 is easily taken for a promise of 5%.
     if (worst := steps.overvoltage_risk[steps.status == "solved"].max()) > _NOTABLE_RISK:
         words += (
@@ -76,6 +82,17 @@ def _headline(study: DispatchStudy) -> str:
             "to lower it, raise --risk-weight."
         )
     return words
+
+
+def _limits(study: DispatchStudy) -> str:
+    supplied = study.feeder.v_min.numpy() > 0
+    lower, upper = (
+        "–".join(dict.fromkeys(f"{limit:.4g}" for limit in (limits.min(), limits.max())))
+        for limits in (
+            x.numpy()[supplied | ~supplied.any()] for x in (study.feeder.v_min, study.feeder.v_max)
+        )
+    )
+    return f"{lower} and {upper} pu" + ", by bus" * ("–" in lower + upper)
 
 
 def _comparison(study: DispatchStudy) -> tuple[list[str], list[list[str]]]:
@@ -128,8 +145,20 @@ def _page(study: DispatchStudy, sources: Mapping[str, str], notes: Sequence[str]
         at_stake=len(at_stake),
         called=_called(study),
         most=_MAX_ROWS,
-        inputs=_inputs(study, sources),
+        inputs=_inputs(study, sources) | _key(study),
+        is_tuned=not sources["weights"].startswith("from the paper"),
     )
+
+
+def _key(study: DispatchStudy) -> dict[str, str]:
+    """The names that the plots show as numbers, since no installed font has their letters."""
+    names = {"Inverters": study.feeder.inverter_names, "Buses": study.feeder.bus_names}
+    return {
+        f"{kind} in the plots": ", ".join(numbered)
+        for kind in names
+        if (numbered := numbered_names(names[kind]))
+        and (kind != "Buses" or len(names[kind]) <= plots.MAX_NAMES)
+    }
 
 
 def _inputs(study: DispatchStudy, sources: Mapping[str, str]) -> dict[str, str]:
@@ -137,6 +166,9 @@ def _inputs(study: DispatchStudy, sources: Mapping[str, str]) -> dict[str, str]:
     values = ", ".join(f"{name} = {settings['weights'][name]:.4g}" for name in PAPER_WEIGHTS)
     if "surplus_weights" in settings["weights"]:
         values += ", and a surplus weight for each inverter"
+    samples = "{scenarios:,} to plan, and {draws:,} others to simulate; seed {seed}"
+    if settings["members"]:
+        samples = "the {members:,} members, to plan and to simulate"
     return {
         "Forecast": sources["forecast"],
         "Feeder": f"{sources['feeder']}: {len(feeder.bus_names)} buses, "
@@ -144,6 +176,5 @@ def _inputs(study: DispatchStudy, sources: Mapping[str, str]) -> dict[str, str]:
         f"{len(feeder.load_names)} loads",
         "Weights": f"{sources['weights']}: {values}",
         "Forecast error": settings["forecast_error"],
-        "Samples for each step": "{scenarios:,} to plan, and {draws:,} others to simulate; "
-        "seed {seed}".format(**settings),
+        "Samples for each step": samples.format(**settings),
     }

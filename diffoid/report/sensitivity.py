@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from diffoid.report.files import write_csv
-from diffoid.report.plots.figures import save_figure
+from diffoid.report.plots.figures import numbered_names, save_figure
 from diffoid.report.plots.sensitivity import jacobian_figure, limits_figure, sweep_figure
 from diffoid.report.text import format_table
 from diffoid.studies.sensitivity import SensitivityStudy
@@ -39,5 +39,12 @@ def warn(study: SensitivityStudy) -> None:
         warnings.warn(
             f"{len(failed)} of {len(study.labels)} steps have no plan, and so no derivatives; "
             f"the first is {failed[0]}",
+            stacklevel=1,
+        )
+    feeder = study.sensitivities.feeder
+    if numbered := numbered_names(feeder.inverter_names) or numbered_names(feeder.bus_names):
+        warnings.warn(
+            "no installed font has the letters of some names, so the plots show their places in "
+            f"the feeder, as in {numbered[0]}; install one such as Noto Sans CJK to see the names",
             stacklevel=1,
         )

@@ -21,7 +21,7 @@ from diffoid.evaluation.steps import Steps, row_numbers, steps_of
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.weights import all_weights
 from diffoid.studies.arguments import Device, check_samples, usable_device
-from diffoid.studies.outlook import GaussianOutlook, Outlook
+from diffoid.studies.outlook import Outlook, SpreadOutlook, outlook_of
 
 _BLOCK_VALUES = 2_000_000  # of the samples that are held at one time
 _OTHER_STREAM = 0x9E3779B9  # so that the plans are judged on draws that they have not seen
@@ -44,7 +44,8 @@ class DispatchStudy:
             Both come without control too, in columns that end in `_no_control`.
         hardest: the number of the step that most needs its plan.
         time, step_hours: of the steps, as in `History`.
-        settings: the `weights`, `forecast_error`, `scenarios`, `draws` and `seed`.
+        settings: the `weights`, `forecast_error`, `scenarios`, `draws` and `seed`; and
+            the number of `members`, if an ensemble gives all the scenarios and all the draws.
     """
 
     setpoints: pd.DataFrame
@@ -73,15 +74,16 @@ def run_dispatch(
     """Plan each step of a forecast, and simulate the risk that remains, as `diffoid dispatch` does.
 
     Args:
-        forecast: from `read_history`; its `pv` is the forecast.
+        forecast: from `read_history`; its `pv` is the forecast, and any ensemble or quantiles in
+            it give the scenarios.
         weights: the layer's, as from `load_weights`. By default the paper's.
-        sigma: the forecast's error as a share of it. By default the file's σ, or else 0.1.
+        sigma: the forecast's error as a share of it. By default the file's spread, or 0.1.
         correlation_length: in metres; see `Feeder.correlation`.
         scenarios, draws: the samples that plan each step, and the others that test each plan.
     """
     layer = OIDLayer(feeder, on_failure="mask")
     device = usable_device(device)
-    outlook = GaussianOutlook.of_file(feeder, forecast, sigma, correlation_length, device)
+    outlook = outlook_of(feeder, forecast, sigma, correlation_length, device)
     return plan_and_test(layer, forecast, outlook, weights, scenarios, draws, seed, progress)
 
 
@@ -108,7 +110,10 @@ def plan_and_test(
         for suffix, result in (("", after), ("_no_control", before))
         for name in ("at_forecast", "highest_draw")
     }
-    settings = {"weights": weights, "forecast_error": outlook.description}
+    members = None
+    if isinstance(outlook, SpreadOutlook):
+        members, scenarios, draws = outlook.members, outlook.count(scenarios), outlook.count(draws)
+    settings = {"members": members, "weights": weights, "forecast_error": outlook.description}
     return DispatchStudy(
         setpoints=_setpoints(feeder, labels, controls, forecast.pv),
         steps=_steps(labels, controls, before, after),

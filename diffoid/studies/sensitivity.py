@@ -19,7 +19,7 @@ from diffoid.evaluation.steps import row_numbers, steps_of
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.weights import all_weights
 from diffoid.studies.arguments import Device, check_samples, usable_device
-from diffoid.studies.outlook import GaussianOutlook
+from diffoid.studies.outlook import GaussianOutlook, SpreadOutlook, outlook_of
 
 _MAX_DERIVATIVES = 20_000_000
 
@@ -65,13 +65,14 @@ def run_sensitivity(
         c_R, beta: the values to sweep.
     """
     layer, device = OIDLayer(feeder, on_failure="mask"), usable_device(device)
+    outlook: GaussianOutlook | SpreadOutlook
     if forecast is None:
         day = paper_day(feeder)
         times = [f"{hour - 1:02}:00" for hour in day.hours]
         steps = steps_of(day.forecast, day.load_p, day.load_q)
         outlook = GaussianOutlook.around(feeder, steps, sigma, correlation_length, device)
     else:
-        outlook = GaussianOutlook.of_file(feeder, forecast, sigma, correlation_length, device)
+        outlook = outlook_of(feeder, forecast, sigma, correlation_length, device)
         times = time_labels(forecast.time)
     steps = outlook.steps
     _check_size(feeder, len(steps), outputs, inputs)
@@ -81,33 +82,28 @@ def run_sensitivity(
         for name, value in all_weights(layer, weights).items()
     }
 
+    rows, same_draws = row_numbers(steps), torch.Generator(device).manual_seed(seed)
+    planned, drawn = (outlook.draw(rows, count, same_draws) for count in (scenarios, draws))
+    generator = torch.Generator(device).manual_seed(seed)
+    if isinstance(outlook, SpreadOutlook):
+        law: dict[str, Any] = outlook.draw_unbounded(rows, scenarios, generator)
+        law["sigma"] = (law["scenarios"] - steps.pv[:, None]).square().mean(1).sqrt()
+    else:
+        law = {"forecast": steps.pv, "sigma": outlook.sigma, "correlation": outlook.correlation}
+        law |= {"count": scenarios, "draws": draws, "generator": generator}
+    known: dict[str, Any] = {"load_p": steps.load_p, "load_q": steps.load_q}
     result = sensitivities(
-        layer,
-        steps.pv,
-        outlook.sigma,
-        steps.load_p,
-        steps.load_q,
-        outputs=outputs,
-        inputs=inputs,
-        count=scenarios,
-        draws=draws,
-        correlation=outlook.correlation,
-        generator=torch.Generator(device).manual_seed(seed),
-        capped=True,
-        **given,
+        layer, outputs=outputs, inputs=inputs, capped=True, **law, **known, **given
     )
-    same_draws = torch.Generator(device).manual_seed(seed)
-    planned, pv = (
-        outlook.draw(row_numbers(steps), count, same_draws)["scenarios"]
-        for count in (scenarios, draws)
-    )
+    if "load_p_scenarios" in drawn:
+        known["loads"] = drawn["load_p_scenarios"], drawn["load_q_scenarios"]
     grid = {"c_R": sorted(set(c_R)), "beta": sorted(set(beta))}
     fixed = {name: value for name, value in given.items() if name not in grid}
     jacobian = result.to_frame()
     jacobian.insert(0, "timestamp", pd.Categorical(times)[jacobian.pop("instance").to_numpy()])
     return SensitivityStudy(
         jacobian=jacobian,
-        sweep=sweep(layer, steps.pv, planned, steps.load_p, steps.load_q, pv, grid=grid, **fixed),
+        sweep=sweep(layer, pv=drawn["scenarios"], grid=grid, **planned, **known, **fixed),
         limits=_limits(result, times),
         sensitivities=result,
         labels=times,

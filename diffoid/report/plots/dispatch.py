@@ -72,7 +72,9 @@ class _StepColumns:
 
 def profile_figure(study: DispatchStudy) -> Figure:
     profile = study.profile.assign(
-        lower=study.feeder.v_min.numpy(), upper=study.feeder.v_max.numpy()
+        lower=study.feeder.v_min.numpy(),
+        upper=study.feeder.v_max.numpy(),
+        number=range(1, len(study.profile) + 1),
     )
     profile = profile.dropna(subset="at_forecast_no_control")
     profile = profile.sort_values("at_forecast_no_control", kind="stable")
@@ -88,7 +90,7 @@ def profile_figure(study: DispatchStudy) -> Figure:
     if _is_near(profile.filter(like="at_forecast").min(axis=1), profile.lower):
         axes.step(places, profile.lower, where="mid", **_LIMIT)
     if few:
-        names = [plot_label(bus, 16) for bus in profile.index]
+        names = [plot_label(bus, 16, number=number) for bus, number in profile.number.items()]
         axes.set_xticks(places, names, rotation=90, fontsize=8)
     axes.set(xlabel="buses, in order of their voltage without control", ylabel="voltage (pu)")
     return _finish(figure, axes)
@@ -149,7 +151,9 @@ def heat_map(study: DispatchStudy, column: str, title: str) -> Figure:
         vmax=values.max() or 1,
     )
     figure.colorbar(mesh, ax=axes, label=title, pad=0.015).ax.set_ylim(bottom=0)
-    names = [plot_label(study.feeder.inverter_names[inverter]) for inverter in shown]
+    names = [
+        plot_label(study.feeder.inverter_names[inverter], number=inverter + 1) for inverter in shown
+    ]
     axes.set_yticks(range(len(shown)), names, fontsize=8)
     axes.set_ylim(rows[-1], rows[0])
     columns.shade_failures(axes)

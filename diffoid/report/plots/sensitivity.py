@@ -9,7 +9,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from diffoid.analysis.sensitivity import Sensitivities, labels
-from diffoid.report.plots.figures import new_figure, plot_label
+from diffoid.grid.feeder import Feeder
+from diffoid.report.plots.figures import BLUE, new_figure, plot_label
 
 _UNITS = {
     **dict.fromkeys(("presumed", "curtailment", "losses", "cvar"), "kW"),
@@ -17,42 +18,64 @@ _UNITS = {
     **dict.fromkeys(("reactive", "load_q"), "kvar"),
     "voltage": "pu",
 }
+_DETAILED = (("curtailment", "forecast"), ("reactive", "forecast"), ("voltage", "forecast"))
+_ROUNDING = 1e-7
 
 
 def jacobian_figure(result: Sensitivities, steps: Sequence[str]) -> Figure:
-    """Each block of the Jacobian, at the step that takes most control."""
+    """At the step that takes most control: each block's largest derivative, and a few in full."""
     plan, feeder = result.plan, result.feeder
     step = int(((plan.curtailment + plan.reactive.abs()).sum(1) + plan.solved).argmax())
-    outputs = list(result.jacobian)
-    inputs = list(result.jacobian[outputs[0]])
-    heights, widths = (
-        [2.0 if len(labels(feeder, name)) > 1 else 1.1 for name in names]
-        for names in (outputs, inputs)
-    )
-    figure = new_figure(max(6.0, 1.0 + 1.15 * sum(widths)), 1.0 + sum(heights))
-    grid = figure.subplots(
-        len(outputs), len(inputs), squeeze=False, height_ratios=heights, width_ratios=widths
-    )
-    for (row, column), axes in np.ndenumerate(grid):
-        output, name = outputs[row], inputs[column]
-        rows, columns = labels(feeder, output), labels(feeder, name)
-        block = result.jacobian[output][name][step].cpu().numpy().reshape(len(rows), len(columns))
-        reach = float(np.abs(np.nan_to_num(block)).max())
-        shown = max(reach, 1e-7)  # what is smaller is rounding
-        axes.imshow(block, cmap="RdBu_r", vmin=-shown, vmax=shown, aspect="auto")
-        scale = f"{block.item():.3g}" if block.size == 1 else f"±{reach:.2g}"
-        axes.set_title(scale if reach >= 1e-7 else "0", fontsize=8, pad=2)
-        _name_ticks(axes.yaxis, rows if column == 0 else (), 5)
-        _name_ticks(axes.xaxis, columns if row == len(outputs) - 1 else (), 4)
-        if column == 0:
-            axes.set_ylabel(_with_unit(output))
-        if row == len(outputs) - 1:
-            axes.set_xlabel(_with_unit(name))
-    figure.suptitle(
-        f"Derivatives at {steps[step]}: red rises and blue falls,\neach panel to the scale above it"
-    )
-    figure.align_labels()
+    blocks = {
+        (output, name): block[step].cpu().numpy().reshape(len(labels(feeder, output)), -1)
+        for output, row in result.jacobian.items()
+        for name, block in row.items()
+    }
+    outputs, inputs = (list(dict.fromkeys(names)) for names in zip(*blocks, strict=True))
+    detailed = [key for key in (*_DETAILED, *blocks) if key in blocks and blocks[key].size > 1]
+    detailed = [key for key in dict.fromkeys(detailed) if abs(_largest(blocks[key])) > 0][:3]
+    heights = [1.2 + 0.42 * len(outputs), *[3.8] * bool(detailed)]
+    figure = new_figure(max(6.0, 2 + 1.1 * len(inputs), 4.0 * len(detailed)), sum(heights))
+    parts = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+
+    axes = parts[0].subplots()
+    largest = np.array([_largest(block) for block in blocks.values()]).reshape(len(outputs), -1)
+    axes.pcolormesh(np.sign(largest), cmap="RdBu_r", vmin=-4, vmax=4, edgecolor="white")
+    for (row, column), value in np.ndenumerate(largest):
+        text = "n/a" if np.isnan(value) else f"{value:+.3g}".replace("-", "−") if value else "0"
+        axes.text(column + 0.5, row + 0.5, text, ha="center", va="center")
+    axes.set_xticks(np.arange(len(inputs)) + 0.5, [_with_unit(n, "\n") for n in inputs])
+    axes.set_yticks(np.arange(len(outputs)) + 0.5, [_with_unit(n, " ") for n in outputs])
+    axes.set(ylim=(len(outputs), 0), frame_on=False)
+    axes.tick_params(length=0)
+    axes.set_title(f"The largest derivative of each output in each input, at {steps[step]}")
+    if detailed:
+        panels = parts[1].subplots(1, len(detailed), squeeze=False)[0]
+        for axes, key in zip(panels, detailed, strict=True):
+            _draw_block(axes, feeder, *key, blocks[key])
     return figure
+
+
+def _largest(block: np.ndarray) -> float:
+    value = float(block.flat[np.abs(block).argmax()])
+    return 0.0 if abs(value) < _ROUNDING else value
+
+
+def _draw_block(axes: Axes, feeder: Feeder, output: str, name: str, block: np.ndarray) -> None:
+    rows, columns = labels(feeder, output), labels(feeder, name)
+    unit = f"{_UNITS.get(output, 'change')} for each {_UNITS.get(name, 'unit')}"
+    axes.set_title(f"{output} in {name}")
+    if min(block.shape) > 1:
+        reach = abs(_largest(block))
+        image = axes.imshow(block, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+        axes.figure.colorbar(image, label=unit)
+        _name_ticks(axes.yaxis, rows, range(len(rows)), 20)
+        axes.set_xlabel(f"{name} at")
+    else:
+        axes.stairs(block.ravel(), np.arange(block.size + 1) - 0.5, fill=True, color=BLUE)
+        axes.set_ylabel(unit)
+    along = columns if len(columns) > 1 else rows
+    _name_ticks(axes.xaxis, along, range(len(along)), 20, rotation=90)
 
 
 def sweep_figure(table: pd.DataFrame) -> Figure:
@@ -98,20 +121,37 @@ def limits_figure(result: Sensitivities, steps: Sequence[str]) -> Figure:
         axes.text(0.5, 0.5, "no limit binds", ha="center", transform=axes.transAxes)
         axes.set_axis_off()
         return figure
-    image = axes.imshow(price[:, buses].T, cmap="Oranges", vmin=0, aspect="auto")
+    # A step runs from its time to the next, so each time stands at the left edge of its column.
+    extent = 0, len(steps), len(buses) - 0.5, -0.5
+    image = axes.imshow(price[:, buses].T, cmap="Oranges", vmin=0, aspect="auto", extent=extent)
     figure.colorbar(image, label="objective per hour")
-    _name_ticks(axes.yaxis, [result.feeder.bus_names[bus] for bus in buses], len(buses))
-    _name_ticks(axes.xaxis, [step.replace(" ", "\n") for step in steps], 8)
+    _name_ticks(axes.yaxis, result.feeder.bus_names, buses, len(buses))
+    strides = (1, 2, 3, 4, 6, 12, 24, 48, 96, -(-len(steps) // 8))
+    ticks = range(0, len(steps), next(n for n in strides if len(steps) <= 16 * n))
+    dates, clocks = zip(*(steps[at].rpartition(" ")[::2] for at in ticks), strict=True)
+    dated = zip(clocks, dates, ("", *dates), strict=False)
+    if len(set(dates)) > 8:
+        axes.set_xticks(ticks, [steps[at][:16] for at in ticks], fontsize=8, rotation=90)
+    else:
+        texts = [clock[:5] + f"\n{date}" * (date != before) for clock, date, before in dated]
+        axes.set_xticks(ticks, texts, fontsize=8)
+    axes.set_xticks(range(len(steps) + 1) if len(steps) <= 100 else [], minor=True)
     axes.set_ylabel("buses where a limit binds")
     return figure
 
 
-def _with_unit(name: str) -> str:
-    return f"{name} ({_UNITS[name]})" if name in _UNITS else name
+def _with_unit(name: str, gap: str) -> str:
+    return f"{name}{gap}({_UNITS[name]})" if name in _UNITS else name
 
 
-def _name_ticks(axis: Axis, names: Sequence[str], most: int) -> None:
-    spaced = np.unique(np.linspace(0, len(names) - 1, min(most, len(names))).round().astype(int))
-    places = [place for place in spaced if names[place]]
-    texts = ["\n".join(map(plot_label, names[place].split("\n"))) for place in places]
-    axis.set_ticks(places, texts, fontsize=8)
+def _name_ticks(
+    axis: Axis,
+    names: Sequence[str],
+    shown: Sequence[int] | np.ndarray,
+    most: int,
+    rotation: int = 0,
+) -> None:
+    """The axis counts the entries of `shown`, which are indices into `names`."""
+    places = range(0, len(shown), -(-len(shown) // most))
+    texts = [plot_label(names[shown[at]], 16, number=shown[at] + 1) for at in places]
+    axis.set_ticks(places, texts, fontsize=8, rotation=rotation)
