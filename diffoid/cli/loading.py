@@ -30,7 +30,7 @@ def load_feeder(args: argparse.Namespace) -> Feeder:
         for name in given(args, "v_min", "v_max", "add_inverters"):
             raise ValueError(f"--{name.replace('_', '-')} needs --feeder FILE")
         return Feeder.fishbone().with_regions(**limits) if limits else Feeder.fishbone()
-    feeder = diffoid.read_feeder(args.feeder, **limits)
+    feeder = diffoid.read_feeder(args.feeder, **limits, **given(args, "regulators"))
     if args.add_inverters is not None:
         names = None if args.at is None else [n.strip() for n in args.at.split(",") if n.strip()]
         feeder = feeder.with_inverters(args.add_inverters, at=names)

@@ -52,6 +52,11 @@ def add_feeder_options(parser: argparse.ArgumentParser) -> None:
         "--v-max", type=positive, metavar="PU", help="upper voltage limit (default: the file's)"
     )
     group.add_argument(
+        "--regulators",
+        choices=("frozen", "live"),
+        help="whether the file's controls move its taps and capacitors (default: frozen)",
+    )
+    group.add_argument(
         "--min-power-factor",
         type=_power_factor,
         metavar="PF",

@@ -1,5 +1,6 @@
 """Optimal inverter dispatch as a torch module."""
 
+import copy
 import math
 from collections.abc import Collection, Mapping
 from numbers import Real
@@ -20,9 +21,10 @@ from diffoid.dispatch.margins.overloads import warn_of_overload
 from diffoid.dispatch.margins.passes import solve_with_margins, without_ratings
 from diffoid.dispatch.margins.readings import Gauge
 from diffoid.dispatch.margins.scenarios import JointScenarios
+from diffoid.dispatch.margins.taps import TapSearch
 from diffoid.dispatch.margins.voltage_risk import solve_voltage_risk
 from diffoid.dispatch.plan import Plan
-from diffoid.dispatch.problem import Backend
+from diffoid.dispatch.problem import Backend, Solution, Status
 from diffoid.dispatch.replay import check_plan
 from diffoid.dispatch.system import System
 from diffoid.grid.feeder import Feeder
@@ -103,6 +105,7 @@ class OIDLayer(torch.nn.Module):
         self._extended = extension is not None
         self._warned: set[str] = set()  # which shallow copies share
         self._systems: dict[tuple[torch.device, bool, bool], System] = {}
+        self._prepared: dict[Feeder, tuple[dict, Backend]] = {}  # for other taps, the latest last
         self._parameter_shapes: Mapping[str, tuple[int, ...]] = {}
         self._solver: Backend = InteriorPointBackend()
         if self.backend == "cvxpylayers":
@@ -168,7 +171,7 @@ class OIDLayer(torch.nn.Module):
         return ", ".join([repr(self.feeder), *(f"{n}={getattr(self, n)!r}" for n in names)])
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_systems": {}}
+        return super().__getstate__() | {"_systems": {}, "_prepared": {}}
 
     def _inputs(
         self, arguments: Mapping[str, Any], parameters: Mapping[str, TensorLike] | None
@@ -208,12 +211,45 @@ class OIDLayer(torch.nn.Module):
     def _solve(
         self, given: dict[str, Tensor], summarise: Summarise = Ensemble.of
     ) -> tuple[dict[str, Tensor], list[str]]:
+        if not self.feeder._settler.live:
+            return self._solve_frozen(given, summarise)
+
+        def solve(
+            feeder: Feeder, given: dict[str, Tensor], *, idle: bool = False
+        ) -> tuple[dict[str, Tensor], list[str]]:
+            return self._on(feeder)._solve_frozen(given, summarise, idle)
+
+        return TapSearch(self.feeder, solve, self.max_loading, self.risk == "voltage")(given)
+
+    def _on(self, frozen: Feeder) -> "OIDLayer":
+        """This layer on one of its feeder's frozen copies. What it prepares is kept with that."""
+        twin = copy.copy(self)
+        if frozen not in self._prepared:
+            self._prepared[frozen] = {}, copy.copy(self._solver)
+        twin.feeder, (twin._systems, twin._solver) = frozen, self._prepared.pop(frozen)
+        self._prepared[frozen] = twin._systems, twin._solver
+        if len(self._prepared) > max(2, self.feeder._frozen.size // 8):
+            del self._prepared[next(iter(self._prepared))]
+        return twin
+
+    def _solve_frozen(
+        self, given: dict[str, Tensor], summarise: Summarise, idle: bool = False
+    ) -> tuple[dict[str, Tensor], list[str]]:
+        """With `idle`, nothing is solved and every element fails."""
         system, solver = self._system(given["forecast"].device, given), self._solver
         parameters = {name: given[PARAMETER + name] for name in self._parameter_shapes}
+        if self.risk == "voltage" and idle:
+            given = {name: value for name, value in given.items() if not name.endswith("scenarios")}
         if self.risk == "voltage" and (scenarios := JointScenarios.of(given)):
             return solve_voltage_risk(solver, system, given, scenarios, parameters, self._extended)
         network_wide = self.surplus == "network"
         problem, risk = formulate(system, given, self.smoothing, network_wide, summarise)
+        if idle:
+            zero, rows = torch.zeros_like(problem.c_L), system.rows[:0]
+            nothing = Solution(
+                problem.rest, zero.long() + Status.COLLAPSE, zero, rows, problem.rest[:, :0]
+            )
+            return check_plan(problem, risk, nothing, given)
         if len(system.limits) == 1:
             return check_plan(problem, risk, solver.solve(problem, risk, parameters), given)
         solution = solve_with_margins(solver, problem, risk, parameters, Gauge()).solution()
@@ -232,6 +268,7 @@ class OIDLayer(torch.nn.Module):
                 (feeder.load_names, "presumed_load_p presumed_load_q"),
                 (feeder.bus_names, "voltage voltage_cvar phasor v_max_price v_min_price"),
                 (feeder.branch_names, "loading loading_price"),
+                (feeder.regulator_names, "taps"),
             )
             for name in group.split()
         }

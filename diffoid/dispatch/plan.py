@@ -43,9 +43,12 @@ class Plan(Record):
         v_max_price, v_min_price: (..., N) by how much the objective would fall for each pu by
             which that bus's limit were eased. No graph.
         loading_price: (..., B) the same for each whole rating more that a branch could carry.
+        taps: (..., R) the positions of `feeder.regulator_names`. Live ones settle there with the
+            plan in place, and gradients hold them fixed.
         solved: (...) bool.
         status: nested lists (...) of strings, or one string. Each is "solved", or starts with
-            "infeasible", "not converged", "voltage collapse" or "inexact" and gives the cause.
+            "infeasible", "not converged", "voltage collapse", "hunting" or "inexact" and gives the
+            cause.
         residual: (...) the relative error left in the optimality conditions.
         relaxation_gap: (...) the losses in kW that a relaxation invented; 0 on the AC network.
         rank_gap: (...) the SDP's second eigenvalue of V over its first; otherwise 0.
@@ -73,6 +76,7 @@ class Plan(Record):
     voltage_cvar: Tensor = field(default_factory=_left_out)
     loading: Tensor = field(default_factory=_left_out)
     loading_price: Tensor = field(default_factory=_left_out)
+    taps: Tensor = field(default_factory=_left_out)
 
     @property
     def _batch(self) -> Tensor:

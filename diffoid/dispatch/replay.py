@@ -77,6 +77,8 @@ def check_plan(
     for name, value in solution.overrides.items():
         fields[name] = _where(answered, value, fields[name])
     fields["voltage_cvar"] = fields["voltage"]
+    taps = [regulator.position for regulator in system.feeder._circuit.regulators]
+    fields["taps"] = zero.new_tensor(taps).expand(len(x), -1)
     fields["objective"] = (
         fields["objective"]
         + problem.c_L * fields["losses"]

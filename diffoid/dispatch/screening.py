@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from diffoid.dispatch.limits import bounded_values
 from diffoid.dispatch.margins.scenarios import JointScenarios
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import magnitude, port_current, solve_currents
+from diffoid.grid.regulators.positions import take
 
 _NONLINEAR = 1.3  # the most by which a change exceeds its estimate at no load
 _NEAR = 0.01  # of a margin: what `JointScenarios.cvar` may miss when it starts from the forecast
@@ -28,6 +30,8 @@ def may_act(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool = True) ->
     device = given["forecast"].device
     if layer.network != "ac" or layer._extended:  # an extension may ask for anything
         return torch.ones(len(given["forecast"]), dtype=torch.bool, device=device)
+    if layer.feeder._settler.live:
+        return _at_settled_taps(layer, given, any_beta)
     system = layer._system(device)
     drawn = {k: v.double() for k, v in given.items() if k.endswith("scenarios") and v is not None}
     forecast = [given[name].detach().double() for name in ("forecast", "load_p", "load_q")]
@@ -56,6 +60,34 @@ def may_act(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool = True) ->
         tail = scenarios.cvar(system, idle, voltage[rows])
         acts[rows] = (tail + _NEAR * (tail - values[close]).abs() > upper).any(1)
     return acts
+
+
+def _at_settled_taps(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool) -> Tensor:
+    """`may_act` where live regulators rest with no control. It is True if d may move them."""
+    feeder, tensors = (
+        layer.feeder,
+        {k: v for k, v in given.items() if torch.is_tensor(v) and v.ndim},
+    )
+    pv, load_p, load_q = (given[name].double() for name in ("forecast", "load_p", "load_q"))
+    settled = feeder._settle([pv, 0 * pv, load_p, load_q])
+    acts = np.asarray(settled.hunting.any(1))
+    scenarios = JointScenarios.of(tensors | {"beta": torch.zeros_like(pv[:, 0])})
+    if layer.risk == "surplus" and scenarios:
+        far = [power.double() for power in _far_end(scenarios, [pv, load_p, load_q])]
+        acts |= (feeder._settle([far[0], 0 * pv, *far[1:]]).taps != settled.taps).any(1)
+    for taps, rows in settled.groups():
+        if len(rows := rows[~acts[rows]]):
+            own = dict(zip(tensors, take(tensors.values(), rows), strict=True))
+            acts[rows] = may_act(layer._on(feeder._at(taps)), {**given, **own}, any_beta).cpu()
+    return torch.from_numpy(acts).to(pv.device)
+
+
+def _far_end(scenarios: JointScenarios, forecast: list[Tensor]) -> list[Tensor]:
+    """The most PV and the least loads in D."""
+    far = [scenarios.pv.amax(1).maximum(forecast[0])]
+    for drawn, load in zip((scenarios.load_p, scenarios.load_q), forecast[1:], strict=True):
+        far.append(drawn.amin(1).minimum(load))
+    return far
 
 
 def _at(
@@ -93,9 +125,7 @@ def _within_d(
     values: Tensor,
 ) -> Tensor:
     """(B,): who may act as c_R takes the presumed powers from the forecast to the far end of D."""
-    far = [scenarios.pv.amax(1).maximum(forecast[0])]
-    for drawn, load in zip((scenarios.load_p, scenarios.load_q), forecast[1:], strict=True):
-        far.append(drawn.amin(1).minimum(load))
+    far = _far_end(scenarios, forecast)
     acts = _at(system, weights, *far)[0]
     if system.feeder._circuit.single_phase and len(system.limits) == 1:
         return acts

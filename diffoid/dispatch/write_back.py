@@ -8,8 +8,11 @@ import numpy as np
 from diffoid._files import PathLike, write_text
 from diffoid.dispatch.plan import Plan
 from diffoid.grid.feeder import Feeder
-from diffoid.grid.readers.opendss.set_points import set_point_script
+from diffoid.grid.readers.common import some
+from diffoid.grid.readers.opendss.set_points import set_point_script, tap_commands
+from diffoid.grid.readers.pandapower.regulators import write_taps
 from diffoid.grid.readers.pandapower.set_points import with_set_points
+from diffoid.grid.regulators.regulator import Regulator
 
 
 def plan_to_pandapower(
@@ -19,14 +22,16 @@ def plan_to_pandapower(
 
     Each sgen gets its planned output and reactive power, each load the plan's presumed load, and
     both a scaling of 1. Inverters from `with_inverters` become new sgen rows. For a three-phase
-    feeder the same goes for the asymmetric tables and `runpp_3ph`.
+    feeder the same goes for the asymmetric tables and `runpp_3ph`. Live taps go to `plan.taps`.
 
     Args:
         feeder: the one that the plan was made for.
         net: the pandapower net that the feeder came from.
         index: which plan of a batch.
     """
-    return with_set_points(net, feeder._circuit, *_powers(plan, feeder, index))
+    net = with_set_points(net, feeder._circuit, *_powers(plan, feeder, index))
+    write_taps(net, _live_taps(plan, feeder, index))
+    return net
 
 
 def plan_to_opendss(
@@ -46,6 +51,7 @@ def plan_to_opendss(
     if not isinstance(path, str | os.PathLike | None):
         raise ValueError(f"path is {path!r}, but must name a file; to pick a plan, use index=")
     script = set_point_script(feeder._circuit, *_powers(plan, feeder, index))
+    script += "".join(f"{line}\n" for line in tap_commands(_live_taps(plan, feeder, index)))
     if path is not None:
         write_text(path, script)
     return script
@@ -70,6 +76,19 @@ def _powers(
             f"plan has {len(p)} inverters and {len(load_p)} loads, so it is not for {feeder}"
         )
     return p + 1j * q, load_p + 1j * load_q
+
+
+def _live_taps(
+    plan: Plan, feeder: Feeder, index: int | tuple[int, ...]
+) -> list[tuple[Regulator, float]]:
+    regulators = feeder._circuit.regulators
+    if not feeder._settler.live:
+        return []
+    if plan.taps.shape != (*plan.solved.shape, len(regulators)):
+        raise ValueError(f"plan has no taps for {some(feeder.regulator_names)}")
+    return [
+        pair for pair in zip(regulators, plan.taps[index].tolist(), strict=True) if pair[0].control
+    ]
 
 
 def _checked_index(plan: Plan, index: int | tuple[int, ...]) -> tuple[int, ...]:

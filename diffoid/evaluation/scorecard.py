@@ -32,7 +32,7 @@ def daily_cost(methods: Mapping[str, Scores], steps: Steps, step_hours: float) -
 
 
 def list_failures(scores: Scores, labels: Sequence[str]) -> pd.DataFrame:
-    """The `time` and `status` of each step with no plan, a collapse or an undervoltage."""
+    """The `time` and `status` of each step with no plan, a collapse, an undervoltage or hunting."""
     collapsed, under = (mask.any(1).tolist() for mask in (scores.collapsed, scores.under_limit))
     unsettled, failures = scores.unsettled.any(1).tolist(), []
     for step, status in enumerate(scores.controls.status):
@@ -42,6 +42,8 @@ def list_failures(scores: Scores, labels: Sequence[str]) -> pd.DataFrame:
             status = "voltage collapse: the power flow has no solution at the power that came"
         elif status == "solved" and under[step]:
             status = "undervoltage: the plan did not keep the lower limit at the power that came"
+        elif status == "solved" and scores.hunting[step].any():
+            status = "hunting: the regulators do not settle at the power that came"
         if status != "solved":
             failures.append((labels[step], status))
     return pd.DataFrame(failures, columns=["time", "status"])

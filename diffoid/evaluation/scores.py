@@ -24,6 +24,7 @@ class Scores:
 
     Attributes:
         parts: the parts (T, M) of the cost of an hour, as from `Outcome.cost_parts`.
+        hunting: (T, M) bool; live regulators never settle.
         collapsed: (T, M) bool; the power flow has no solution. The next three are NaN there.
         excess: (T, M) the most by which a bus is above its limit in pu; negative if none is.
         highest, lowest: (T, M) of the supplied buses' voltages, in pu.
@@ -37,6 +38,7 @@ class Scores:
 
     controls: Controls
     parts: dict[str, Tensor]
+    hunting: Tensor
     collapsed: Tensor
     excess: Tensor
     highest: Tensor
@@ -93,7 +95,7 @@ def _measure(
     curves = controls.curves or feeder.curves
     outcome = simulate(feeder, cast(Plan, controls), *powers, curves=curves, on_failure="mask")
     parts = {_PART + name: part for name, part in outcome.cost_parts(**(prices or {})).items()}
-    voltage, converged = outcome.voltage.detach(), outcome.converged
+    voltage, converged = outcome.voltage.detach(), outcome.converged | outcome.hunting
     v_min, v_max = feeder.v_min.to(voltage.device), feeder.v_max.to(voltage.device)
     extremes = {
         "excess": (voltage - v_max).amax(-1),
@@ -104,6 +106,7 @@ def _measure(
         **parts,
         **{name: torch.where(converged, value, torch.nan) for name, value in extremes.items()},
         "collapsed": ~converged,
+        "hunting": outcome.hunting,
         "peak": (voltage * converged[..., None]).amax(1, keepdim=True),
         "over_limit": outcome.over_limit & converged,
         "under_limit": (voltage < v_min - LIMIT_TOLERANCE).any(-1) | ~converged,

@@ -38,6 +38,9 @@ class Outcome(Record):
         curve_curtailed, curve_reactive: (..., M, H) the curves' part of `curtailed` and
             `reactive`; 0 with no curves.
         unsettled: (..., M) bool; the curves reached no steady state, which counts as a collapse.
+        taps: (..., M, R) the positions of `feeder.regulator_names`; live ones settle anew in each.
+        hunting: (..., M) bool; they never do. Such an outcome has not `converged`, but is no
+            collapse: it is scored at one of the positions that they pass through.
     """
 
     voltage: Tensor
@@ -50,9 +53,11 @@ class Outcome(Record):
     reactive: Tensor
     converged: Tensor
     plan: Plan | None
-    curve_curtailed: Tensor = field(default_factory=lambda: torch.zeros(()))
-    curve_reactive: Tensor = field(default_factory=lambda: torch.zeros(()))
+    curve_curtailed: Tensor = field(default_factory=lambda: torch.zeros((), device="cpu"))
+    curve_reactive: Tensor = field(default_factory=lambda: torch.zeros((), device="cpu"))
     unsettled: Tensor = field(default_factory=lambda: torch.tensor(False))
+    taps: Tensor = field(default_factory=lambda: torch.zeros(0))
+    hunting: Tensor = field(default_factory=lambda: torch.tensor(False))
 
     @property
     def _batch(self) -> Tensor:
@@ -200,17 +205,19 @@ def simulate(
     v_min, v_max = feeder.v_min.to(device), feeder.v_max.to(device)
     excess, deficit = (flow.voltage - v_max).clamp(min=0), (v_min - flow.voltage).clamp(min=0)
     at_stake = flow.losses + torch.hypot(*demands).detach().sum(-1) + rating.sum()
-    each = (*flow.losses.shape, len(rating))
+    each, flowing = (*flow.losses.shape, len(rating)), flow.converged | flow.hunting
     return Outcome(
         voltage=flow.voltage.to(dtype),
-        overvoltage=torch.where(flow.converged, excess.sum(-1), len(v_max)).to(dtype),
-        undervoltage=torch.where(flow.converged, deficit.sum(-1), v_min.sum()).to(dtype),
+        overvoltage=torch.where(flowing, excess.sum(-1), len(v_max)).to(dtype),
+        undervoltage=torch.where(flowing, deficit.sum(-1), v_min.sum()).to(dtype),
         over_limit=excess.amax(-1) > LIMIT_TOLERANCE,
-        losses=torch.where(flow.converged, flow.losses, at_stake).to(dtype),
+        losses=torch.where(flowing, flow.losses, at_stake).to(dtype),
         curtailed=curtailed.to(dtype).expand(each),
         output=output.to(dtype).expand(each),
         reactive=delivered.to(dtype).expand(each),
         converged=flow.converged,
+        taps=flow.taps.to(dtype),
+        hunting=flow.hunting,
         plan=plan and plan.to(device),
         **of_curves,
     )

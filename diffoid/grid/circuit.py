@@ -13,6 +13,7 @@ from scipy import sparse
 
 from diffoid.grid.control.curves import Curves
 from diffoid.grid.ratings import NO_BRANCHES, Branches
+from diffoid.grid.regulators.regulator import Regulator
 
 GROUND = -1
 REGIONS = ("reactive", "curtailment", "joint", "power_factor")  # Fig. 1 (a) to (d)
@@ -73,6 +74,8 @@ class Circuit:
     single_phase: bool = True  # or the one-phase equivalent of a balanced grid
     min_power_factor: float = 0.85  # of inverters that are added later
     branches: Branches = NO_BRANCHES
+    regulators: tuple[Regulator, ...] = ()
+    live: bool = False  # whether it was read for its regulators to move, if it has any
     origin: object = None  # what its reader keeps, to write a plan back to the source
     curves: Curves | None = None
 

@@ -1,14 +1,16 @@
 """The public face of a feeder."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, Self, overload
+from functools import cached_property, partial
+from typing import Any, Literal, Self, TypeAlias, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffoid import _checks as checks
+from diffoid._batch import indices
 from diffoid._checks import TensorLike
 from diffoid._defaults import RESPONSE_DELAY
 from diffoid._implicit import eager
@@ -23,10 +25,15 @@ from diffoid.grid.flow import COLLAPSE, OperatingPoint, PowerFlow, magnitude, so
 from diffoid.grid.network import Network, reduce_circuit
 from diffoid.grid.readers.common import ReadOptions
 from diffoid.grid.readers.pandapower.circuit import pandapower_circuit
+from diffoid.grid.regulators.positions import Groups, TapCache, TapStamps, in_order, take
+from diffoid.grid.regulators.settling import Settled, Settler
 from diffoid.grid.validation import check_circuit
 
 _CPU = torch.device("cpu")
 _CHUNK_VALUES = 1 << 17  # of a power flow's currents: enough to hide overhead, and still cached
+_CACHED_VALUES = 40_000_000  # about, in the networks that are kept for other taps
+
+Respond: TypeAlias = Callable[["Feeder", Tensor, Tensor, Tensor, Tensor], Sequence[Tensor]]
 
 
 class Feeder:
@@ -59,6 +66,7 @@ class Feeder:
         v_min: float | None = None,
         v_max: float | None = None,
         min_power_factor: float = 0.85,
+        regulators: str = "frozen",
     ) -> Self:
         """The feeder of a pandapower net, which is left as it is. Its sgen rows are the inverters.
 
@@ -69,11 +77,14 @@ class Feeder:
             v_min, v_max: limits in pu for every bus. By default the net's min_vm_pu and
                 max_vm_pu, else 0.9 and 1.1.
             min_power_factor: of the inverters, also of those that `with_inverters` adds.
+            regulators: "frozen" keeps taps and switched capacitors where the tables have them. With
+                "live" their controls move them; see `docs/regulators.md`.
 
         Raises:
             FeederError: names an element that is damaged or cannot be modelled.
         """
-        return cls(pandapower_circuit(net, ReadOptions(v_min, v_max, min_power_factor)))
+        options = ReadOptions(v_min, v_max, min_power_factor, regulators)
+        return cls(pandapower_circuit(net, options))
 
     @property
     def inverter_names(self) -> tuple[str, ...]:
@@ -91,6 +102,16 @@ class Feeder:
     def branch_names(self) -> tuple[str, ...]:
         """The lines and transformers, such as "line.L1", in the order of `loading`."""
         return self._circuit.branches.names
+
+    @property
+    def regulator_names(self) -> tuple[str, ...]:
+        """The transformers and capacitors that have a control, in the order of `taps`."""
+        return tuple(regulator.name for regulator in self._circuit.regulators)
+
+    @property
+    def regulators(self) -> str:
+        """How it was read: with "live" or with "frozen" regulators."""
+        return "live" if self._circuit.live else "frozen"
 
     @property
     def rating(self) -> Tensor:
@@ -178,30 +199,12 @@ class Feeder:
         Args:
             p, q: (..., H) the inverters' output in kW and kvar. Negative q is absorbed.
             load_p, load_q: (..., L) the loads at nominal voltage, in kW and kvar.
-            on_failure: "raise" a `SolveError` on voltage collapse, or "mask" those elements.
+            on_failure: "raise" a `SolveError` on voltage collapse or hunting, or "mask" them.
         """
         checks.require_choice("on_failure", on_failure, ("raise", "mask"))
         device, dtype = checks.placement(p, q, load_p, load_q)
-        network = self._network(device)
         batch, powers = self._flatten_powers(device, p, q, load_p, load_q)
-        rows = max(64, _CHUNK_VALUES // len(network.port_open))
-        parts, currents = [], []
-        for chunk in zip(*(power.split(rows) for power in powers), strict=True):
-            current, converged = solve_currents(network, network.injection(*chunk))
-            currents.append(current)
-            phasor = network.bus_phasor(current)
-            voltage = magnitude(phasor) * network.supplied
-            parts.append((voltage, network.losses(current), phasor, converged))
-        voltage, losses, phasor, converged = (
-            torch.cat(part).reshape(batch + part[0].shape[1:]) for part in zip(*parts, strict=True)
-        )
-        if on_failure == "raise":
-            _require_converged(converged)
-        complex_dtype = torch.promote_types(dtype, torch.complex64)
-        loading = partial(self._flow_loading, currents, voltage, dtype)
-        return PowerFlow(
-            voltage.to(dtype), losses.to(dtype), phasor.to(complex_dtype), converged, loading
-        )
+        return self._flow(self._settle(powers), powers, batch, dtype, on_failure)
 
     @eager
     def voltage_sensitivity(
@@ -217,17 +220,20 @@ class Feeder:
         The arguments are those of `power_flow`; by default nothing is connected.
         """
         device, dtype = checks.placement(p, q, load_p, load_q)
-        network = self._network(device)
         with torch.no_grad():
             batch, powers = self._flatten_powers(device, p, q, load_p, load_q)
-            injection = network.injection(*powers)
-            current, converged = solve_currents(network, injection)
-            _require_converged(converged.reshape(batch))
-            point = OperatingPoint(network, injection, current)
-            shape = len(current), 2, len(self._circuit.buses), len(self._circuit.inverters)
+            shape = len(powers[0]), 2, len(self._circuit.buses), len(self._circuit.inverters)
             slopes = torch.empty(shape, dtype=dtype, device=device)
-            for inverters, part in point.output_slopes():
-                slopes[..., inverters] = part.mT
+            converged = torch.ones(len(slopes), dtype=torch.bool, device=device)
+            for taps, rows in self._settle(powers).groups():
+                network = self._at(taps)._network(device)
+                injection = network.injection(*take(powers, rows))
+                current, converged[rows] = solve_currents(network, injection)
+                if converged.all():
+                    point = OperatingPoint(network, injection, current)
+                    for inverters, part in point.output_slopes():
+                        slopes[rows, :, :, inverters] = part.mT.to(dtype)
+            _require_converged(converged.reshape(batch))
         by_p, by_q = slopes.reshape(batch + shape[1:]).unbind(-3)
         return by_p, by_q
 
@@ -287,6 +293,89 @@ class Feeder:
                 self._networks[device] = self._networks[_CPU].to(device)
         return self._networks[device]
 
+    @cached_property
+    def _settler(self) -> Settler:
+        return Settler(self._circuit, self._networks[_CPU])
+
+    @cached_property
+    def _stamps(self) -> TapStamps:
+        return TapStamps(self._circuit)
+
+    @cached_property
+    def _frozen(self) -> "TapCache[Feeder]":
+        network = self._networks[_CPU]
+        ports, nodes = network.connections.port_rows.shape
+        values = nodes * (4 * ports if network.is_dense else 100)
+        return TapCache(max(4, min(512, _CACHED_VALUES // values)))
+
+    def _at(self, taps: tuple[float, ...]) -> "Feeder":
+        """The feeder with its regulators frozen at `taps`."""
+
+        def build() -> Feeder:
+            circuit = self._stamps.circuit_at(taps)
+            return self._on(circuit, self._networks[_CPU].with_admittance(circuit.admittance))
+
+        return self._frozen.get(taps, build) if self._settler.live and taps else self
+
+    def _on(self, circuit: Circuit, network: Network | None = None) -> "Feeder":
+        """A feeder for a `circuit` that needs no check, with this one's network by default."""
+        feeder = object.__new__(Feeder)
+        feeder._circuit, feeder._networks = circuit, {_CPU: network or self._networks[_CPU]}
+        return feeder
+
+    def _settle(self, powers: Sequence[Tensor], respond: Respond | None = None) -> Settled:
+        """Where the regulators rest at p, q, load_p and load_q, each (B, ·).
+
+        `respond` gives the p and q of inverters that depend on the voltage.
+        """
+
+        def inject(taps: tuple[float, ...], rows: np.ndarray) -> tuple[Network, Tensor]:
+            frozen, own = self._at(taps), take(powers, rows)
+            network = frozen._network(own[0].device)
+            output = own[:2] if respond is None else respond(frozen, *own)
+            return network, network.injection(*output, *own[2:])
+
+        return self._settler.settle(powers, inject)
+
+    def _flow(
+        self,
+        settled: Settled,
+        powers: Sequence[Tensor],
+        batch: tuple[int, ...],
+        dtype: torch.dtype,
+        on_failure: str,
+    ) -> PowerFlow:
+        """The power flow of p, q, load_p and load_q, each (B, ·), at the `settled` taps."""
+        device, ports = powers[0].device, len(self._networks[_CPU].port_open)
+        groups, parts, currents = settled.groups(max(64, _CHUNK_VALUES // ports)), [], []
+        for taps, rows in groups:
+            network = self._at(taps)._network(device)
+            injection = network.injection(*take(powers, rows))
+            current, converged = solve_currents(
+                network, injection, start=settled.start(rows, device)
+            )
+            currents.append(current)
+            phasor = network.bus_phasor(current)
+            voltage = magnitude(phasor) * network.supplied
+            parts.append((voltage, network.losses(current), phasor, converged))
+        voltage, losses, phasor, converged = (
+            in_order(part, groups).reshape(batch + part[0].shape[1:])
+            for part in zip(*parts, strict=True)
+        )
+        hunting = torch.from_numpy(settled.hunting.any(1)).to(device).reshape(batch) & converged
+        converged = converged & ~hunting
+        if on_failure == "raise":
+            _require_converged(converged, settled)
+        return PowerFlow(
+            voltage.to(dtype),
+            losses.to(dtype),
+            phasor.to(torch.promote_types(dtype, torch.complex64)),
+            converged,
+            torch.from_numpy(settled.taps).to(device, dtype).reshape(*batch, settled.taps.shape[1]),
+            hunting,
+            partial(self._flow_loading, groups, currents, voltage, dtype),
+        )
+
     def _branch_network(self, device: torch.device) -> Network:
         """The network whose buses are the R rows of the circuit's `Branches`."""
         cache = vars(self).setdefault("_branch_networks", {})  # a pickle leaves it out
@@ -301,11 +390,17 @@ class Feeder:
         rows = self._branch_network(current.device).bus_phasor(current)
         return self._circuit.branches.loading(magnitude(rows), voltage)
 
-    def _flow_loading(self, currents: list[Tensor], voltage: Tensor, dtype: torch.dtype) -> Tensor:
+    def _flow_loading(
+        self, groups: Groups, currents: list[Tensor], voltage: Tensor, dtype: torch.dtype
+    ) -> Tensor:
         # It is worked out when first read, but has a graph if the power flow had one.
         with torch.inference_mode(False), torch.set_grad_enabled(voltage.requires_grad):
-            voltages = voltage.reshape(-1, voltage.shape[-1]).split([len(c) for c in currents])
-            loading = torch.cat(list(map(self._loading, currents, voltages)))
+            flat = [voltage.reshape(-1, voltage.shape[-1])]
+            parts = [
+                self._at(taps)._loading(current, *take(flat, rows))
+                for (taps, rows), current in zip(groups, currents, strict=True)
+            ]
+            loading = in_order(parts, groups)
             return loading.reshape(*voltage.shape[:-1], loading.shape[-1]).to(dtype)
 
     def _sites(self, device: torch.device) -> Sites:
@@ -334,6 +429,8 @@ def _vector(values: Sequence[float]) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device=_CPU)
 
 
-def _require_converged(converged: Tensor) -> None:
-    if failures := int((~converged).sum()):
-        raise checks.batch_error("the power flow", ~converged, [COLLAPSE] * failures)
+def _require_converged(converged: Tensor, settled: Settled | None = None) -> None:
+    if not converged.all():
+        failed = indices(~converged.flatten()).tolist()
+        reasons = [(settled and settled.status(row)) or COLLAPSE for row in failed]
+        raise checks.batch_error("the power flow", ~converged, reasons)

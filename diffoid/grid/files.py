@@ -23,6 +23,7 @@ def read_feeder(
     v_min: float | None = None,
     v_max: float | None = None,
     min_power_factor: float = 0.85,
+    regulators: str = "frozen",
 ) -> Feeder:
     """The feeder in a pandapower .json file, a MATPOWER .m file, or an OpenDSS script of any name.
 
@@ -31,11 +32,13 @@ def read_feeder(
     Args:
         v_min, v_max: limits in pu for every bus. By default the file's, else 0.9 and 1.1.
         min_power_factor: of the inverters, also of those that `with_inverters` adds.
+        regulators: "frozen" keeps taps and switched capacitors where the file puts them. With
+            "live" their controls move them; see `docs/regulators.md`.
 
     Raises:
         FeederError: names the file, and what in it is damaged or cannot be modelled.
     """
-    options = ReadOptions(v_min, v_max, min_power_factor)
+    options = ReadOptions(v_min, v_max, min_power_factor, regulators)
     path = Path(path)
     try:
         return Feeder(_read_circuit(path, options))

@@ -5,7 +5,7 @@ Gradients of complex values follow torch: `g` is the gradient of f in z if df = 
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -33,13 +33,18 @@ class PowerFlow:
         losses: (...) active losses in kW.
         phasor: (..., N) complex voltages in pu.
         converged: (...) False where the voltage collapses. The other fields then hold the state
-            of the feeder with nothing connected, and carry no gradient.
+            of the feeder with nothing connected, and carry no gradient. False also where `hunting`.
+        taps: (..., R) the positions of `feeder.regulator_names`. Gradients hold them fixed.
+        hunting: (...) True where live regulators never settle. The other fields then hold the state
+            at one of the positions that they pass through.
     """
 
     voltage: Tensor
     losses: Tensor
     phasor: Tensor
     converged: Tensor
+    taps: Tensor = field(default_factory=lambda: torch.zeros(0))
+    hunting: Tensor = field(default_factory=lambda: torch.tensor(False))
     _loading: InitVar[Callable[[], Tensor] | None] = None
 
     def __post_init__(self, _loading: Callable[[], Tensor] | None) -> None:

@@ -1,5 +1,6 @@
 """The derivative of the projection Π on the dual cones. It is block diagonal."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import clarabel
@@ -91,7 +92,7 @@ def _exponential(v: np.ndarray) -> np.ndarray:
     return slope
 
 
-_SLOPES = {
+_SLOPES: dict[type, Callable[[np.ndarray], np.ndarray]] = {
     ZERO: np.ones_like,
     POS: lambda v: np.heaviside(v, 0.5),
     SOC: _second_order,

@@ -1,1 +1,1 @@
-"""Limits that depend on the plan: the CVaR of voltages and loadings, and ratings."""
+"""Limits that depend on the plan: the CVaR of voltages and loadings, ratings, and live taps."""

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from diffoid import _checks as checks
+from diffoid._batch import indices
 from diffoid.grid.control.curves import Curves, check_curves
 from diffoid.grid.control.steady_state import UNSETTLED, SteadyState, steady_state
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.flow import COLLAPSE, PowerFlow
+from diffoid.grid.regulators.positions import in_order, take
 
 _CHUNK_VALUES = 1 << 17  # of the ports' currents
 
@@ -27,15 +29,29 @@ def controlled_flow(
     """As `Feeder.power_flow`, for inverters that are offered p (..., H) and told to give q."""
     checks.require_choice("on_failure", on_failure, ("raise", "mask"))
     curves = check_curves(curves, len(feeder.inverter_names))
-    network, sites = feeder._network(p.device), feeder._sites(p.device)
     batch, powers = feeder._flatten_powers(p.device, p, q, load_p, load_q)
-    rows = max(16, _CHUNK_VALUES // len(network.port_open))
-    chunks = zip(*(power.split(rows) for power in powers), strict=True)
-    first, *others = (steady_state(network, sites, curves, *chunk) for chunk in chunks)
-    state = first.map(lambda *parts: torch.cat(parts).reshape(batch + parts[0].shape[1:]), *others)
-    flow = feeder.power_flow(state.p, state.q, load_p, load_q, on_failure="mask")
-    failed = state.collapsed | state.unsettled | ~flow.converged
+    sites, ports = feeder._sites(p.device), len(feeder._network(p.device).port_open)
+
+    def steady(frozen: Feeder, *powers: Tensor) -> SteadyState:
+        return steady_state(frozen._network(p.device), sites, curves, *powers)
+
+    def respond(frozen: Feeder, *powers: Tensor) -> tuple[Tensor, Tensor]:
+        state = steady(frozen, *powers)
+        return state.p, state.q
+
+    settled = feeder._settle(powers, respond)
+    groups = settled.groups(max(16, _CHUNK_VALUES // ports))
+    first, *others = (steady(feeder._at(taps), *take(powers, rows)) for taps, rows in groups)
+    state = first.map(lambda *parts: in_order(parts, groups), *others)
+    flow = feeder._flow(settled, [state.p, state.q, *powers[2:]], batch, torch.float64, "mask")
+    state = state.map(lambda part: part.reshape(batch + part.shape[1:]))
+    lost = state.collapsed | state.unsettled
+    failed = lost | ~flow.converged
     if on_failure == "raise" and failed.any():
-        reasons = [UNSETTLED if flag else COLLAPSE for flag in state.unsettled[failed].tolist()]
+        reasons = [
+            UNSETTLED if state.unsettled.flatten()[row] else settled.status(row) or COLLAPSE
+            for row in indices(failed.flatten()).tolist()
+        ]
         raise checks.batch_error("the power flow with curves", failed, reasons)
-    return state, replace(flow, converged=~failed, _loading=lambda: flow.loading)
+    hunting = flow.hunting & ~lost
+    return state, replace(flow, converged=~failed, hunting=hunting, _loading=lambda: flow.loading)

@@ -1,6 +1,7 @@
 """What all readers share: the caller's options, names, supplied nodes and maps."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from diffoid._checks import require_choice
 from diffoid.grid.circuit import GROUND, Bus, Port
 
 DEFAULT_V_MIN, DEFAULT_V_MAX = 0.9, 1.1
@@ -21,8 +23,14 @@ class ReadOptions:
     v_min: float | None
     v_max: float | None
     min_power_factor: float
+    regulators: str = "frozen"
+
+    @property
+    def live(self) -> bool:
+        return self.regulators == "live"
 
     def __post_init__(self) -> None:
+        require_choice("regulators", self.regulators, ("frozen", "live"))
         for name, limit in ("v_min", self.v_min), ("v_max", self.v_max):
             if limit is not None and not (isinstance(limit, Real) and 0 <= float(limit) <= 10):
                 raise ValueError(f"{name} is {limit!r}, but must be a voltage in pu, such as 1.05")
@@ -56,6 +64,15 @@ def some(names: Sequence[object], limit: int = 5) -> str:
     """The first few names in quotes, and a count of the rest."""
     text = ", ".join(repr(str(name)[:80]) for name in names[:limit])
     return f"{text} and {len(names) - limit} more" if len(names) > limit else text
+
+
+def warn_frozen(names: Sequence[str], where: str) -> None:
+    if names:
+        warnings.warn(
+            f"the taps of {some(names)} are frozen {where}, so voltages at other loads may be far "
+            'off; pass regulators="live" (--regulators live) to let them move',
+            stacklevel=3,
+        )
 
 
 def supplied_nodes(admittance: sparse.csc_array, sources: np.ndarray) -> np.ndarray:

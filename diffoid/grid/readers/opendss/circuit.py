@@ -13,6 +13,7 @@ from diffoid.grid.readers.opendss.engine import solve_script
 from diffoid.grid.readers.opendss.grid import NodeGrid, read_branches, read_grid
 from diffoid.grid.readers.opendss.inverter_control import with_inverter_controls
 from diffoid.grid.readers.opendss.model import SolvedScript
+from diffoid.grid.readers.opendss.regulators import read_regulators
 from diffoid.grid.readers.opendss.script.reader import Script
 from diffoid.grid.readers.opendss.set_points import ScriptState
 
@@ -46,6 +47,8 @@ def opendss_circuit(path: Path, options: ReadOptions) -> Circuit:
         spans=spans(links, grid),
         single_phase=False,
         branches=read_branches(model, grid),
+        regulators=read_regulators(model, grid, options.live),
+        live=options.live,
         origin=ScriptState.of(model),
         min_power_factor=options.min_power_factor,
     )

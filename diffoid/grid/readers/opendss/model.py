@@ -91,6 +91,8 @@ class SolvedScript:
     limits: tuple[float, float]
     elements: list[Element]
     converged: bool
+    controls_on: bool
+    controls: list[dict[str, Any]]  # for `regulators.py`
 
     def all(self, *kinds: str) -> list[Element]:
         return [element for element in self.elements if element.kind in kinds]

@@ -1,6 +1,6 @@
 """The powers of a circuit's inverters and loads, as a script to run after its master file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +10,7 @@ from diffoid.grid.circuit import Circuit
 from diffoid.grid.readers.opendss.model import Element, SolvedScript
 from diffoid.grid.readers.opendss.rules import BRANCHES, CONTROLS, WINDINGS
 from diffoid.grid.readers.opendss.script.syntax import quoted
+from diffoid.grid.regulators.regulator import Regulator
 
 _ANY_VOLTAGE = "Vminpu=0.01 Vmaxpu=10"
 _PREAMBLE = f"""\
@@ -55,6 +56,19 @@ def set_point_script(circuit: Circuit, output: np.ndarray, demand: np.ndarray) -
         lines.append(f"~ {_PLAIN_INVERTER} {_ANY_VOLTAGE}")
         lines.append(f"~ Pmpp={rating!r} irradiance={kva.real / rating!r} kvar={kva.imag!r}")
     return "\n".join(lines) + "\n"
+
+
+def tap_commands(taps: Iterable[tuple[Regulator, float]]) -> Iterator[str]:
+    """The statements that put live regulators at these positions."""
+    for regulator, position in taps:
+        name = _word(regulator.name)
+        if regulator.winding is not None:
+            winding, ratio, step = regulator.winding
+            yield f"Edit {name} wdg={winding} tap={ratio + step * position:.12g}"
+        elif regulator.mechanism is not None:
+            yield f"{'Close' if position else 'Open'} {name} 1"
+            states = [int(step <= position) for step in regulator.mechanism.positions[1:]]
+            yield f"Edit {name} states={states}"
 
 
 def _connection(load: Element) -> str:

@@ -44,8 +44,9 @@ def run(engine: Any, request: dict[str, Any], tick: Callable[[], object]) -> dic
         tick()
         if not engine.Basic.NumCircuits():
             return {"error": "the script has no `New Circuit`; name the feeder's master file"}
-        converged = _solve_finally(engine)
-        return _circuit(engine, request["properties"]) | {"converged": converged}
+        controls_on = engine.Solution.ControlMode() >= 0
+        state = {"converged": _solve_finally(engine), "controls_on": controls_on}
+        return _circuit(engine, request["properties"]) | state | {"controls": _controls(engine)}
     except engine.DSSException as error:
         return {"error": "OpenDSS reports: " + " ".join(str(error.args[-1]).split())[:400]}
 
@@ -131,6 +132,56 @@ def _element(engine: Any, kind: str, properties: list[str]) -> dict[str, Any]:
         if kind in ("vsource", "generator", "storage"):
             found["volts"], found["amps"] = element.Voltages(), element.Currents()
     return found
+
+
+def _controls(engine: Any) -> list[dict[str, Any]]:
+    """Each RegControl and CapControl, with its element's matrix at a few positions.
+
+    This leaves the elements at other positions, so it comes last.
+    """
+
+    def settings(name: str) -> dict[str, str]:
+        engine.Circuit.SetActiveElement(name)
+        keys = set(engine.CktElement.AllPropertyNames()) - {"CMatrix", "WdgCurrents"}
+        return {key.lower(): engine.Properties.Value(key).lower() for key in keys}
+
+    names, controls, edits = [name.lower() for name in engine.Circuit.AllElementNames()], [], []
+    for name in (name for name in names if name.startswith(("regcontrol.", "capcontrol."))):
+        own = settings(name)
+        kinds = ("capacitor",) if "capacitor" in own else ("transformer", "autotrans")
+        target = next((t for kind in kinds if (t := f"{kind}.{own[kinds[0]]}") in names), None)
+        if target is None or not engine.CktElement.Enabled():
+            continue
+        nodes, ratios = engine.CktElement.NodeRef(), []
+        engine.Circuit.SetActiveElement(target)
+        closed = not engine.CktElement.IsOpen(1, 0)
+        if "capacitor" in own:
+            own = settings(target) | own
+            count = int(own["numsteps"])
+            edits.append([("states", "1 " * on + "0 " * (count - on)) for on in range(count + 1)])
+        else:
+            engine.Properties.Value("wdg", own["tapwinding"])
+            own = settings(target) | own
+            with suppress(ValueError):  # a range that is no number is refused later
+                low, high = float(own["mintap"]), float(own["maxtap"])
+                ratios = [low, (low + high) / 2, high] if 0 < low < high else []
+            edits.append([("tap", repr(ratio)) for ratio in ratios])
+        found = {"name": name, "target": target, "settings": own, "nodes": nodes, "closed": closed}
+        controls.append(found | {"ratios": ratios, "matrices": []})
+    for step in range(max(map(len, edits), default=0)):
+        due = [
+            (control, own[step]) for control, own in zip(controls, edits, strict=True) if own[step:]
+        ]
+        for control, edit in due:
+            engine.Circuit.SetActiveElement(control["target"])
+            if edit[0] == "states":
+                engine.CktElement.Close(1, 0)
+            engine.Properties.Value(*edit)
+        engine.Solution.BuildYMatrix(2, False)
+        for control, _ in due:
+            engine.Circuit.SetActiveElement(control["target"])
+            control["matrices"].append(engine.CktElement.YPrim())
+    return controls
 
 
 def main() -> None:

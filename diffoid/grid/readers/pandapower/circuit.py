@@ -15,6 +15,7 @@ from diffoid.grid.readers.pandapower.case import Conductors, convert, three_phas
 from diffoid.grid.readers.pandapower.devices import DeviceRow, NetDevices, table_devices
 from diffoid.grid.readers.pandapower.distances import positions, spans
 from diffoid.grid.readers.pandapower.ratings import read_branches
+from diffoid.grid.readers.pandapower.regulators import read_regulators
 from diffoid.grid.readers.pandapower.tables import (
     checked_copy,
     in_service,
@@ -65,6 +66,8 @@ def pandapower_circuit(net: Any, options: ReadOptions) -> Circuit:
         spans=spans(copy, case, phases),
         single_phase=phases == 1,
         min_power_factor=options.min_power_factor,
+        regulators=read_regulators(net, copy, conductors, node_of_bus, options.live),
+        live=options.live,
         origin=devices,
     )
 

@@ -92,8 +92,6 @@ def checked_copy(net: Any) -> Any:
             continue
         if kind in _NUMBERS and ("asymmetric" not in kind or is_unbalanced(net)):
             copy[kind] = _checked_table(net, kind)
-        elif kind == "controller":
-            _warn_of_controllers(table)
         elif "in_service" in table and any("bus" in str(column) for column in table):
             remedy = _REMEDIES.get(kind, "replace it, or take it out of service")
             refuse(net, kind, in_service(table), f"diffoid cannot model this element: {remedy}")
@@ -140,15 +138,6 @@ def _require_impedances(net: Any) -> None:
     total, resistive = numbers(trafo, "vk_percent"), numbers(trafo, "vkr_percent")
     impossible = ((total == 0) | (abs(resistive) > abs(total))) & in_service(trafo)
     refuse(net, "trafo", impossible, "vk_percent must be positive, and at least vkr_percent")
-
-
-def _warn_of_controllers(table: pd.DataFrame) -> None:
-    if active := table.index[in_service(table)].tolist():
-        warnings.warn(
-            f"controller {some(active)} of the net will not run: taps and set points stay as the "
-            "tables have them, as in pandapower.runpp",
-            stacklevel=2,
-        )
 
 
 def _warn_of_ignored_taps(net: Any) -> None:

@@ -1,0 +1,1 @@
+"""Regulators, tap changers and switched capacitors, and where they settle."""
