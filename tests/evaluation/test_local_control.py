@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 import diffoid
 from diffoid import Curves
@@ -66,6 +67,15 @@ def test_batches_dtypes_and_inference_mode(fishbone, noon):
     assert outcome.curve_reactive.dtype == outcome.cost().dtype == torch.float32
     assert torch.allclose(outcome[2, 1].cost().double(), expected.cost(), rtol=1e-4)
     assert diffoid.simulate(fishbone, None, pv[:0], *loads, curves=CURVES).cost().shape == (0,)
+
+
+@pytest.mark.parametrize("moved", ["pv", "points"])
+def test_forward_mode_is_refused_by_name(fishbone, noon, moved):
+    _, pv, *loads = noon
+    given = {"pv": pv, "points": CURVES.volt_watt}
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="forward-mode AD"):
+        given[moved] = forward_ad.make_dual(given[moved], torch.ones_like(given[moved]))
+        diffoid.simulate(fishbone, None, given["pv"], *loads, curves=Curves(given["points"]))
 
 
 def test_evaluate_runs_the_feeders_curves_unless_the_policy_has_its_own(fishbone, noon):

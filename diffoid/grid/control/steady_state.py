@@ -12,7 +12,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched, indices
 from diffoid._checks import SolveError
-from diffoid._implicit import attach
+from diffoid._implicit import attach, refuse_transforms
 from diffoid.grid.control.curves import Curves
 from diffoid.grid.control.gmres import gmres
 from diffoid.grid.control.response import (
@@ -76,6 +76,9 @@ def steady_state(
     if curves.volt_watt is None and curves.volt_var is None:
         never = torch.zeros(len(p), dtype=torch.bool, device=p.device)
         return SteadyState(response(p, setpoints)[:, 0], q, never, never)
+    for given in p, q, load_p, load_q, *vars(curves).values():
+        if isinstance(given, Tensor):
+            refuse_transforms(given)  # a tangent would pass the iteration by, and come out wrong
     with torch.no_grad():
         voltage, collapsed, unsettled = _solve(
             network, response, setpoints.detach(), loads.detach()
