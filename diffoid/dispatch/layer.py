@@ -201,11 +201,11 @@ class OIDLayer(torch.nn.Module):
     def _chunk_size(self, inputs: Inputs) -> int:
         system = self._system(inputs.device, inputs.tensors)
         size, network = system.power_rows.shape[0], system.limit_network
-        values = size * inputs.scenario_count
+        values = size // 2 * inputs.scenario_count
         if system.sparse_kkt and self.backend == "torch":
             values += _SPARSE_VALUES * (size + len(network.nodes.free))
         else:
-            values += size * (40 * size + 8 * sum(network.bus_impedance.shape))
+            values += size * (10 * size + 4 * sum(network.bus_impedance.shape))
         return max(1, _CHUNK_VALUES["cpu" if inputs.device.type == "cpu" else "gpu"] // values)
 
     def _solve(

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -28,6 +29,8 @@ _PROBES = 128
 # A sparse factorisation takes as long for each node as this much dense work, as measured.
 _DENSE_WORK, _OVERHEAD_NODES = 15_000, 200
 _DENSE_POWERS_ON_GPU = 4000
+# The last answer of `with_rows`, as most calls watch the same rows.
+_SELECTED: WeakKeyDictionary[Network, tuple[list[int], dict[str, Any]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,14 +166,18 @@ class System:
 
     def with_rows(self, rows: Tensor) -> "System":
         """The same with only some of its rows, in ascending order."""
-        kept = torch.searchsorted(self.rows, rows)
-        return replace(
-            self,
-            rows=rows,
-            row_network=self.row_network.selecting(kept),
-            rough_network=self.rough_network.selecting(kept),
-            row_scale=self.row_scale[kept],
-        )
+        key, (last_key, parts) = rows.tolist(), _SELECTED.get(self.row_network, (None, {}))
+        if key != last_key:
+            with torch.inference_mode(False):  # they outlive this call
+                kept = torch.searchsorted(self.rows, rows := rows.clone())
+                parts = {
+                    "rows": rows,
+                    "row_network": self.row_network.selecting(kept),
+                    "rough_network": self.rough_network.selecting(kept),
+                    "row_scale": self.row_scale[kept],
+                }
+            _SELECTED[self.row_network] = key, parts
+        return replace(self, **parts)
 
     def by_limit(self, values: Tensor) -> dict[str, Tensor]:
         """`values` (..., N) by the name of their limit."""

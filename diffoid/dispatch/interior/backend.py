@@ -16,8 +16,8 @@ from diffoid.dispatch.interior.gradient import attach_gradient
 from diffoid.dispatch.interior.hinges import Hinges
 from diffoid.dispatch.interior.method import Stage, Termination
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
-from diffoid.dispatch.system import LIMIT_TOLERANCE
-from diffoid.grid.flow import solve_currents
+from diffoid.dispatch.system import LIMIT_TOLERANCE, System
+from diffoid.grid.flow import port_current
 from diffoid.risk.tail import Tail
 
 _QUICK = Stage(
@@ -56,22 +56,20 @@ class InteriorPointBackend:
     def solve(self, problem: Problem, risk: Risk | None, parameters: dict[str, Tensor]) -> Solution:
         # Inference mode makes each of the many small operations cheaper.
         with torch.inference_mode(), torch.autocast(problem.c_R.device.type, enabled=False):
-            watched, result, rows = _solve_screened(problem.detach(), risk and risk.detach())
+            system, result, rows = _solve_screened(problem.detach(), risk and risk.detach())
         result, rows = result.map(Tensor.clone), None if rows is None else rows.clone()
-        system, iterate = problem.system.with_rows(watched.clone()), result.iterate
         problem = replace(problem, system=system)
         tail = None if risk is None or rows is None else risk.ensemble.tail(rows)
-        solved = result.status == Status.SOLVED
-        x = attach_gradient(problem, tail, None if risk is None else risk.widths, iterate, solved)
+        x = attach_gradient(problem, tail, None if risk is None else risk.widths, result)
         return Solution(x, result.status, result.residual, system.rows, result.row_price)
 
 
 def _solve_screened(
     problem: Problem, risk: Risk | None
-) -> tuple[Tensor, Termination, Tensor | None]:
+) -> tuple[System, Termination, Tensor | None]:
     """Watch the likely rows only, and any other that a plan then takes past its limit.
 
-    Returns the rows that were watched, and what `_solve` returns.
+    Returns the system with the rows that were watched, and what `_solve` returns.
     """
     system = problem.system
     watched = system.likely_rows
@@ -80,15 +78,18 @@ def _solve_screened(
         priced = (priced > _BINDING * problem.price_scale()).any(0)
         watched = torch.cat([watched, system.rows[priced]]).unique()
     while True:
-        result, rows = _solve(replace(problem, system=system.with_rows(watched)), risk)
-        solved = result.status == Status.SOLVED
-        injection = torch.where(solved[:, None, None], problem.injection(result.iterate.x), 0)
-        current, _ = solve_currents(system.network, injection, LIMIT_TOLERANCE / 100)
-        passed = system.rows[(problem.row_excess(current)[solved] > LIMIT_TOLERANCE / 4).any(0)]
-        more = torch.cat([watched, passed]).unique()
-        if len(more) == len(watched):
-            return watched, result, rows
-        watched = more
+        screened = system.with_rows(watched)
+        result, rows = _solve(replace(problem, system=screened), risk)
+        if len(watched) == len(system.rows):
+            return screened, result, rows
+        injection = problem.injection(result.iterate.x)
+        current = port_current(system.network, injection, result.flow.port_voltage)
+        passed = problem.row_excess(current) > LIMIT_TOLERANCE / 4
+        passed = (passed & (result.status == Status.SOLVED)[:, None]).any(0)
+        passed.index_fill_(0, torch.searchsorted(system.rows, watched), False)
+        if not len(more := indices(passed)):
+            return screened, result, rows
+        watched = torch.cat([watched, system.rows[more]]).sort().values
 
 
 def _solve(problem: Problem, risk: Risk | None) -> tuple[Termination, Tensor | None]:

@@ -8,9 +8,9 @@ from torch import Tensor
 from diffoid._implicit import attach
 from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
 from diffoid.dispatch.interior.kkt import Solve
-from diffoid.dispatch.interior.method import kkt_solver
-from diffoid.dispatch.interior.newton import Iterate, Linearisation, norm_gradient, norm_weights
-from diffoid.dispatch.problem import NARROWEST_HINGE, Problem
+from diffoid.dispatch.interior.method import Termination, kkt_solver
+from diffoid.dispatch.interior.newton import Linearisation, norm_gradient, norm_weights
+from diffoid.dispatch.problem import NARROWEST_HINGE, Problem, Status
 from diffoid.grid.flow import OperatingPoint, solve_currents
 from diffoid.risk.tail import Tail, Widths
 
@@ -20,13 +20,14 @@ _KINK_MARGIN = 30
 
 
 def attach_gradient(
-    problem: Problem, tail: Tail | None, widths: Widths | None, iterate: Iterate, solved: Tensor
+    problem: Problem, tail: Tail | None, widths: Widths | None, result: Termination
 ) -> Tensor:
     """The solution x (B, n), with a graph to everything that `problem` and `tail` came from.
 
     The gradient of the Lagrangian and the constraints are built once more, now with their graph
     and with the multipliers held. The backward pass solves the Newton system for both.
     """
+    iterate, solved = result.iterate, result.status == Status.SOLVED
     records = [record for record in (problem, tail) if record is not None]
     tensors = [v for record in records for v in vars(record).values() if isinstance(v, Tensor)]
     if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
@@ -36,7 +37,8 @@ def attach_gradient(
     network = system.row_network
     x = problem.pin(iterate.x)
     injection = torch.where(solved[:, None, None], problem.injection(x), 0)
-    current, _ = solve_currents(network, injection)
+    voltage = torch.where(solved[:, None], result.flow.port_voltage, network.port_open)
+    current, _ = solve_currents(network, injection, start=voltage)
     point = OperatingPoint(network, injection, current)
     constraints, weights = Constraints.of(problem), norm_weights(problem, scale)
     rows = LinearisedConstraints(constraints, x, point.voltage)
@@ -44,7 +46,7 @@ def attach_gradient(
     stiffest = _STIFFEST * newton.row_dual.maximum(scale) / system.size
     newton.row_weight = newton.row_weight.minimum(stiffest)
     local, by_row = rows.pull(torch.where(solved[:, None], newton.row_dual, 0))
-    price = point.price(problem.c_L, by_row)
+    price = point.price(problem.c_L, by_row, torch.where(solved[:, None], result.flow.price, 0))
     pulls = [
         w * norm.dual
         for w, norm in zip(weights.split(system.inverters, 2), newton.norms, strict=True)

@@ -60,6 +60,7 @@ class Termination(Batched):
     iterate: Iterate  # without the hinges
     status: Tensor  # (B,)
     residual: Tensor  # (B,)
+    flow: tracking.TrackedFlow
     row_price: Tensor  # (B, M), see `Solution`
     risk: Tensor  # (B,): φ on the scenarios that the solve saw
 
@@ -127,7 +128,9 @@ def _start(problem: Problem, risk: tuple[Tail, Widths] | Hinges | None, stage: S
         norm_weights=norm_weights(problem, scale),
         iterate=iterate,
         risk=SmoothRisk.at(problem.level(iterate.x), *risk) if isinstance(risk, tuple) else risk,
-        flow=tracking.TrackedFlow(point.port_voltage, torch.zeros_like(point.current)),
+        flow=tracking.TrackedFlow(
+            point.port_voltage, *point.current.new_zeros(2, *point.current.shape)
+        ),
         row_price=torch.zeros_like(point.voltage),
         kkt=kkt_solver(system).at(problem, point),
         residual=torch.ones_like(scale),
@@ -143,7 +146,8 @@ def _result(work: _Work) -> Termination:
     status = torch.where(_stretch(work) > LIMIT_TOLERANCE / 2, Status.INFEASIBLE, Status.SOLVED)
     status = torch.where(work.settled, status, Status.NOT_CONVERGED)
     status = torch.where(work.flowing, status, Status.COLLAPSE)[:, 0]
-    return Termination(replace(work.iterate, hinges=None), status, residual, work.row_price, risk)
+    iterate = replace(work.iterate, hinges=None)
+    return Termination(iterate, status, residual, work.flow, work.row_price, risk)
 
 
 def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
@@ -188,7 +192,7 @@ def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
             point = OperatingPoint(
                 problem.system.row_network, problem.injection(iterate.x), network.current
             )
-            multipliers = network.price, work.row_price
+            multipliers = work.flow.price, work.row_price
             work.kkt = work.kkt.at(problem, point, multipliers, stage.sweeps // 3)
         curvature = newton.curvature(None if risk is None else risk.hessian)
         _step(

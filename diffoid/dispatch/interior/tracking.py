@@ -14,6 +14,7 @@ from diffoid.grid.flow import OperatingPoint, sweep
 class TrackedFlow(Batched):
     port_voltage: Tensor  # (B, P)
     feedback: Tensor  # (B, P), the adjoint power flow less its seed
+    price: Tensor  # (B, P), see `OperatingPoint.price`
 
 
 @dataclass
@@ -21,7 +22,6 @@ class FlowTerms:
     """What the network adds to the optimality conditions at one x."""
 
     current: Tensor  # (B, P)
-    price: Tensor  # (B, P)
     magnitudes: Tensor  # (B, M)
     gradient: Tensor  # (B, n), of the linear costs, the losses and the limits at their prices
     extremes: Tensor  # (B, 3): the last change of a voltage, of the adjoint, and the largest price
@@ -37,9 +37,7 @@ def follow(
     seed = point.seed(problem.c_L, row_price)
     for _ in range(sweeps):
         before, flow.feedback = flow.feedback, point.adjoint_step(seed + flow.feedback)
-    price = point.adjoint_price(seed + flow.feedback)
+    flow.price = price = point.adjoint_price(seed + flow.feedback)
     gradient = problem.linear + problem.system.lift(problem.power_gradient(point, price))
     sizes = torch.view_as_real(torch.stack([flow.feedback - before, price], 1)).abs().amax((2, 3))
-    return FlowTerms(
-        current, price, point.voltage, gradient, torch.cat([change[:, None], sizes], 1)
-    )
+    return FlowTerms(current, point.voltage, gradient, torch.cat([change[:, None], sizes], 1))

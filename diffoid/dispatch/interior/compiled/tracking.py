@@ -24,9 +24,8 @@ def follow(
     problem: Problem, flow: TrackedFlow, x: Tensor, row_price: Tensor, sweeps: int
 ) -> FlowTerms:
     network = problem.system.row_network
-    voltage, feedback, prices, directions = arrays(
-        flow.port_voltage, flow.feedback, row_price, problem.system.power_map
-    )
+    state = arrays(flow.port_voltage, flow.feedback, flow.price)
+    prices, directions = arrays(row_price, problem.system.power_map)
     matrices = arrays(
         network.bus_open,
         network.port_open,
@@ -35,8 +34,8 @@ def follow(
         network.loss_slope,
         network.loss_matrix,
     )
-    current, price = np.empty((2, *voltage.shape), complex)
-    outputs = current, price, np.empty(prices.shape), np.empty(x.shape), np.empty((len(prices), 3))
+    current = np.empty_like(state[0])
+    outputs = current, np.empty(prices.shape), np.empty(x.shape), np.empty((len(prices), 3))
     _follow(
         *arrays(x, problem.load_injection, problem.linear, problem.c_L),
         prices,
@@ -44,10 +43,9 @@ def follow(
         tuple(matrices),
         problem.system.inverters,
         sweeps,
-        voltage,
-        feedback,
+        tuple(state),
         outputs,
-        np.empty((4, voltage.shape[1]), complex),
+        np.empty((4, current.shape[1]), complex),
     )
     return FlowTerms(*tensors(*outputs))
 
@@ -84,14 +82,14 @@ def _follow(
     matrices: tuple[ndarray, ...],
     inverters: int,
     sweeps: int,
-    voltages: ndarray,
-    feedbacks: ndarray,
+    state: tuple[ndarray, ...],
     outputs: tuple[ndarray, ...],
     scratch: ndarray,
 ) -> None:
-    """Updates `voltages` and `feedbacks` in place."""
+    """Updates `state` in place."""
     bus_open, port_open, impedance, bus_impedance, loss_slope, loss_matrix = matrices
-    currents, prices, magnitudes, gradient, extremes = outputs
+    voltages, feedbacks, prices = state
+    currents, magnitudes, gradient, extremes = outputs
     power, before, seed, pulled = scratch[0], scratch[1], scratch[2], scratch[3]
     ports, parts = len(port_open), power.view(np.float64)
     for b in range(len(x)):
