@@ -32,10 +32,13 @@ from .learning.calibration import calibrate as calibrate
 from .learning.curves.tuning import CurveTuning as CurveTuning
 from .learning.curves.tuning import tune_curves as tune_curves
 from .learning.examples import Examples as Examples
+from .learning.forecasting.analogues import ScenarioForecaster as ScenarioForecaster
 from .learning.forecasting.forecasters import LinearForecaster as LinearForecaster
 from .learning.forecasting.forecasters import NeuralForecaster as NeuralForecaster
 from .learning.forecasting.forecasters import load_forecaster as load_forecaster
 from .learning.forecasting.forecasters import save_forecaster as save_forecaster
+from .learning.model import Model as Model
+from .learning.model import load_model as load_model
 from .learning.training import Training as Training
 from .learning.training import fit_likelihood as fit_likelihood
 from .learning.training import train as train
@@ -46,6 +49,7 @@ from .risk.measures import surplus as surplus
 from .risk.measures import value_at_risk as value_at_risk
 from .risk.scenarios import resample_scenarios as resample_scenarios
 from .risk.scenarios import sample_scenarios as sample_scenarios
+from .studies.ahead import run_model_dispatch as run_model_dispatch
 from .studies.dispatch import DispatchStudy as DispatchStudy
 from .studies.dispatch import run_dispatch as run_dispatch
 from .studies.example import ExampleStudy as ExampleStudy

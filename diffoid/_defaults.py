@@ -25,10 +25,12 @@ DESCENT_STEPS = 20
 CURVE_STEPS = 80
 RESPONSE_DELAY = 1.0  # s; AS/NZS 4777.2 lets an inverter take this long to begin its answer
 CONFIDENCE = 0.9
-EPOCHS = 20
+EPOCHS, HORIZON_EPOCHS = 20, 8
 TRAINING_SCENARIOS = 128
 FORECASTERS = ("linear", "neural")
-LOADS = ("measured", "persistence")
+ANALOGUES = 96  # the scenarios of a plan that has a horizon
+LOADS = ("measured", "persistence", "forecast")
+RISKS = ("surplus", "voltage")
 
 OUTPUTS = ("presumed", "curtailment", "reactive", "voltage", "cost")
 FURTHER_OUTPUTS = ("losses", "cvar", "objective")

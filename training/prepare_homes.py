@@ -32,7 +32,9 @@ def read_homes(wheel: Path) -> tuple[pd.DataFrame, dict[str, float]]:
         buildings = json.loads(archive.read(FOLDER + "schema.json"))["buildings"]
         for number in range(1, len(buildings) + 1):
             name, building = f"H{number}", buildings[f"Building_{number}"]
-            table = pd.read_csv(archive.open(FOLDER + building["energy_simulation"]), dtype="float32")
+            table = pd.read_csv(
+                archive.open(FOLDER + building["energy_simulation"]), dtype="float32"
+            )
             nominal[name] = building["pv"]["attributes"]["nominal_power"]
             pv[f"pv_{name}"] = table["Solar Generation [W/kW]"] * nominal[name] / 1000
             load[f"load_{name}"] = table["Equipment Electric Power [kWh]"]

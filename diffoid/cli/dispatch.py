@@ -1,14 +1,17 @@
 """The flags of `diffoid dispatch`."""
 
 import argparse
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import diffoid
-from diffoid.cli import options
+from diffoid._defaults import PAPER_SCENARIOS
+from diffoid.cli import options, planning
 
 FILES = ("dispatch.csv", "steps.csv", "report.html")
 
@@ -18,42 +21,86 @@ def add_parser(subparsers: Any) -> None:
         "dispatch",
         help="plan each inverter's curtailment and reactive power from a forecast",
         description="Plan each inverter's curtailment and reactive power for every step of a "
-        f"forecast, and simulate the risk that remains. Writes {', '.join(FILES)}.",
+        "forecast, or with --model from a history's end to the horizon, and simulate the risk "
+        f"that remains. Writes {', '.join(FILES)}.",
     )
     parser.add_argument(
         "forecast",
         type=Path,
+        nargs="?",
         metavar="FORECAST",
-        help=".csv or .xlsx with the columns timestamp, pv_<name> and load_<name>, in kW",
+        help=".csv or .xlsx with the columns timestamp, pv_<name> and load_<name>, in kW. With "
+        "--model, the coming steps of the forecast_ and known-ahead columns, if it has any",
+    )
+    group = parser.add_argument_group("model")
+    group.add_argument(
+        "--model", type=Path, metavar="DIR", help="from diffoid train, or tune with --horizon"
+    )
+    group.add_argument(
+        "--history", type=Path, metavar="FILE", help="with --model: up to the newest measurement"
     )
     options.add_feeder_options(parser)
     options.add_risk_options(parser)
+    limits = parser.add_argument_group("limits")
+    planning.add_limit_options(limits, "if --model or --weights were made so")
     options.add_history_options(parser)
     options.add_run_options(parser)
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     from diffoid.cli import loading
     from diffoid.report import dispatch as report
 
-    device = loading.load_device(args)
+    if args.model is None and args.history is not None:
+        raise ValueError("--history needs --model DIR, the --out of diffoid train")
+    if args.model is not None and args.history is None:
+        raise ValueError("--model needs --history FILE, which ends where the plans begin")
+    if args.model is None and args.forecast is None:
+        print("error: name a FORECAST, or give --model DIR and --history FILE", file=sys.stderr)
+        return 2
+    keywords = {"seed": args.seed, "device": loading.load_device(args), "progress": True}
     with _noting_warnings() as notes:
-        feeder = loading.load_feeder(args)
-        risk = loading.load_risk(args, feeder)
-        forecast = loading.load_history(args, args.forecast, feeder)
-        out = loading.load_out(args, FILES)
-        study = diffoid.run_dispatch(
-            feeder, forecast, seed=args.seed, device=device, progress=True, **risk
-        )
+        study = (_from_forecast if args.model is None else _from_model)(args, keywords)
+    weights = args.weights or args.model
     sources = {
-        "forecast": args.forecast.name,
+        "forecast": f"by the model, from {args.history.name}" if args.model else args.forecast.name,
         "feeder": args.feeder.name if args.feeder else "the paper's",
-        "weights": (args.weights.name if args.weights else "from the paper")
+        "weights": (weights.name if weights else "from the paper")
         + ("" if args.risk_weight is None else ", with c_R from --risk-weight"),
     }
-    report.write(study, out, sources, notes)
-    print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {out}", flush=True)
+    report.write(study, args.out, sources, notes)
+    print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {args.out}", flush=True)
     report.warn(study)
+    return 0
+
+
+def _from_forecast(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffoid.DispatchStudy":
+    from diffoid.cli import loading
+
+    feeder = loading.load_feeder(args)
+    forecast = loading.load_history(args, args.forecast, feeder)
+    keywords |= loading.load_risk(args, feeder, forecast) | loading.given(args, "max_loading")
+    loading.load_out(args, FILES)
+    return diffoid.run_dispatch(feeder, forecast, **keywords)
+
+
+def _from_model(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffoid.DispatchStudy":
+    from diffoid.cli import loading
+
+    if args.sigma is not None:
+        raise ValueError("--sigma has no part with --model, which makes its own scenarios")
+    model = planning.load_model(args, weights=args.weights)
+    if args.risk_weight is not None:
+        loading.check_risk_weight(model.planning.risk)
+        model = replace(model, weights=model.weights | {"c_R": args.risk_weight})
+    if args.scenarios != PAPER_SCENARIOS:
+        model = replace(model, scenarios=args.scenarios)
+    history = loading.load_history(args, args.history, model.feeder)
+    forecast = args.forecast and loading.load_history(
+        args, args.forecast, model.feeder, future=True
+    )
+    loading.load_out(args, FILES)
+    return diffoid.run_model_dispatch(model, history, forecast, draws=args.draws, **keywords)
 
 
 @contextmanager

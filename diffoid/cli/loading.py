@@ -3,6 +3,7 @@
 import argparse
 import os
 import tempfile
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 import diffoid
 from diffoid._defaults import PRICES
 from diffoid.data.history import History, read_future, read_history
+from diffoid.data.weights import read_weights
 from diffoid.grid.feeder import Feeder
 from diffoid.studies.arguments import usable_device
 
@@ -62,12 +64,50 @@ def load_history(
     return history
 
 
-def load_risk(args: argparse.Namespace, feeder: Feeder) -> dict[str, Any]:
-    """The keywords that `add_risk_options` stands for."""
-    weights = diffoid.load_weights(args.weights, feeder) if args.weights else {}
+def load_risk(args: argparse.Namespace, feeder: Feeder, forecast: History | None) -> dict[str, Any]:
+    """The keywords that `add_risk_options` stands for, and the `risk` if it is not the paper's."""
+    weights, origin = read_weights(args.weights, feeder) if args.weights else ({}, {})
+    if args.weights:
+        _check_forecaster(args.weights, weights, origin)
+    keywords = given(args, "sigma", "correlation_length", "scenarios", "draws")
+    if "sigma" in origin and args.sigma is None:
+        if forecast is None or (forecast.sigma is None and forecast.pv_spread is None):
+            keywords["sigma"] = origin["sigma"]
+        else:
+            warnings.warn(
+                f"{args.weights} was tuned for σ = {origin['sigma']:g} of the forecast, but the "
+                "file's own spread is used; give --sigma to overrule it",
+                stacklevel=1,
+            )
+    if risk := getattr(args, "risk", None) or origin.get("risk"):
+        keywords["risk"] = risk
     if args.risk_weight is not None:
+        check_risk_weight(risk)
         weights["c_R"] = args.risk_weight
-    return {"weights": weights} | given(args, "sigma", "correlation_length", "scenarios", "draws")
+    return {"weights": weights} | keywords
+
+
+def check_risk_weight(risk: str | None) -> None:
+    if risk == "voltage":
+        raise ValueError(
+            "--risk-weight has no part in the voltage risk; for safer plans, raise beta in "
+            "weights.json, or calibrate it with diffoid tune --max-overvoltage-rate"
+        )
+
+
+def _check_forecaster(path: Path, weights: dict[str, Any], origin: dict[str, Any]) -> None:
+    """Weights that were trained with a forecaster make up for its faults, and for no other's."""
+    # A file of version 1 does not say, but only training writes surplus weights beside one.
+    is_beside_one = "surplus_weights" in weights and path.with_name("forecaster.pt").exists()
+    message = (
+        f"{path} belongs to a forecaster that was not given; plan with both, by diffoid dispatch "
+        f"--model {path.parent} --history FILE, or find weights for a forecast of your own with "
+        "diffoid tune and no --horizon"
+    )
+    if "horizon_hours" in origin:
+        raise ValueError(message)
+    if "forecaster" in origin or is_beside_one:  # scripts that do this must keep running
+        warnings.warn(message, stacklevel=1)
 
 
 def load_prices(args: argparse.Namespace) -> dict[str, float]:

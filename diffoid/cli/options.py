@@ -163,7 +163,7 @@ def add_risk_options(parser: argparse.ArgumentParser) -> None:
         type=share,
         metavar="SHARE",
         help="standard deviation of the forecast's error, as a share of the forecast "
-        f"(default: the sigma_<name> columns, or else {defaults.PAPER_SIGMA})",
+        f"(default: the sigma_<name> columns, or that of --weights, or {defaults.PAPER_SIGMA})",
     )
     add_correlation_length(group)
     for flag, default, purpose in (

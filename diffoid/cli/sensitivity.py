@@ -61,9 +61,11 @@ def run(args: argparse.Namespace) -> None:
     from diffoid.report import sensitivity as report
 
     device, feeder = loading.load_device(args), loading.load_feeder(args)
-    keywords = loading.load_risk(args, feeder)
-    keywords |= loading.given(args, "outputs", "inputs", "beta", "seed")
     forecast = args.forecast and loading.load_history(args, args.forecast, feeder)
+    keywords = loading.load_risk(args, feeder, forecast)
+    if keywords.pop("risk", None):
+        raise ValueError(f"{args.weights} is for the voltage risk; tune with --risk surplus")
+    keywords |= loading.given(args, "outputs", "inputs", "beta", "seed")
     out = loading.load_out(args, FILES)
     study = diffoid.run_sensitivity(feeder, forecast, c_R=args.c_r, device=device, **keywords)
     report.write(study, out)

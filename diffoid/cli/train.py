@@ -6,18 +6,18 @@ from typing import Any
 
 import diffoid
 from diffoid import _defaults as defaults
-from diffoid.cli import options
+from diffoid.cli import options, planning
 
-FILES = ("forecaster.pt", "weights.json", "report.json", "training.png")
+FILES = ("forecaster.pt", "weights.json", "model.json", "report.json", "training.png")
 
 
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "train",
         help="train a forecaster on the cost of the plans that it leads to",
-        description="Fit an hour-ahead forecaster by likelihood, train it on through the dispatch "
-        "and the simulation, and compare six ways to plan on held-out days. Run it again after an "
-        f"interruption, and it goes on. Writes {', '.join(FILES)}.",
+        description="Fit a forecaster to a history, train it on through the dispatch and the "
+        "simulation, and compare six ways to plan on held-out days. Run it again after an "
+        f"interruption, and it goes on. Writes {', '.join(FILES)}, for diffoid dispatch --model.",
     )
     parser.add_argument(
         "--history",
@@ -27,6 +27,7 @@ def add_parser(subparsers: Any) -> None:
         "further ones as features (default: a synthetic year)",
     )
     options.add_feeder_options(parser)
+    planning.add_planning_options(parser)
     group = parser.add_argument_group("training")
     group.add_argument(
         "--forecaster",
@@ -37,30 +38,16 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument(
         "--epochs",
         type=options.count,
-        default=defaults.EPOCHS,
         metavar="N",
-        help="the most on the decision cost (default: %(default)s)",
+        help=f"the most on the decision cost (default: {defaults.HORIZON_EPOCHS} with --horizon, "
+        f"else {defaults.EPOCHS})",
     )
     group.add_argument(
         "--scenarios",
         type=options.scenario_count,
-        default=defaults.TRAINING_SCENARIOS,
         metavar="N",
-        help="for each plan (default: %(default)s)",
-    )
-    group.add_argument(
-        "--known-ahead",
-        action="append",
-        default=[],
-        metavar="COLUMN",
-        help="a further column that is a forecast; others are read an hour late. May be repeated",
-    )
-    group.add_argument(
-        "--loads",
-        choices=defaults.LOADS,
-        default=defaults.LOADS[0],
-        help="plan for the loads that came, as the paper does, or for those of an hour before "
-        "(default: %(default)s)",
+        help=f"for each plan (default: {defaults.ANALOGUES} with --horizon, else "
+        f"{defaults.TRAINING_SCENARIOS})",
     )
     options.add_price_options(parser)
     options.add_history_options(parser)
@@ -72,21 +59,23 @@ def run(args: argparse.Namespace) -> None:
     from diffoid.learning import processes
     from diffoid.report import text
     from diffoid.report import train as report
-    from diffoid.studies.train import CHECKPOINTS
+    from diffoid.studies.stages import CHECKPOINTS
 
+    keywords = planning.load_planning(args)
     with processes.joining_torchrun(loading.load_device(args)) as device:
         is_first, feeder = processes.is_first(), loading.load_feeder(args)
         history = args.history and loading.load_history(args, args.history, feeder)
         out, prices = loading.load_out(args, FILES), loading.load_prices(args)
-        if is_first and any((out / name).exists() for name in CHECKPOINTS):
+        if is_first and any((out / name).exists() for name in CHECKPOINTS.values()):
             print(f"Going on from the checkpoints in {out}.", flush=True)
-        names = "forecaster epochs scenarios known_ahead loads seed"
-        keywords = loading.given(args, *names.split())
+        keywords |= loading.given(args, "forecaster", "epochs", "scenarios", "test_from", "seed")
         keywords.update(prices=prices, checkpoints=out)
         study = diffoid.run_train(feeder, history, device=device, progress=True, **keywords)
     if is_first:
         report.write(study, out)
-        for name in CHECKPOINTS:  # the next run in this folder is a new one
+        for name in CHECKPOINTS.values():  # the next run in this folder is a new one
             (out / name).unlink(missing_ok=True)
         print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {out}", flush=True)
+        if args.horizon is not None:
+            print(f"To plan: diffoid dispatch --model {out} --history FILE ...", flush=True)
         text.warn_of_failures(study.failures)

@@ -6,9 +6,10 @@ from typing import Any
 
 import diffoid
 from diffoid import _defaults as defaults
-from diffoid.cli import options
+from diffoid.cli import options, planning
 
 FILES = ("weights.json", "report.json", "tuning.png")
+MODEL_FILES = ("forecaster.pt", "model.json")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -17,7 +18,7 @@ def add_parser(subparsers: Any) -> None:
         help="find the risk weights whose plans cost least",
         description="Tune c_R and β by gradient descent on the simulated cost, and test them on "
         f"held-out days. With no arguments, on the paper's feeder and day. Writes "
-        f"{', '.join(FILES)}.",
+        f"{', '.join(FILES)}, and with --horizon also {' and '.join(MODEL_FILES)}.",
     )
     parser.add_argument(
         "--history",
@@ -27,6 +28,7 @@ def add_parser(subparsers: Any) -> None:
         "forecast_<name>, in kW (default: the paper's day)",
     )
     options.add_feeder_options(parser)
+    planning.add_planning_options(parser)
     group = parser.add_argument_group("tuning")
     group.add_argument(
         "--sigma",
@@ -41,7 +43,8 @@ def add_parser(subparsers: Any) -> None:
         "--scenarios",
         type=options.scenario_count,
         metavar="N",
-        help="for each plan (default: 128 for a history, and 1000 for the paper's day)",
+        help="for each plan (default: 96 with --horizon, 128 for a history, and 1000 for the "
+        "paper's day)",
     )
     group.add_argument(
         "--steps",
@@ -55,7 +58,8 @@ def add_parser(subparsers: Any) -> None:
         "--max-overvoltage-rate",
         type=options.probability,
         metavar="SHARE",
-        help="then find the cheapest c_R that keeps the share of hours over the limit below this",
+        help="then find the cheapest c_R, or β with the voltage risk, that keeps the share of "
+        "hours over the limit below this",
     )
     group.add_argument(
         "--confidence",
@@ -75,18 +79,24 @@ def run(args: argparse.Namespace) -> None:
 
     if args.confidence is not None and args.max_overvoltage_rate is None:
         raise ValueError("--confidence needs --max-overvoltage-rate, the rate that is to hold")
+    keywords = planning.load_planning(args)
+    files = FILES if args.horizon is None else MODEL_FILES + FILES
     device, feeder = loading.load_device(args), loading.load_feeder(args)
     history = args.history and loading.load_history(args, args.history, feeder)
-    out, prices = loading.load_out(args, FILES), loading.load_prices(args)
-    names = "sigma correlation_length scenarios steps max_overvoltage_rate confidence seed"
-    keywords = loading.given(args, *names.split())
+    out, prices = loading.load_out(args, files), loading.load_prices(args)
+    names = (
+        "sigma correlation_length scenarios steps max_overvoltage_rate confidence test_from seed"
+    )
+    keywords |= loading.given(args, *names.split())
     study = diffoid.run_tune(
         feeder, history, prices=prices, device=device, progress=True, **keywords
     )
     report.write(study, out)
-    print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {out}", flush=True)
-    if history and (sigma := study.settings["sigma"]) is not None:
-        print(f"To plan: diffoid dispatch --weights {out / FILES[0]} --sigma {sigma:g} ...")
+    print(f"{report.summary(study)}\n\nWrote {', '.join(files)} to {out}", flush=True)
+    if study.model is not None:
+        print(f"To plan: diffoid dispatch --model {out} --history FILE ...")
+    elif history:
+        print(f"To plan: diffoid dispatch FORECAST --weights {out / FILES[0]} ...")
     text.warn_of_failures(study.failures)
     if study.calibration is not None and study.calibration.weights is None:
         kept = f"{FILES[0]} holds the tuned weights, which promise no rate"

@@ -2,32 +2,58 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from diffoid import _checks as checks
+from diffoid._defaults import RISKS
 from diffoid._files import PathLike, write_text
 from diffoid.data.tables.text import decode
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import some
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a file that says nothing of the weights' origin is still written as version 1
 PAPER_WEIGHTS = {"c_R": 1.0, "beta": 0.95, "c_L": 1.0, "c_P": 0.5, "c_z": 0.9}
 _SURPLUS = "surplus_weights"
 _CPU = torch.device("cpu")
+# What a file may say of how its weights came about: the σ of the Gaussian errors or else the
+# forecaster that they were tuned for, and the layer's risk.
+_ORIGIN: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "sigma": (lambda x: isinstance(x, float) and 0 <= x <= 1, "a share from 0 to 1"),
+    "risk": (lambda x: x in RISKS, " or ".join(map(repr, RISKS))),
+    "forecaster": (lambda x: isinstance(x, str), "the text that names a forecaster"),
+    "horizon_hours": (lambda x: isinstance(x, float) and 0 < x < math.inf, "a positive number"),
+}
 
 
-def save_weights(path: PathLike, weights: Mapping[str, Any], feeder: Feeder | None = None) -> None:
+def save_weights(
+    path: PathLike,
+    weights: Mapping[str, Any],
+    feeder: Feeder | None = None,
+    *,
+    sigma: float | None = None,
+) -> None:
     """Write the layer's weights as JSON, atomically.
 
     Args:
         weights: any of `c_R`, `beta`, `c_L`, `c_P` and `c_z`, each one number; the rest are saved
             at the paper's values. `surplus_weights` is a mapping by inverter name, or (H,).
         feeder: gives the names of (H,) surplus weights.
+        sigma: the forecast's error that they were tuned for, as a share of the forecast.
+            `diffoid dispatch` then plans with it.
     """
+    origin = {"sigma": None if sigma is None else _number("sigma", sigma)}
+    write_weights(path, weights, feeder, origin)
+
+
+def write_weights(
+    path: PathLike, weights: Mapping[str, Any], feeder: Feeder | None, origin: Mapping[str, Any]
+) -> None:
+    """`origin` has keys of `_ORIGIN`. Those that are None, and the paper's risk, go unsaid."""
+    origin = _checked_origin({k: v for k, v in origin.items() if v not in (None, "surplus")})
     content = dict(weights)
     surplus = content.pop(_SURPLUS, None)
     if surplus is not None and not isinstance(surplus, Mapping):
@@ -41,7 +67,7 @@ def save_weights(path: PathLike, weights: Mapping[str, Any], feeder: Feeder | No
     content = {name: _number(name, value) for name, value in content.items()}
     if surplus is not None:
         content[_SURPLUS] = {name: _number(name, value) for name, value in surplus.items()}
-    content = {"format_version": FORMAT_VERSION} | _validated(content)
+    content = {"format_version": FORMAT_VERSION if origin else 1} | _validated(content) | origin
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
@@ -51,14 +77,29 @@ def load_weights(path: PathLike, feeder: Feeder | None = None) -> dict[str, Any]
     A weight that the file leaves out has the paper's value. Any `surplus_weights` come as (H,) in
     the order of `feeder`, or without one as a dict by inverter name.
     """
+    return read_weights(path, feeder)[0]
+
+
+def read_weights(path: PathLike, feeder: Feeder | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The layer's keywords, and what the file says of their origin."""
     try:
         text = decode(Path(path).read_bytes(), names=feeder.inverter_names if feeder else ())
-        weights = _validated(_without_version(_parse(text)))
+        content = _without_version(_parse(text))
+        origin = _checked_origin({name: content.pop(name) for name in _ORIGIN if name in content})
+        weights = _validated(content)
         if feeder is not None and _SURPLUS in weights:
             weights[_SURPLUS] = _in_order(weights[_SURPLUS], feeder.inverter_names)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return weights
+    return weights, origin
+
+
+def _checked_origin(origin: dict[str, Any]) -> dict[str, Any]:
+    for name, value in origin.items():
+        holds, rule = _ORIGIN[name]
+        if not holds(value):
+            raise ValueError(f"{name} is {value!r:.40}, but must be {rule}")
+    return origin
 
 
 def _parse(text: str) -> object:
@@ -88,8 +129,8 @@ def _without_version(content: object) -> dict[str, Any]:
             f"format_version is {version:g}, and this diffoid reads up to {FORMAT_VERSION}; "
             "upgrade diffoid"
         )
-    if not isinstance(version, float) or version != FORMAT_VERSION:
-        raise ValueError(f"format_version is {version!r}, but must be the number {FORMAT_VERSION}")
+    if not isinstance(version, float) or version not in (1, FORMAT_VERSION):
+        raise ValueError(f"format_version is {version!r}, but must be the number 1 or 2")
     return content
 
 

@@ -177,6 +177,11 @@ def without_scenarios(predict: Predict) -> Predict:
     return lambda steps: {k: v for k, v in predict(steps).items() if not k.endswith("scenarios")}
 
 
-def perfect_forecast(feeder: Feeder) -> Predict:
-    """The one exception to the rule of `Predict`: it reads the sun that came."""
-    return lambda steps: {"forecast": steps.pv.minimum(feeder.rating.to(steps.pv.device))}
+def perfect_forecast(feeder: Feeder, *, loads: bool = False) -> Predict:
+    """The one exception to the rule of `Predict`: it reads the sun that came, or the loads too."""
+
+    def predict(steps: Steps) -> Prediction:
+        came = {"load_p": steps.load_p, "load_q": steps.load_q} if loads else {}
+        return {"forecast": steps.pv.minimum(feeder.rating.to(steps.pv.device)), **came}
+
+    return predict

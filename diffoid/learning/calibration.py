@@ -1,8 +1,8 @@
-"""The cheapest c_R whose rate of overvoltage meets a target at a stated confidence.
+"""The cheapest c_R, or β, whose rate of overvoltage meets a target at a stated confidence.
 
 This is Learn then Test with days as the unit. The candidates are tested in a fixed order, safest
 first, and the first failure ends the search. So the chance of passing any candidate that misses the
-target is at most 1 - confidence, whether or not the rate falls with c_R.
+target is at most 1 - confidence, whether or not the rate falls with the weight.
 
 Each test is a bet. A stake of 1 grows by the factor 1 + λ (target - rate of the day) for each day.
 If the true rate is above the target, the expected result is below 1, and by Markov's inequality it
@@ -28,10 +28,13 @@ from diffoid.evaluation.policies import Dispatch, NoControl, Weights
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, daily_mean
+from diffoid.evaluation.steps import outcomes as came
 from diffoid.learning.tuning import given_dispatch, warn_of_missing_plans
 
 # In units of the given c_R. The rate levels off above it, so the steps there are long.
 _LADDER = (32.0, 8.0, 4.0, 2**1.5, *(2 ** (k / 4) for k in range(4, -9, -1)), 0.125, 0.03, 0.0)
+_BETAS = (0.999, 0.98, 0.97, 0.96, 0.95, 0.93, 0.9, 0.87, 0.84, 0.8, 0.75, 0.7, 0.6, 0.5, 0.3, 0.01)
+_SYMBOLS = {"c_R": "c_R", "beta": "β"}
 _MOST_STAKED = 0.95  # so that the worst day possible does not end the bet
 _CPU = torch.device("cpu")
 
@@ -45,10 +48,10 @@ class Calibration:
         message: the claim that the data support, or why they support none.
         weights: for `layer(..., **weights)`; None unless the status is "calibrated".
         days: how many the claim rests on.
-        table: for each c_R tried: the observed `rate`, the `spend` on procurement and losses in a
-            mean hour, the `p_value` of a rate above the target, whether it `passed`, and the rate
-            of the `worst_day`.
-        failures: the reason for each step that had no plan at some c_R, by its index.
+        table: for each `c_R` tried, or `beta` with the voltage risk: the observed `rate`, the
+            `spend` on procurement and losses in a mean hour, the `p_value` of a rate above the
+            target, whether it `passed`, and the rate of the `worst_day`.
+        failures: the reason for each step that had no plan at some candidate, by its index.
     """
 
     status: str
@@ -125,12 +128,17 @@ def calibrate(
     confidence: float = CONFIDENCE,
     worst_day: float = 1.0,
     candidates: Sequence[float] | None = None,
+    load_p_scenarios: TensorLike | None = None,
+    load_q_scenarios: TensorLike | None = None,
+    real_load_p: TensorLike | None = None,
+    real_load_q: TensorLike | None = None,
     weights: Weights | None = None,
     prices: Prices = None,
     progress: bool = False,
 ) -> Calibration:
     """Find the c_R that spends least on procurement and losses while it meets a target rate.
 
+    With `risk="voltage"`, in which c_R has no part, it finds β instead.
     The rate is the share of a day's steps in which some bus is over its limit, averaged over days.
     A voltage collapse counts as over the limit.
     The claim holds for days drawn as these were, if they are independent of each other and had no
@@ -138,16 +146,21 @@ def calibrate(
 
     Args:
         layer, forecast, scenarios, load_p, load_q, pv, prices, progress: as for `tune`.
+        load_p_scenarios, load_q_scenarios, real_load_p, real_load_q: as for `tune`.
         day: (T,) the day of each step, or (T, M) or (1, M) where the outcomes are days apart.
         worst_day: a share of its steps that no day can exceed, such as that of daylight. A lower
             one needs fewer days. Choose it before you look at these days.
         candidates: the values of c_R to try; by default from 32 times that of `weights` down to 0.
+            With the voltage risk, those of β; by default from 0.999 down to 0.01.
         weights: the layer's other weights, such as those from `tune`. By default the paper's.
     """
-    policy, steps = given_dispatch(layer, forecast, scenarios, load_p, load_q, pv, weights)
+    further = load_p_scenarios, load_q_scenarios, real_load_p, real_load_q
+    policy, steps = given_dispatch(
+        layer, weights, forecast, scenarios, load_p, load_q, pv, *further
+    )
     target = Target(rate=max_overvoltage_rate, confidence=confidence, worst_day=worst_day)
     labels = checks.as_tensor("day", day, steps.pv.device)
-    count, outcomes = steps.pv.shape[:2]
+    count, outcomes = came(steps)[0].shape[:2]
     if labels.shape not in ((count,), (count, outcomes), (1, outcomes)):
         raise ValueError(
             f"day has shape {tuple(labels.shape)}, but must be ({count},), ({count}, {outcomes}) "
@@ -174,65 +187,75 @@ def search(
     progress: bool = False,
 ) -> Calibration:
     """`calibrate` on checked arguments."""
-    ladder, days = _ladder(candidates, policy.weights["c_R"]), len(steps.day.unique())
+    name = "beta" if policy.layer.risk == "voltage" else "c_R"
+    ladder, days = _ladder(name, candidates, policy.weights["c_R"]), len(steps.day.unique())
     if shortfall := target.shortfall(days):
-        return _result("too few days", shortfall, None, days, [])
+        return _result("too few days", shortfall, None, days, [], name)
 
     rows = indices(policy.may_need_control(steps))
     idle = evaluate(NoControl(policy.feeder), steps, prices)
     unsafe, spend = idle.unsafe, idle.spend
     policy, tried, failures = replace(policy, screen=False), [], dict[int, str]()
-    for c_R in tqdm(ladder, "calibrating", disable=not progress, leave=False):
-        scores = evaluate(policy.with_weights({"c_R": c_R}), steps[rows], prices)
+    for value in tqdm(ladder, "calibrating", disable=not progress, leave=False):
+        scores = evaluate(policy.with_weights({name: value}), steps[rows], prices)
         unsafe[rows], spend[rows] = scores.unsafe, scores.spend
         failures |= {int(rows[step]): why for step, why in scores.controls.failures.items()}
         daily = daily_mean(steps, unsafe)
         p_value = target.p_value(daily)
         passed = p_value <= 1 - target.confidence
-        tried.append((c_R, float(daily.mean()), float(spend.mean()), p_value, passed, daily.max()))
+        tried.append((value, daily.mean(), float(spend.mean()), p_value, passed, daily.max()))
         if not passed:
             break
-    return replace(_conclude(tried, target, policy.weights, days), failures=failures)
+    return replace(_conclude(tried, target, policy.weights, days, name), failures=failures)
 
 
-def _ladder(candidates: Sequence[float] | None, c_R: float) -> list[float]:
+def _ladder(name: str, candidates: Sequence[float] | None, c_R: float) -> list[float]:
     if candidates is None:
-        return [(c_R or 1.0) * factor for factor in _LADDER]
+        return list(_BETAS) if name == "beta" else [(c_R or 1.0) * factor for factor in _LADDER]
     values = checks.as_tensor("candidates", candidates, _CPU, minimum=0.0)
     if values.ndim != 1 or not len(values):
         raise ValueError(
-            f"candidates has shape {tuple(values.shape)}; give a list of values of c_R"
+            f"candidates has shape {tuple(values.shape)}; give a list of values of {_SYMBOLS[name]}"
         )
+    if name == "beta":
+        checks.as_probability("candidates, which are values of β here,", values, _CPU)
     return sorted(set(values.tolist()), reverse=True)
 
 
-def _conclude(tried: list[Any], target: Target, weights: Weights, days: int) -> Calibration:
-    sure = f"{100 * target.confidence:g}% confidence"
+def _conclude(
+    tried: list[Any], target: Target, weights: Weights, days: int, name: str
+) -> Calibration:
+    sure, symbol = f"{100 * target.confidence:g}% confidence", _SYMBOLS[name]
     if passed := [row for row in tried if row[4]]:
-        c_R, rate, *_ = min(reversed(passed), key=lambda row: row[2])
+        value, rate, *_ = min(reversed(passed), key=lambda row: row[2])
         message = (
-            f"c_R = {c_R:.4g} keeps the rate of overvoltage at or below {target.rate:g}, with "
-            f"{sure}; it was {rate:.2g} on {days} days"
+            f"{symbol} = {value:.4g} keeps the rate of overvoltage at or below {target.rate:g}, "
+            f"with {sure}; it was {rate:.2g} on {days} days"
         )
-        return _result("calibrated", message, {**weights, "c_R": c_R}, days, tried)
-    c_R, rate, *_ = tried[0]
+        return _result("calibrated", message, {**weights, name: value}, days, tried, name)
+    value, rate, *_ = tried[0]
     if rate < target.rate:
         message = (
             f"{days} days are too few to support a rate of {target.rate:g} at {sure}, although "
-            f"c_R = {c_R:.4g} had a rate of {rate:.2g} on them; give more days, a higher rate, a "
-            "lower confidence or scenarios with a wider spread"
+            f"{symbol} = {value:.4g} had a rate of {rate:.2g} on them; give more days, a higher "
+            "rate, a lower confidence or scenarios with a wider spread"
         )
-        return _result("too few days", message, None, days, tried)
+        return _result("too few days", message, None, days, tried, name)
     message = (
-        f"no c_R reaches a rate of {target.rate:g}: even {c_R:.4g} had a rate of {rate:.2g} on "
-        f"{days} days. No plan presumes more than the largest scenario, so widen their spread, "
+        f"no {symbol} reaches a rate of {target.rate:g}: even {value:.4g} had a rate of {rate:.2g} "
+        f"on {days} days. No plan presumes more than the largest scenario, so widen their spread, "
         "or ask for a higher rate"
     )
-    return _result("not reached", message, None, days, tried)
+    return _result("not reached", message, None, days, tried, name)
 
 
 def _result(
-    status: str, message: str, weights: dict[str, Any] | None, days: int, tried: list[Any]
+    status: str,
+    message: str,
+    weights: dict[str, Any] | None,
+    days: int,
+    tried: list[Any],
+    name: str,
 ) -> Calibration:
-    table = pd.DataFrame(tried, columns=["c_R", "rate", "spend", "p_value", "passed", "worst_day"])
+    table = pd.DataFrame(tried, columns=[name, "rate", "spend", "p_value", "passed", "worst_day"])
     return Calibration(status=status, message=message, weights=weights, days=days, table=table)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,35 +16,27 @@ from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import row_numbers
 from diffoid.learning import processes
 from diffoid.learning.examples import Examples
-from diffoid.learning.forecasting.sampling import Law, Sampler, as_law
-from diffoid.risk.scenarios import _correlation_factor
+from diffoid.learning.forecasting import losses
+from diffoid.learning.forecasting.sampling import Sampler, as_law, as_scenarios, inputs_of
 
-_RESOLUTION = 1e-2  # kW; a meter that reads a constant must not make the likelihood infinite
 _CHUNK = 1024
+# Scenarios from analogues are dear, so an epoch takes no more steps of a long history than these.
+_FITTED_STEPS, _PLANNED_STEPS = 3000, 6000
 
 
-def negative_log_likelihood(law: Law, pv: Tensor) -> Tensor:
-    """(B,): half that of the houses together, for each house, and half that of their mean.
+def forecast_loss(output: Any, steps: Examples) -> Tensor:
+    """(B,): the likelihood of a forecaster that gives a law, or the CRPS of its scenarios."""
+    if (prediction := as_scenarios(output, steps)) is not None:
+        return losses.scenario_score(prediction, steps)
+    return losses.negative_log_likelihood(as_law(output, steps.pv), steps.pv)
 
-    The houses alone would fit the spread to their H - 1 differences, but their total is what moves
-    the voltage.
-    """
-    mean, sigma, correlation = law
-    sigma = torch.hypot(sigma, sigma.new_tensor(_RESOLUTION))
-    error, spread = (pv - mean) / sigma, sigma
-    log_width = sigma.log()
-    if correlation is not None:
-        factor = _correlation_factor(correlation)
-        if factor.ndim == 2:
-            error = torch.linalg.solve_triangular(factor, error.T, upper=False).T
-        else:
-            error = torch.linalg.solve_triangular(factor, error[..., None], upper=False)[..., 0]
-        log_width = log_width + factor.diagonal(0, -2, -1).log()
-        spread = (sigma[:, None] @ factor)[:, 0]
-    houses = (error.square() / 2 + log_width).mean(-1)
-    spread = torch.linalg.vector_norm(spread, dim=-1) / pv.shape[1]
-    total = ((pv - mean).mean(-1) / spread).square() / 2 + spread.log()
-    return (houses + total + math.log(2 * math.pi)) / 2
+
+def at_most(count: int, steps: Examples, seed: int) -> Examples:
+    """A random sample, if the steps have a horizon and are more than `count`."""
+    if steps.recent is None or len(steps) <= count:
+        return steps
+    rows = np.sort(np.random.default_rng(seed).permutation(len(steps))[:count])
+    return steps[torch.from_numpy(rows).to(steps.pv.device)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +46,27 @@ class Likelihood:
     longest_gradient = 1.0
 
     def epoch(self, model: nn.Module, seed: int) -> Examples:
-        return self.training
+        return at_most(_FITTED_STEPS, self.training, seed)
 
     def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
-        return negative_log_likelihood(as_law(model(batch.features), batch.pv), batch.pv).sum()
+        return forecast_loss(model(inputs_of(model, batch)), batch).sum()
 
     @torch.no_grad()
     def validate(self, model: nn.Module) -> float:
-        mine = self.validation[processes.share()]
+        steps = at_most(_FITTED_STEPS, self.validation, 0)
+        mine = steps[processes.share()]
         total = mine.pv.new_zeros((), dtype=torch.float64)
         for start in range(0, len(mine), _CHUNK):
             total += self.loss(model, mine[start : start + _CHUNK], 0)
-        return float(processes.add_up(total)) / len(self.validation)
+        return float(processes.add_up(total)) / len(steps)
+
+
+class PointLikelihood(Likelihood):
+    """For the `PointForecast` inside a `ScenarioForecaster`."""
+
+    def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
+        assert batch.recent is not None
+        return losses.laplace_loss(model(batch.recent), batch.recent).sum()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,23 +87,25 @@ class Decision:
     def epoch(self, model: Any, seed: int) -> Examples:
         """The steps that may need control, as the others have no gradient."""
         steps = self.training._with_other_loads(seed) if self.mix_loads else self.training
+        if steps.recent is not None:  # a plan for the night has no margin to learn
+            steps = at_most(_PLANNED_STEPS, steps[steps.recent.is_daylight], seed)
         wanted = torch.zeros_like(row_numbers(steps))
         wanted[processes.share()] = self._policy(model).may_need_control(steps[processes.share()])
         return steps[indices(processes.add_up(wanted) > 0)]
 
     def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
-        output, weights = model(batch.features)
-        law = as_law(output, batch.pv)
-        policy = Dispatch(self.layer, look_up(self._sampler(seed)(law)), weights)
+        output, weights = model(inputs_of(model, batch))
+        policy = Dispatch(self.layer, look_up(self._sampler(seed).predict(output, batch)), weights)
         cost = evaluate(policy, replace(batch, features=row_numbers(batch)), self.prices).cost.sum()
         if self.likelihood_weight:
-            cost = cost + self.likelihood_weight * negative_log_likelihood(law, batch.pv).sum()
+            cost = cost + self.likelihood_weight * forecast_loss(output, batch).sum()
         return cost
 
     @torch.no_grad()
     def validate(self, model: Any) -> float:
-        scores = evaluate(self._policy(model), self.validation[processes.share()], self.prices)
-        return float(processes.add_up(scores.cost.sum())) / len(self.validation)
+        steps = at_most(_PLANNED_STEPS, self.validation, 0)
+        scores = evaluate(self._policy(model), steps[processes.share()], self.prices)
+        return float(processes.add_up(scores.cost.sum())) / len(steps)
 
     def _policy(self, model: Any) -> Dispatch:
         predict = self._sampler(self.seed).following(model.forecaster)

@@ -17,7 +17,6 @@ from diffoid.learning.examples import Examples
 from diffoid.learning.loop import best_step
 
 _SETTLED_POINTS, _SETTLED_CHANGE = 5, 3e-3  # a descent ends once so many costs agree so well
-_AVERAGED_EPOCHS = 4  # the memory of the running average of the parameters
 
 
 class Descent:
@@ -82,6 +81,7 @@ class Schedule:
     batch_size: int
     learning_rate: float
     seed: int
+    memory: float = 4  # of the running average of the parameters, in epochs
 
     def __post_init__(self) -> None:
         for name, least in ("epochs", 0), ("patience", 1), ("batch_size", 1), ("seed", 0):
@@ -124,7 +124,7 @@ class Epochs:
         rows = torch.from_numpy(random.permutation(len(steps))).to(steps.pv.device)
         model.train()
         batches = rows.tensor_split(math.ceil(len(rows) / self._schedule.batch_size))
-        self._share = 1 / (_AVERAGED_EPOCHS * len(batches))
+        self._share = 1 / (self._schedule.memory * len(batches))
         for batch in batches:
             seed = int(random.integers(2**31))
             self.optimizer.zero_grad()

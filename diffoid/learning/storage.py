@@ -1,13 +1,23 @@
 """Checkpoints and forecasters on disk: whole or absent, with a version, and never code."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from diffoid._files import PathLike, atomic_write
 
 FORMAT_VERSION = 1
+
+
+def digest(*tensors: Tensor) -> str:
+    """A short name for the tensors' values, by which a file tells what it was made from."""
+    state = hashlib.sha256()
+    for tensor in tensors:
+        state.update(tensor.detach().float().cpu().numpy().astype("<f4").tobytes())
+    return state.hexdigest()[:16]
 
 
 def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:

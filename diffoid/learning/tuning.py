@@ -23,6 +23,12 @@ from diffoid.learning.solvers import Descent
 from diffoid.learning.weights import RiskWeights, all_weights, plain
 
 _FIRST_STRIDE = 0.3  # in log c_R and logit β
+_POWERS = {
+    **{"forecast": "TH", "scenarios": "TSH", "load_p": "TL", "load_q": "TL", "pv": "TMH"},
+    **dict.fromkeys(("load_p_scenarios", "load_q_scenarios"), "TSL"),
+    **dict.fromkeys(("real_load_p", "real_load_q"), "TML"),
+}
+_REQUIRED = 5  # the first so many
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +56,10 @@ def tune(
     load_q: TensorLike,
     pv: TensorLike,
     *,
+    load_p_scenarios: TensorLike | None = None,
+    load_q_scenarios: TensorLike | None = None,
+    real_load_p: TensorLike | None = None,
+    real_load_q: TensorLike | None = None,
     weights: Weights | None = None,
     prices: Prices = None,
     steps: int = DESCENT_STEPS,
@@ -59,17 +69,20 @@ def tune(
 
     Args:
         layer: whatever its `on_failure`, a step that has no plan counts as one without control,
-            with a warning.
+            with a warning. With `risk="voltage"` only β moves.
         forecast, scenarios: (T, H) and (T, S, H) in kW, what the plans are made from.
         load_p, load_q: (T, L) in kW and kvar.
         pv: (T, M, H) the outcomes in kW: measured ones, or draws apart from the scenarios.
+        load_p_scenarios, load_q_scenarios: (T, S, L), where the loads are uncertain too.
+        real_load_p, real_load_q: (T, M, L) the loads of the outcomes; by default those planned for.
         weights: where c_R and β start, and the layer's other weights, which stay. By default the
             paper's.
         prices: keywords of `Outcome.cost`.
         steps: the most that the descent takes. Each plans all the steps that can need control.
         progress: show a bar.
     """
-    given = given_dispatch(layer, forecast, scenarios, load_p, load_q, pv, weights)
+    further = load_p_scenarios, load_q_scenarios, real_load_p, real_load_q
+    given = given_dispatch(layer, weights, forecast, scenarios, load_p, load_q, pv, *further)
     tuning = descend(SimulatedCost(*given, all_prices(prices)), steps=steps, progress=progress)
     warn_of_missing_plans(tuning.failures)
     return tuning
@@ -125,27 +138,18 @@ def descend(cost: SimulatedCost, *, steps: int = DESCENT_STEPS, progress: bool =
 
 
 def given_dispatch(
-    layer: OIDLayer,
-    forecast: TensorLike,
-    scenarios: TensorLike,
-    load_p: TensorLike,
-    load_q: TensorLike,
-    pv: TensorLike,
-    weights: Weights | None,
+    layer: OIDLayer, weights: Weights | None, *powers: TensorLike | None
 ) -> tuple[Dispatch, Steps]:
-    """Check the arguments of `tune` or `calibrate`: one batch dimension T, which broadcasts."""
+    """Check the `powers` of `tune` or `calibrate`: one batch dimension T, which broadcasts."""
     weights = all_weights(layer, weights)
-    device, _ = checks.placement(forecast, scenarios, load_p, load_q, pv)
+    device, _ = checks.placement(*(power for power in powers if power is not None))
     inverters = (len(layer.feeder.inverter_names), "inverter")
     loads = (len(layer.feeder.load_names), "load")
     tensors = {}
-    for name, value, size, shape in (
-        ("forecast", forecast, inverters, "TH"),
-        ("scenarios", scenarios, inverters, "TSH"),
-        ("load_p", load_p, loads, "TL"),
-        ("load_q", load_q, loads, "TL"),
-        ("pv", pv, inverters, "TMH"),
-    ):
+    for place, ((name, shape), value) in enumerate(zip(_POWERS.items(), powers, strict=True)):
+        if value is None and place >= _REQUIRED:
+            continue
+        size = inverters if shape.endswith("H") else loads
         least = 0.0 if size is inverters else None
         tensor = checks.as_tensor(name, value, device, size=size, minimum=least, dtype=None)
         if tensor.ndim == len(shape) - 1:
@@ -157,12 +161,16 @@ def given_dispatch(
             )
         tensors[name] = tensor.detach()
     (count,) = checks.batch_shape({name: tensor.shape[:1] for name, tensor in tensors.items()})
-    if len(tensors["pv"]) != count:  # (T, H) would pass for T outcomes of every step
-        raise ValueError(
-            f"pv must be ({count}, M, {inverters[0]}); for one outcome a step, pass pv[:, None]"
-        )
+    for name in (name for name in tensors if _POWERS[name][1] == "M"):
+        if len(tensors[name]) != count:  # (T, H) would pass for T outcomes of every step
+            raise ValueError(
+                f"{name} must be ({count}, M, {tensors[name].shape[-1]}); for one outcome a step, "
+                f"pass {name}[:, None]"
+            )
+    checks.batch_shape({k: v.shape[:2] for k, v in tensors.items() if _POWERS[k][1] == "M"})
     given = {name: tensor.expand(count, *tensor.shape[1:]) for name, tensor in tensors.items()}
-    steps = steps_of(given.pop("pv"), given["load_p"], given["load_q"])
+    came = (given.pop(f"real_{name}", given[name]) for name in ("load_p", "load_q"))
+    steps = steps_of(given.pop("pv"), *came)
     layer = copy.copy(layer)
     layer.on_failure = "mask"  # one step with no plan must not end the run
     return Dispatch(layer, look_up(given), weights), steps

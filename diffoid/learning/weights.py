@@ -86,5 +86,5 @@ class ForecasterWithWeights(nn.Module):
         learned = self.risk() | {"surplus_weights": start * factors}
         return self.given | {name: learned[name] for name in self.learn}
 
-    def forward(self, features: Tensor) -> tuple[Any, dict[str, Any]]:
+    def forward(self, features: Any) -> tuple[Any, dict[str, Any]]:
         return self.forecaster(features), self.weights()

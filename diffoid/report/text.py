@@ -42,6 +42,13 @@ def saving_sentence(method: str, baseline: str, saving: Mapping[str, float]) -> 
     )
 
 
+def is_shown(measure: str, test: pd.DataFrame, settings: Mapping[str, object]) -> bool:
+    """Whether a measure of the test days says something in a run with these settings."""
+    if measure in ("controlled_overvoltage_share", "one_minus_beta"):
+        return settings["risk"] == "voltage" or settings["test_from"] is not None
+    return measure in test and (measure != "collapse_share" or test[measure].any())
+
+
 def warn_of_steps(heading: str, failures: pd.DataFrame, listed_in: str) -> None:
     """`failures` has two columns, a step's time and its status."""
     if len(failures):

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-from diffoid.data.weights import save_weights
-from diffoid.learning.forecasting.forecasters import save_forecaster
 from diffoid.report import text
 from diffoid.report.files import by_measure, write_json
 from diffoid.report.plots.figures import save_figure
@@ -13,6 +11,8 @@ from diffoid.studies.train import TrainStudy
 _COLUMNS = {
     "cost": ("cost", ".3f"),
     "overvoltage_share": ("over limit", ".2%"),
+    "controlled_overvoltage_share": ("if called", ".1%"),
+    "one_minus_beta": ("1 − β", ".1%"),
     "collapse_share": ("collapsed", ".2%"),
     "curtailed_kwh_per_day": ("curtailed", ".2f"),
     "inverter_hours_per_day": ("called", ".1f"),
@@ -23,16 +23,22 @@ _LEGEND = (
     "The cost is that of a mean hour. Curtailment is in kWh a day, calls in inverter-hours a day, "
     "and the forecast's errors in kW a house in daylight."
 )
+_RATE_LEGEND = ' "If called" is the share of the hours with control that ended over the limit.'
+_LOADS = {
+    "forecast": "the sun and the loads both unknown",
+    "persistence": "the newest measured loads",
+    "measured": "its loads known in advance",
+}
 
 
 def write(study: TrainStudy, folder: Path) -> None:
-    save_forecaster(folder / "forecaster.pt", study.forecaster)
-    save_weights(folder / "weights.json", study.weights, study.feeder)
+    study.model.save(folder)
     stages = {"likelihood": study.likelihood.validation, "cost": study.decision.validation}
+    stages["two_stage_tuned"] = study.baseline.validation
     content = {
         **by_measure(study.test),
         "saving": study.saving,
-        "weights": {"two_stage_tuned": study.tuned_weights, "end_to_end": study.weights},
+        "weights": {"two_stage_tuned": study.baseline.weights, "end_to_end": study.weights},
         "failures": study.failures,
         "days": study.days,
         "synthetic": study.synthetic,
@@ -46,13 +52,20 @@ def write(study: TrainStudy, folder: Path) -> None:
 
 def summary(study: TrainStudy) -> str:
     test = study.test
-    columns = {k: v for k, v in _COLUMNS.items() if k != "collapse_share" or test[k].any()}
+    columns = {k: v for k, v in _COLUMNS.items() if text.is_shown(k, test, study.settings)}
     lines = [
         [name, *(text.number(row[key], spec) for key, (_, spec) in columns.items())]
         for name, row in test.iterrows()
     ]
     table = text.format_table(["test days", *(title for title, _ in columns.values())], lines)
-    days = "Trained on {training} days, stopped on {validation}, and tested on {test}."
-    opening = text.paragraph(f"{study.synthetic or ''} {days.format(**study.days)}".strip())
+    opening = "Trained on {training} days, stopped on {validation}, and tested on {test}"
+    opening = opening.format(**study.days)
+    opening += f" from {date} on." if (date := study.settings["test_from"]) else "."
+    if horizon := study.settings["horizon"]:
+        opening += (
+            f" Each step is planned {horizon:g} h ahead, with {_LOADS[study.settings['loads']]}."
+        )
+    legend = _LEGEND + _RATE_LEGEND * ("one_minus_beta" in columns)
     saving = text.saving_sentence("end_to_end", "two_stage_tuned", study.saving)
-    return "\n\n".join([opening, table, text.paragraph(f"{_LEGEND} {saving}")])
+    paragraphs = f"{study.synthetic or ''} {opening}".strip(), f"{legend} {saving}"
+    return f"\n\n{table}\n\n".join(map(text.paragraph, paragraphs))

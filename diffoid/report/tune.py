@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from diffoid.data.weights import save_weights
+from diffoid.data.weights import write_weights
 from diffoid.report import text
 from diffoid.report.files import by_measure, write_json
 from diffoid.report.plots.figures import save_figure
@@ -16,6 +16,8 @@ _MEASURES = {
     "overvoltage": ("  overvoltage", ".3f"),
     "undervoltage": ("  undervoltage", ".3f"),
     "overvoltage_share": ("hours over the limit", ".2%"),
+    "controlled_overvoltage_share": ("controlled hours over it", ".1%"),
+    "one_minus_beta": ("1 − β", ".1%"),
     "collapse_share": ("hours of voltage collapse", ".2%"),
     "curtailed_kwh_per_day": ("energy curtailed (kWh a day)", ".2f"),
     "inverter_hours_per_day": ("inverters called (hours a day)", ".1f"),
@@ -23,7 +25,11 @@ _MEASURES = {
 
 
 def write(study: TuneStudy, folder: Path) -> None:
-    save_weights(folder / "weights.json", study.weights)
+    if study.model is None:
+        origin = {name: study.settings[name] for name in ("sigma", "risk")}
+        write_weights(folder / "weights.json", study.weights, None, origin)
+    else:
+        study.model.save(folder)
     calibration = study.calibration and {
         "status": study.calibration.status,
         "message": study.calibration.message,
@@ -49,10 +55,11 @@ def summary(study: TuneStudy) -> str:
     lines = [
         [title, *(f"{weights[name][key]:.3g}" if name in weights else "" for name in test.index)]
         for key, title in (("c_R", "c_R"), ("beta", "β"))
+        if key == "beta" or study.settings["risk"] != "voltage"
     ]
     for measure, (title, spec) in _MEASURES.items():
-        if measure in test and (measure != "collapse_share" or test[measure].any()):
-            lines.append([title, *(format(value, spec) for value in test[measure])])
+        if text.is_shown(measure, test, study.settings):
+            lines.append([title, *(text.number(value, spec) for value in test[measure])])
     table = text.format_table(["held out", *(TITLES.get(name, name) for name in test.index)], lines)
     result = text.saving_sentence("Tuning", "the paper's weights", study.saving)
     if study.calibration is not None and study.calibration.weights is not None:

@@ -19,6 +19,7 @@ from diffoid.evaluation.scorecard import time_labels
 from diffoid.evaluation.scores import Scores, evaluate
 from diffoid.evaluation.steps import Steps, row_numbers, steps_of
 from diffoid.grid.feeder import Feeder
+from diffoid.learning.planning import Planning
 from diffoid.learning.weights import all_weights
 from diffoid.studies.arguments import Device, check_samples, usable_device
 from diffoid.studies.outlook import Outlook, SpreadOutlook, outlook_of
@@ -44,7 +45,7 @@ class DispatchStudy:
             Both come without control too, in columns that end in `_no_control`.
         hardest: the number of the step that most needs its plan.
         time, step_hours: of the steps, as in `History`.
-        settings: the `weights`, `forecast_error`, `scenarios`, `draws` and `seed`; and
+        settings: the `weights`, `risk`, `forecast_error`, `scenarios`, `draws` and `seed`; and
             the number of `members`, if an ensemble gives all the scenarios and all the draws.
     """
 
@@ -63,6 +64,8 @@ def run_dispatch(
     forecast: History,
     *,
     weights: Weights | None = None,
+    risk: str = "surplus",
+    max_loading: float | None = None,
     sigma: float | None = None,
     correlation_length: float = PAPER_LENGTH,
     scenarios: int = PAPER_SCENARIOS,
@@ -77,11 +80,12 @@ def run_dispatch(
         forecast: from `read_history`; its `pv` is the forecast, and any ensemble or quantiles in
             it give the scenarios.
         weights: the layer's, as from `load_weights`. By default the paper's.
+        risk, max_loading: as for `OIDLayer`.
         sigma: the forecast's error as a share of it. By default the file's spread, or 0.1.
         correlation_length: in metres; see `Feeder.correlation`.
         scenarios, draws: the samples that plan each step, and the others that test each plan.
     """
-    layer = OIDLayer(feeder, on_failure="mask")
+    layer = Planning.of(feeder, risk=risk, max_loading=max_loading).layer(feeder)
     device = usable_device(device)
     outlook = outlook_of(feeder, forecast, sigma, correlation_length, device)
     return plan_and_test(layer, forecast, outlook, weights, scenarios, draws, seed, progress)
@@ -114,6 +118,7 @@ def plan_and_test(
     if isinstance(outlook, SpreadOutlook):
         members, scenarios, draws = outlook.members, outlook.count(scenarios), outlook.count(draws)
     settings = {"members": members, "weights": weights, "forecast_error": outlook.description}
+    settings["risk"] = layer.risk
     return DispatchStudy(
         setpoints=_setpoints(feeder, labels, controls, forecast.pv),
         steps=_steps(labels, controls, before, after),

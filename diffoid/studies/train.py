@@ -1,21 +1,16 @@
 """`diffoid train`: a forecaster trained through the layer, against the usual ways to plan."""
 
-import copy
 from collections.abc import Collection
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import pandas as pd
 import torch
 from torch import nn
 
-from diffoid import _checks as checks
-from diffoid import _defaults as defaults
 from diffoid._files import PathLike
 from diffoid.data.cases import SYNTHETIC_YEAR_NOTE, synthetic_year
 from diffoid.data.history import History
-from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.accuracy import forecast_accuracy
 from diffoid.evaluation.intervals import paired_saving
 from diffoid.evaluation.policies import (
@@ -25,18 +20,22 @@ from diffoid.evaluation.policies import (
     perfect_forecast,
     without_scenarios,
 )
-from diffoid.evaluation.prices import Prices, all_prices, priced_weights
-from diffoid.evaluation.scorecard import daily_cost, list_failures, scorecard, time_labels
+from diffoid.evaluation.prices import Prices
+from diffoid.evaluation.scorecard import (
+    controlled_rates,
+    daily_cost,
+    list_failures,
+    scorecard,
+    time_labels,
+)
 from diffoid.evaluation.scores import evaluate
 from diffoid.grid.feeder import Feeder
-from diffoid.learning.examples import Examples
-from diffoid.learning.forecasting.forecasters import FORECASTERS
-from diffoid.learning.forecasting.sampling import Sampler
-from diffoid.learning.training import Training, fit_likelihood, train
-from diffoid.learning.tuning import SimulatedCost, descend
-from diffoid.studies.arguments import Device, check_history, usable_device
-
-CHECKPOINTS = ("likelihood.checkpoint.pt", "decision.checkpoint.pt")
+from diffoid.learning.days import Date
+from diffoid.learning.model import Model
+from diffoid.learning.planning import Planning
+from diffoid.learning.training import Training
+from diffoid.studies.arguments import Device
+from diffoid.studies.stages import Stages
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,41 +43,51 @@ class TrainStudy:
     """The result of `run_train`. `docs/training.md` lists the methods that it compares.
 
     Attributes:
-        forecaster, weights: what was trained end to end. They belong together.
+        model: what was trained end to end; `forecaster` and `weights` are its own.
         test: for each method, its measures on the test days, as in `report.json`.
         daily_cost: a column for each method, and a row for each test day.
         saving: of end_to_end against two_stage_tuned; see `paired_saving`.
-        tuned_weights: those of two_stage_tuned.
-        likelihood, decision: the two stages of training.
+        likelihood, decision: the two stages of its training.
+        baseline: the training of two_stage_tuned.
         failures: the `time` and `status` of each step whose limits end_to_end could not keep.
         days: how many each part has.
         synthetic: what is made up, if there was no history.
     """
 
-    forecaster: nn.Module
-    weights: dict[str, Any]
+    model: Model
     test: pd.DataFrame
     daily_cost: pd.DataFrame
     saving: dict[str, float]
-    tuned_weights: dict[str, Any]
     likelihood: Training
     decision: Training
+    baseline: Training
     failures: pd.DataFrame
     days: dict[str, int]
     synthetic: str | None
-    feeder: Feeder
     settings: dict[str, Any]
+
+    @property
+    def forecaster(self) -> nn.Module:
+        return self.model.forecaster
+
+    @property
+    def weights(self) -> dict[str, Any]:
+        return self.model.weights
 
 
 def run_train(
     feeder: Feeder,
     history: History | None = None,
     *,
-    forecaster: str = "neural",
-    epochs: int = defaults.EPOCHS,
-    scenarios: int = defaults.TRAINING_SCENARIOS,
+    horizon: str | float | None = None,
+    loads: str | None = None,
     known_ahead: Collection[str] = (),
-    loads: str = "measured",
+    risk: str | None = None,
+    max_loading: float | None = None,
+    test_from: Date | None = None,
+    forecaster: str = "neural",
+    epochs: int | None = None,
+    scenarios: int | None = None,
     prices: Prices = None,
     checkpoints: PathLike | None = None,
     seed: int = 0,
@@ -91,74 +100,76 @@ def run_train(
 
     Args:
         history: from `read_history`. By default a synthetic year.
+        horizon, loads, known_ahead: as for `Examples.from_history`.
+        risk, max_loading: as for `OIDLayer`. With a horizon they default to "voltage" and 1; an
+            infinite `max_loading` then ignores the ratings.
+        test_from: as for `Examples.split`.
         forecaster: "neural" or "linear".
-        epochs: the most on the decision cost.
-        known_ahead, loads: as for `Examples.from_history`.
+        epochs: the most on the decision cost; by default 8 with a horizon, and else 20.
+        scenarios: for each plan; by default 96 with a horizon, and else 128.
         prices: keywords of `Outcome.cost`. They also set c_L, c_P and c_z.
         checkpoints: a folder to keep them in. A run that finds its own there goes on from them.
     """
-    checks.require_choice("forecaster", forecaster, FORECASTERS)
-    layer, device = OIDLayer(feeder, on_failure="mask"), usable_device(device)
+    planning = Planning.of(
+        feeder,
+        horizon=horizon,
+        loads=loads,
+        known_ahead=known_ahead,
+        risk=risk,
+        max_loading=max_loading,
+    )
     synthetic = SYNTHETIC_YEAR_NOTE if history is None else None
     history = synthetic_year(feeder) if history is None else history
-    check_history("history", history, feeder)
-    whole = Examples.from_history(history, feeder, loads=loads, known_ahead=known_ahead).to(device)
-    training, validation, test = parts = whole.split(seed=seed)
-    prices, sampler = all_prices(prices), Sampler(feeder, scenarios, seed, device)
-    first, second = (None if checkpoints is None else Path(checkpoints, n) for n in CHECKPOINTS)
-
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):
-        torch.manual_seed(seed)
-        fitted = FORECASTERS[forecaster](training)
-    likelihood = fit_likelihood(
-        fitted, training, validation, seed=seed, checkpoint=first, progress=progress
-    )
-    two_stage = Dispatch(layer, sampler.following(fitted), priced_weights(prices))
-    # Two weights cannot overfit, so the baseline may use the validation days for them too.
-    cost = SimulatedCost(two_stage, training._join(validation), prices)
-    tuned = descend(cost, progress=progress).weights
-    trained = copy.deepcopy(fitted)
-    decision = train(
-        trained,
-        layer,
-        training,
-        validation,
-        weights=tuned,
-        prices=prices,
-        scenarios=scenarios,
+    stages = Stages(
+        feeder,
+        history,
+        planning,
+        test_from=test_from,
+        forecaster=forecaster,
         epochs=epochs,
+        scenarios=scenarios,
+        prices=prices,
+        checkpoints=checkpoints,
         seed=seed,
-        checkpoint=second,
+        device=device,
         progress=progress,
     )
+    fitted, likelihood = stages.fit()
+    start = stages.first_weights(fitted)
+    tuned, baseline = stages.train_baseline(fitted, start)
+    model, decision = stages.train_end_to_end(fitted, start)
 
+    two_stage, prices, test = fitted.policy(), stages.prices, stages.test
     policies = {
-        "no_risk": Dispatch(layer, without_scenarios(two_stage.predict), two_stage.weights),
+        "no_risk": Dispatch(model.layer, without_scenarios(two_stage.predict), two_stage.weights),
         "two_stage": two_stage,
-        "two_stage_tuned": two_stage.with_weights(tuned),
-        "end_to_end": Dispatch(layer, sampler.following(trained), decision.weights),
-        "perfect_forecast": Dispatch(layer, perfect_forecast(feeder), two_stage.weights),
+        "two_stage_tuned": tuned.policy(),
+        "end_to_end": model.policy(),
+        "perfect_forecast": Dispatch(
+            model.layer, perfect_forecast(feeder, loads=horizon is not None), two_stage.weights
+        ),
     }
     methods: dict[str, Policy] = {"no_control": NoControl(feeder), **policies}
     with torch.no_grad():
         scores = {name: evaluate(policy, test, prices) for name, policy in methods.items()}
-        throughout = evaluate(policies["end_to_end"], whole, prices)
+        throughout = evaluate(policies["end_to_end"], stages.whole, prices)
     accuracy = {name: forecast_accuracy(policy, test) for name, policy in policies.items()}
+    with_risk = ("two_stage", "two_stage_tuned", "end_to_end")
+    rates = controlled_rates(scores, {name: policies[name].weights["beta"] for name in with_risk})
     daily = daily_cost(scores, test, history.step_hours)
-    names = ("training", "validation", "test")
-    settings = {"forecaster": forecaster, "epochs": epochs, "scenarios": scenarios, "loads": loads}
+    parts = {"training": stages.training, "validation": stages.validation, "test": test}
+    settings = {"forecaster": forecaster, "epochs": stages.epochs, "scenarios": model.scenarios}
+    settings |= asdict(planning) | {"test_from": test_from and str(test_from)}
     return TrainStudy(
-        forecaster=trained,
-        weights=decision.weights,
-        test=scorecard(scores, test, history.step_hours).join(pd.DataFrame(accuracy).T),
+        model=model,
+        test=scorecard(scores, test, history.step_hours).join([pd.DataFrame(accuracy).T, rates]),
         daily_cost=daily,
         saving=paired_saving(daily["end_to_end"], daily["two_stage_tuned"]),
-        tuned_weights=tuned,
         likelihood=likelihood,
         decision=decision,
-        failures=list_failures(throughout, time_labels(history.time)),
-        days={name: len(part.day.unique()) for name, part in zip(names, parts, strict=True)},
+        baseline=baseline,
+        failures=list_failures(throughout, time_labels(history.time[history.measured.numpy()])),
+        days={name: len(part.day.unique()) for name, part in parts.items()},
         synthetic=synthetic,
-        feeder=feeder,
-        settings=settings | {"known_ahead": known_ahead, "seed": seed, **prices},
+        settings=settings | {"seed": seed, **prices},
     )

@@ -1,6 +1,7 @@
 """`diffoid tune`: c_R and β by gradient descent on the simulated cost, tested on held-out days."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,25 @@ from tqdm import tqdm
 
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
+from diffoid.data.cases import SYNTHETIC_YEAR_NOTE, synthetic_year
 from diffoid.data.history import History
-from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.intervals import paired_saving
 from diffoid.evaluation.policies import Dispatch, NoControl, Policy
 from diffoid.evaluation.prices import Prices, all_prices, priced_weights
-from diffoid.evaluation.scorecard import daily_cost, list_failures, scorecard
+from diffoid.evaluation.scorecard import controlled_rates, daily_cost, list_failures, scorecard
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, daily_mean, outcomes
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.calibration import Calibration, Target, search
+from diffoid.learning.days import Date
+from diffoid.learning.model import Model
+from diffoid.learning.planning import Planning
 from diffoid.learning.tuning import SimulatedCost, descend
 from diffoid.studies.arguments import Device, usable_device
-from diffoid.studies.tune_data import Sampling, history_data, paper_data
+from diffoid.studies.tune_data import Sampling, history_data, horizon_data, paper_data
 
 _FINE_GRID, _COARSE_GRID = (5, 9), (3, 6)  # values of β and of c_R
+_BETAS = 7  # with the voltage risk, which has no c_R
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +39,7 @@ class TuneStudy:
 
     Attributes:
         weights: to plan with: the calibrated ones if there are any, else the tuned ones.
+        model: with a horizon, those weights and the forecaster that they belong to.
         test: for each method, its measures on the test days, as in `report.json`.
         saving: of the tuned weights against the default ones; see `paired_saving`.
         method_weights: of each method that has any.
@@ -46,6 +52,7 @@ class TuneStudy:
     """
 
     weights: dict[str, Any]
+    model: Model | None
     test: pd.DataFrame
     saving: dict[str, float]
     method_weights: dict[str, dict[str, Any]]
@@ -65,6 +72,12 @@ def run_tune(
     feeder: Feeder,
     history: History | None = None,
     *,
+    horizon: str | float | None = None,
+    loads: str | None = None,
+    known_ahead: Collection[str] = (),
+    risk: str | None = None,
+    max_loading: float | None = None,
+    test_from: Date | None = None,
     sigma: float | None = None,
     correlation_length: float = defaults.PAPER_LENGTH,
     scenarios: int | None = None,
@@ -79,15 +92,28 @@ def run_tune(
     """Tune c_R and β, and test them on days that were held out, as `diffoid tune` does.
 
     Args:
-        history: from `read_history`. By default the paper's day.
+        history: from `read_history`. By default the paper's day; with a horizon, a synthetic year.
+        horizon, loads, known_ahead, risk, max_loading, test_from: as for `run_train`. With a
+            horizon, the scenarios are those of a `ScenarioForecaster` that is fitted first.
         sigma: the forecast's error as a share of it. By default the history's σ, or one fitted.
-        scenarios: for each plan; by default 128 for a history, and else 1000.
+        scenarios: for each plan; by default 96 with a horizon, 128 for a history, and else 1000.
         steps: the most that the descent takes.
-        max_overvoltage_rate, confidence: then calibrate c_R, as `calibrate` does.
+        max_overvoltage_rate, confidence: then calibrate c_R or β, as `calibrate` does.
         prices: keywords of `Outcome.cost`. They also set c_L, c_P and c_z.
     """
-    layer, prices = OIDLayer(feeder, on_failure="mask"), all_prices(prices)
-    if scenarios is None:
+    planning = Planning.of(
+        feeder,
+        horizon=horizon,
+        loads=loads,
+        known_ahead=known_ahead,
+        risk=risk,
+        max_loading=max_loading,
+    )
+    _check_options(planning, history, sigma, test_from)
+    layer, prices = planning.layer(feeder), all_prices(prices)
+    if scenarios is None and horizon is not None:
+        scenarios = defaults.ANALOGUES
+    elif scenarios is None:
         scenarios = defaults.PAPER_SCENARIOS if history is None else defaults.TRAINING_SCENARIOS
     if sigma is not None:
         checks.as_probability("sigma", sigma, torch.device("cpu"))
@@ -99,10 +125,18 @@ def run_tune(
         device=usable_device(device),
     )
     calibrates = max_overvoltage_rate is not None
-    if history is None:
+    if horizon is not None:
+        options: dict[str, Any] = {"test_from": test_from, "scenarios": scenarios, "seed": seed}
+        options |= {"prices": prices, "device": device, "progress": progress}
+        data = horizon_data(
+            feeder, history or synthetic_year(feeder), planning, calibrates, **options
+        )
+        if history is None:
+            data = replace(data, description=f"{SYNTHETIC_YEAR_NOTE} {data.description}")
+    elif history is None:
         data = paper_data(feeder, sampling, calibrates)
     else:
-        data = history_data(feeder, history, sampling, calibrates)
+        data = history_data(feeder, history, planning, sampling, calibrates, test_from)
     fitting, test, target = data.parts["fitting"], data.parts["test"], None
     if max_overvoltage_rate is not None:
         target = _target(feeder, fitting, max_overvoltage_rate, confidence)
@@ -121,17 +155,21 @@ def run_tune(
     scores = {name: evaluate(policy, test, prices) for name, policy in methods.items()}
     daily = daily_cost(scores, test, data.step_hours)
     settings = {"sigma": data.sigma, "correlation_length": correlation_length}
-    settings |= {"scenarios": scenarios, "seed": seed, **prices}
+    settings |= {"scenarios": scenarios, "seed": seed, **prices, **asdict(planning)}
+    settings["test_from"] = test_from and str(test_from)
+    rates = controlled_rates(scores, {k: v.weights["beta"] for k, v in policies.items()})
+    grid = (_BETAS, 1) if planning.risk == "voltage" else _COARSE_GRID if history else _FINE_GRID
     if calibrates:
         settings |= {"max_overvoltage_rate": max_overvoltage_rate, "confidence": confidence}
     return TuneStudy(
         weights=dict(final.weights),
-        test=scorecard(scores, test, data.step_hours),
+        model=data.model and replace(data.model, weights=dict(final.weights)),
+        test=scorecard(scores, test, data.step_hours).join(rates),
         saving=paired_saving(daily["tuned"], daily["default"]),
         method_weights={name: dict(policy.weights) for name, policy in policies.items()},
         calibration=calibration,
         path=tuning.path,
-        landscape=_survey(cost, tuning.path, _COARSE_GRID if history else _FINE_GRID, progress),
+        landscape=_survey(cost, tuning.path, grid, progress),
         excess=pd.DataFrame({k: v.excess.flatten().cpu().numpy() for k, v in scores.items()}),
         failures=list_failures(evaluate(final, data.whole, prices), data.labels),
         days={name: len(part.day.unique()) for name, part in data.parts.items()},
@@ -139,6 +177,23 @@ def run_tune(
         feeder=feeder,
         settings=settings,
     )
+
+
+def _check_options(
+    planning: Planning, history: History | None, sigma: float | None, test_from: Date | None
+) -> None:
+    if planning.horizon is not None:
+        if sigma is not None:
+            raise ValueError(
+                "sigma (--sigma) has no part with a horizon, where the scenarios come from the "
+                "history's own errors; leave one of them out"
+            )
+    elif planning.known_ahead:
+        raise ValueError(
+            "known_ahead (--known-ahead) needs a horizon; give one, as in --horizon 1h"
+        )
+    elif history is None and (test_from is not None or planning.loads != "measured"):
+        raise ValueError("the paper's day has no past; --test-from and --loads need --history FILE")
 
 
 def _target(feeder: Feeder, fitting: Steps, rate: float, confidence: float) -> Target:
@@ -154,6 +209,7 @@ def _survey(
 ) -> pd.DataFrame:
     """A grid of so many values of β and of c_R, around the path of the descent."""
     c_R = np.geomspace(path.c_R.min() / 1.8, path.c_R.max() * 2.5, shape[1])
+    c_R = c_R if shape[1] > 1 else path.c_R.to_numpy()[:1]
     beta = expit(np.linspace(logit(path.beta.min()) - 0.9, logit(path.beta.max()) + 0.9, shape[0]))
     points = [{"c_R": c, "beta": b} for b in beta for c in c_R]
     bar = tqdm(points, "cost landscape", unit="point", leave=False, disable=not progress)

@@ -79,7 +79,7 @@ def test_an_interrupted_run_goes_on_to_the_same_report(trained, tmp_path, monkey
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(train, "save_forecaster", interrupt)
+        patch.setattr(train, "write", interrupt)
         assert main(command) == 130
     assert main(command) == 0
     assert "Going on from the checkpoints" in " ".join(capsys.readouterr().out.split())
@@ -108,7 +108,7 @@ def test_the_test_days_have_no_part_in_the_model():
         **{
             name: torch.where(held_out.view(-1, *[1] * (value.ndim - 1)), 0.6 * value, value)
             for name, value in vars(examples).items()
-            if name != "day" and isinstance(value, torch.Tensor)
+            if name not in ("day", "_rows") and isinstance(value, torch.Tensor)
         },
     )
     studies = []
@@ -117,6 +117,6 @@ def test_the_test_days_have_no_part_in_the_model():
             patch.setattr(diffoid.Examples, "from_history", lambda *_, steps=steps, **__: steps)
             settings = {"forecaster": "linear", "epochs": 2, "scenarios": 16}
             studies.append(diffoid.run_train(tiny_feeder(), HISTORY, **settings))
-    first, second = ((s.forecaster.state_dict(), s.weights, s.tuned_weights) for s in studies)
+    first, second = ((s.forecaster.state_dict(), s.weights, s.baseline.weights) for s in studies)
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert not studies[0].test.equals(studies[1].test)

@@ -91,11 +91,7 @@ def _further_columns(
     history: History, before: Past, known_ahead: Collection[str]
 ) -> dict[str, Tensor]:
     """A column may be a measurement, so it is read an hour late unless it is known ahead."""
-    if unknown := [name for name in known_ahead if name not in history.extra_names]:
-        raise ValueError(
-            f"{unknown[0]!r} is said to be known ahead, but the history's further columns are "
-            f"{list(history.extra_names)}"
-        )
+    check_known_ahead(history, known_ahead)
     features = {}
     for name, column in zip(history.extra_names, history.extra.T[..., None], strict=True):
         if name in known_ahead:
@@ -103,6 +99,14 @@ def _further_columns(
         else:
             features[f"column_1h:{name}"] = before(column, 1)
     return features
+
+
+def check_known_ahead(history: History, known_ahead: Collection[str]) -> None:
+    if unknown := [name for name in known_ahead if name not in history.extra_names]:
+        raise ValueError(
+            f"{unknown[0]!r} is said to be known ahead, but the history's further columns are "
+            f"{list(history.extra_names)}"
+        )
 
 
 def _mean(values: list[Tensor]) -> Tensor:

@@ -1,6 +1,7 @@
 """A linear and a small neural forecaster, and their file."""
 
-from typing import NamedTuple
+import copy
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from diffoid import _checks as checks
 from diffoid._files import PathLike
 from diffoid.learning import storage
 from diffoid.learning.examples import Examples
+from diffoid.learning.forecasting.analogues import KNOB_GAIN, ScenarioForecaster
 
 _FACTORS = 3
 _FIRST_SPREAD = -2.0  # before the softplus: 13% of the scale
@@ -111,6 +113,29 @@ class NeuralForecaster(_Forecaster):
         return self.linear(inputs) + self.network(inputs)
 
 
+class Rescaled(nn.Module):
+    """A fixed forecaster of a law, with one scale and one shift of its scenarios to train."""
+
+    def __init__(self, forecaster: nn.Module) -> None:
+        super().__init__()
+        self.forecaster = copy.deepcopy(forecaster).requires_grad_(False)
+        self.knobs = nn.Parameter(next(forecaster.parameters()).new_zeros(2))
+
+    def forward(self, features: Tensor) -> Forecast:
+        mean, sigma, correlation = self.forecaster(features)
+        scale, shift = KNOB_GAIN * self.knobs
+        return Forecast((mean + shift * sigma).clamp(min=0), scale.exp() * sigma, correlation)
+
+
+def with_only_knobs(forecaster: nn.Module) -> nn.Module:
+    """A copy in which training moves only a few numbers that act alike on every step."""
+    if not isinstance(forecaster, ScenarioForecaster):
+        return Rescaled(forecaster)
+    fixed = copy.deepcopy(forecaster).requires_grad_(False)
+    fixed.knobs.requires_grad_()
+    return fixed
+
+
 def _zeroed(layer: nn.Linear) -> nn.Linear:
     nn.init.zeros_(layer.weight)
     nn.init.zeros_(layer.bias)
@@ -121,41 +146,52 @@ FORECASTERS = {"linear": LinearForecaster, "neural": NeuralForecaster}
 
 
 def save_forecaster(path: PathLike, forecaster: nn.Module) -> None:
-    """Write a linear or neural forecaster, atomically. For other modules, save a `state_dict`."""
-    names = {kind: name for name, kind in FORECASTERS.items()}
+    """Write one of diffoid's forecasters, atomically. For other modules, save a `state_dict`."""
+    names = {kind: name for name, kind in {**FORECASTERS, "analogues": ScenarioForecaster}.items()}
     if type(forecaster) not in names:
         raise ValueError(
             f"forecaster is a {type(forecaster).__name__}, which diffoid could not build again; "
             "use torch.save(forecaster.state_dict(), path)"
         )
+    settings: dict[str, Any] = (
+        {"hidden": forecaster.hidden} if hasattr(forecaster, "hidden") else {}
+    )
     content = {
         "architecture": names[type(forecaster)],
-        "settings": {"hidden": forecaster.hidden} if hasattr(forecaster, "hidden") else {},
+        "settings": forecaster._settings()
+        if isinstance(forecaster, ScenarioForecaster)
+        else settings,
         "feature_names": forecaster.feature_names,
         "state": {name: value.cpu() for name, value in forecaster.state_dict().items()},
     }
     storage.write(path, "forecaster", content)
 
 
-def load_forecaster(path: PathLike) -> LinearForecaster | NeuralForecaster:
+def load_forecaster(path: PathLike) -> LinearForecaster | NeuralForecaster | ScenarioForecaster:
     """What `save_forecaster` or `diffoid train` wrote, on the CPU and ready to forecast."""
     content = storage.read(
         path, "forecaster", {"architecture", "settings", "feature_names", "state"}
     )
     try:
-        names, offsets = tuple(content["feature_names"]), content["state"]["offsets"]
-        step = offsets.new_zeros(1, len(offsets))
-        blank = Examples(
-            features=step[..., None].expand(-1, -1, len(names)),
-            pv=step,
-            load_p=step,
-            load_q=step,
-            day=step[:, 0],
-            feature_names=names,
-        )
         with torch.random.fork_rng(devices=[]):
-            forecaster = FORECASTERS[content["architecture"]](blank, **content["settings"])
+            forecaster = _blank_forecaster(content)
         forecaster.load_state_dict(content["state"], assign=True)
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged ({error!r:.80}); train the forecaster again") from None
     return forecaster.eval()
+
+
+def _blank_forecaster(content: dict[str, Any]) -> Any:
+    if content["architecture"] == "analogues":
+        return ScenarioForecaster._blank(**content["settings"])
+    names, offsets = tuple(content["feature_names"]), content["state"]["offsets"]
+    step = offsets.new_zeros(1, len(offsets))
+    blank = Examples(
+        features=step[..., None].expand(-1, -1, len(names)),
+        pv=step,
+        load_p=step,
+        load_q=step,
+        day=step[:, 0],
+        feature_names=names,
+    )
+    return FORECASTERS[content["architecture"]](blank, **content["settings"])

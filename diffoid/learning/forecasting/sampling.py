@@ -1,5 +1,6 @@
-"""Few scenarios that go a long way, and that do not depend on how steps are batched."""
+"""From a forecaster's output to the layer's arguments, whatever the batch that a step is in."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -7,10 +8,19 @@ from torch import Tensor, nn
 
 from diffoid import _checks as checks
 from diffoid.evaluation.policies import Predict, Prediction
+from diffoid.evaluation.steps import Steps, planned_loads
 from diffoid.grid.feeder import Feeder
 from diffoid.risk.scenarios import _correlation_factor, truncated_gaussian
 
 Law = tuple[Tensor, Tensor, Tensor | None]  # mean, sigma and correlation
+_SHAPES = {
+    "forecast": "BH",
+    "scenarios": "BSH",
+    "load_p": "BL",
+    "load_q": "BL",
+    "load_p_scenarios": "BSL",
+    "load_q_scenarios": "BSL",
+}
 
 
 class Sampler:
@@ -33,17 +43,77 @@ class Sampler:
         scenarios = truncated_gaussian(mean, sigma, noise).minimum(self._rating)
         return {"forecast": mean, "scenarios": scenarios}
 
+    def predict(self, output: Any, steps: Steps) -> Prediction:
+        """Where the loads are forecast, what `output` leaves out of them comes from the past."""
+        prediction = as_scenarios(output, steps)
+        if prediction is None:
+            prediction = self(as_law(output, steps.pv))
+        else:
+            prediction |= {
+                k: prediction[k].minimum(self._rating) for k in ("forecast", "scenarios")
+            }
+        recent = getattr(steps, "recent", None)
+        if recent is None or recent.archive.load is None or set(prediction) == set(_SHAPES):
+            return prediction
+        load_p = prediction.get("load_p", planned_loads(steps)["load_p"])
+        drawn = prediction.get("load_p_scenarios")
+        if drawn is None:
+            drawn = recent.load_scenarios(load_p, prediction["scenarios"].shape[1])
+        return recent.loads(load_p, drawn) | prediction
+
     def following(self, forecaster: nn.Module) -> Predict:
         """The prediction of a forecaster that stays fixed."""
-        return torch.no_grad()(lambda steps: self(as_law(forecaster(steps.features), steps.pv)))
+
+        @torch.no_grad()
+        def predict(steps: Steps) -> Prediction:
+            return self.predict(forecaster(inputs_of(forecaster, steps)), steps)
+
+        return predict
+
+
+def inputs_of(model: nn.Module, steps: Steps) -> Any:
+    """The steps' features, or their recent past if a module in `model` reads that."""
+    if not any(getattr(module, "reads_recent", False) for module in model.modules()):
+        return steps.features
+    return getattr(steps, "recent", None)
+
+
+def as_scenarios(output: Any, steps: Steps) -> Prediction | None:
+    """A forecaster's own scenarios, checked and in float64; None if it gives a law instead."""
+    if isinstance(output, tuple | list) and len(output) == 2 and getattr(output[1], "ndim", 0) == 3:
+        output = {"forecast": output[0], "scenarios": output[1]}
+    if not isinstance(output, Mapping):
+        return None
+    for name in output:
+        checks.require_choice("a key of the forecaster's output", name, _SHAPES)
+    if "forecast" not in output or "scenarios" not in output:
+        raise ValueError(
+            f'the forecaster returns {list(output)}, but needs "forecast" and "scenarios"'
+        )
+    sizes = {"B": len(steps), "H": steps.pv.shape[-1], "L": steps.load_p.shape[-1]}
+    prediction = {}
+    for name in (name for name in _SHAPES if name in output):
+        shape, least = _SHAPES[name], None if name.startswith("load") else 0.0
+        label = f"the forecaster's {name}"
+        tensor = checks.as_tensor(label, output[name], steps.pv.device, minimum=least)
+        if name == "scenarios" and tensor.ndim == 3:
+            sizes["S"] = max(tensor.shape[1], 1)
+        if tensor.shape != tuple(sizes.get(letter) for letter in shape):
+            wanted = ", ".join(str(sizes.get(letter, letter)) for letter in shape)
+            raise ValueError(
+                f"{label} has shape {tuple(tensor.shape)}, but must have ({wanted}), which is "
+                f"({', '.join(shape)}) for B steps, S scenarios, H inverters and L loads"
+            )
+        prediction[name] = tensor
+    return prediction
 
 
 def as_law(output: Any, pv: Tensor) -> Law:
     """A forecaster's output for the steps of `pv` (B, H), checked and in float64."""
     if not isinstance(output, tuple | list) or len(output) not in (2, 3):
         raise ValueError(
-            f"the forecaster returns a {type(output).__name__}, but must return (mean, sigma) or "
-            "(mean, sigma, correlation)"
+            f"the forecaster returns a {type(output).__name__}, but must return (mean, sigma), "
+            "(mean, sigma, correlation), (forecast, scenarios) or a dict of the layer's keywords"
         )
     mean, sigma, correlation = output[0], output[1], output[2] if len(output) == 3 else None
     law = []

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,13 +17,14 @@ from diffoid.studies.tune import TuneStudy
 
 TITLES = {"no_control": "no control", "default": "paper's weights"}  # others go by their keys
 _PATH = "#222222"
+_STYLES = (("o", "white", 8), ("*", ORANGE, 17), ("D", BLUE, 8))
 _BETA_TICKS = (0.01, 0.05, 0.2, 0.5, 0.7, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
 
 
 def draw(study: TuneStudy) -> Figure:
     figure = new_figure(10.5, 4.1)
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1.08, 1), wspace=0.03)[0]
-    _draw_descent(left.subplots(), study)
+    (_draw_descent if study.landscape.shape[1] > 1 else _draw_beta)(left.subplots(), study)
     _draw_voltages(right.subplots(len(study.test), sharex=True, sharey=True), study)
     return figure
 
@@ -42,9 +44,8 @@ def _draw_descent(axes: Axes, study: TuneStudy) -> None:
         bar = axes.figure.colorbar(filled, ax=axes, label="simulated cost of an hour", pad=0.02)
         bar.set_ticks(levels[::2].tolist(), labels=[f"{level:.3g}" for level in levels[::2]])
     axes.plot(path.c_R, logit(path.beta), ".-", color=_PATH, linewidth=1, markersize=5)
-    styles = (("o", "white", 8), ("*", ORANGE, 17), ("D", BLUE, 8))
     for (name, at), (marker, colour, size) in zip(
-        study.method_weights.items(), styles, strict=False
+        study.method_weights.items(), _STYLES, strict=False
     ):
         axes.plot(
             np.clip(at["c_R"], *c_R[[0, -1]]),
@@ -65,6 +66,27 @@ def _draw_descent(axes: Axes, study: TuneStudy) -> None:
     axes.set(xlim=c_R[[0, -1]], ylim=grid[0][[0, -1]])
     axes.set_title("Gradient descent through the dispatch", loc="left", fontweight="bold")
     axes.legend(loc="lower right", fontsize=9, framealpha=0.92)
+
+
+def _draw_beta(axes: Axes, study: TuneStudy) -> None:
+    """The voltage risk has no c_R, so its landscape is a line."""
+    path = study.path
+    line = pd.concat([study.landscape.iloc[:, 0], path.set_index("beta").cost]).sort_index()
+    x = logit(line.index.to_numpy())
+    axes.plot(x, line, color=BLUE)
+    axes.plot(logit(path.beta), path.cost, ".", color=_PATH)
+    for (name, at), (marker, colour, size) in zip(
+        study.method_weights.items(), _STYLES, strict=False
+    ):
+        place = np.clip(logit(at["beta"]), x[0], x[-1])
+        style = {"markerfacecolor": colour, "markeredgecolor": _PATH, "markersize": size}
+        label = f"{TITLES.get(name, name)}: β = {at['beta']:.3g}"
+        axes.plot(place, np.interp(place, x, line), marker, clip_on=False, label=label, **style)
+    axes.set_xticks(logit(_BETA_TICKS), [f"{tick:g}" for tick in _BETA_TICKS])
+    axes.set(xlim=x[[0, -1]], xlabel="CVaR level β", ylabel="simulated cost of an hour")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title("Gradient descent through the dispatch", loc="left", fontweight="bold")
+    axes.legend(fontsize=9, frameon=False)
 
 
 def _draw_voltages(rows: Any, study: TuneStudy) -> None:

@@ -1,0 +1,218 @@
+"""A forecaster with the weights and the choices that it was trained with, and their folder."""
+
+import json
+import warnings
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from diffoid._files import PathLike, write_text
+from diffoid.data.history import History
+from diffoid.data.weights import read_weights, write_weights
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.evaluation.policies import Dispatch
+from diffoid.grid.feeder import Feeder
+from diffoid.learning.examples import Examples
+from diffoid.learning.forecasting.forecasters import load_forecaster, save_forecaster
+from diffoid.learning.forecasting.sampling import Sampler
+from diffoid.learning.planning import Planning
+from diffoid.learning.storage import digest
+
+FORMAT_VERSION = 1
+_PROBE = 0.05  # of the ratings: the output whose voltage rise tells one network from another
+_SAME_RISE = 0.05  # the relative difference that taps and rounding can make
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """All that turns a history into plans: from `run_train`, `run_tune` or `load_model`.
+
+    Attributes:
+        weights: the layer's, which belong to the `forecaster`.
+        planning: the `horizon` in hours, `loads`, `known_ahead`, `risk`, `max_loading` and
+            `regulators`.
+        step_hours: of the history that it was trained on; None if its folder does not say.
+        scenarios, seed: of each plan.
+    """
+
+    feeder: Feeder
+    forecaster: nn.Module
+    weights: dict[str, Any]
+    planning: Planning
+    step_hours: float | None
+    scenarios: int
+    seed: int
+
+    @cached_property
+    def layer(self) -> OIDLayer:
+        return self.planning.layer(self.feeder)
+
+    def examples(self, history: History) -> Examples:
+        """Every measured step of a history, as the forecaster takes them."""
+        steps = self.planning.examples(self._with_own_columns(history), self.feeder)
+        return steps.to(self._device)
+
+    def policy(self) -> Dispatch:
+        """Maps `examples` to setpoints."""
+        sampler = Sampler(self.feeder, self.scenarios, self.seed, self._device)
+        return Dispatch(self.layer, sampler.following(self.forecaster), self.weights)
+
+    def save(self, folder: PathLike) -> None:
+        """Write forecaster.pt, weights.json and model.json."""
+        folder, planning = Path(folder), self.planning
+        folder.mkdir(parents=True, exist_ok=True)
+        save_forecaster(folder / "forecaster.pt", self.forecaster)
+        origin = {"risk": planning.risk, "horizon_hours": planning.horizon}
+        origin["forecaster"] = _fingerprint(self.forecaster)
+        write_weights(folder / "weights.json", self.weights, self.feeder, origin)
+        content = {"format_version": FORMAT_VERSION, **asdict(planning)}
+        content |= {name: getattr(self, name) for name in ("step_hours", "scenarios", "seed")}
+        content["feeder"] = _describe(self.feeder)
+        write_text(folder / "model.json", json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+
+    @property
+    def _device(self) -> torch.device:
+        return next(self.forecaster.parameters(), torch.zeros(())).device
+
+    def _with_own_columns(self, history: History) -> History:
+        """The history with just the optional columns that the forecaster was trained on."""
+        if self.step_hours is not None and abs(history.step_hours - self.step_hours) > 1e-9:
+            raise ValueError(
+                f"the history has steps of {60 * history.step_hours:g} minutes, but the model was "
+                f"trained on steps of {60 * self.step_hours:g}; resample the history to those, or "
+                "train a model on this history"
+            )
+        names: Any = getattr(self.forecaster, "feature_names", None)
+        if names is None:
+            return history
+        names = names["pv"] if isinstance(names, dict) else names
+        further = list(dict.fromkeys(name.partition(":")[2] for name in names if ":" in name))
+        kinds = {kind: f"{kind}_index" in names for kind in ("forecast", "sigma")}
+        missing = [f"{k}_<name>" for k, used in kinds.items() if used and vars(history)[k] is None]
+        if missing := missing + [name for name in further if name not in history.extra_names]:
+            raise ValueError(
+                f"the model was trained with the column {missing[0]}, which the history lacks; "
+                "add it, or train a model without it"
+            )
+        return replace(
+            history,
+            extra=history.extra[:, [history.extra_names.index(name) for name in further]],
+            extra_names=tuple(further),
+            forecast=history.forecast if kinds["forecast"] else None,
+            sigma=history.sigma if kinds["sigma"] else None,
+        )
+
+
+def load_model(folder: PathLike, feeder: Feeder, *, weights: PathLike | None = None) -> Model:
+    """What `diffoid train`, or `diffoid tune` with a horizon, wrote to a folder, on the CPU.
+
+    Args:
+        feeder: the one that the model was made for. Another is refused.
+        weights: a file to use instead of the folder's weights.json.
+    """
+    folder, settings = Path(folder), read_settings(folder)
+    if (described := settings.pop("feeder", None)) is not None:
+        _check_feeder(folder, described, feeder)
+    forecaster, path = load_forecaster(folder / "forecaster.pt"), weights or folder / "weights.json"
+    values, origin = read_weights(path, feeder)
+    if origin.get("forecaster") not in (None, _fingerprint(forecaster)):
+        raise ValueError(
+            f"{path} belongs to another forecaster than that in {folder}; use the weights and the "
+            "forecaster.pt that one run wrote"
+        )
+    if "sigma" in origin:
+        warnings.warn(
+            f"{path} was tuned for Gaussian errors, not for the forecaster in {folder}; use the "
+            "weights that were written with it",
+            stacklevel=2,
+        )
+    return Model(feeder=feeder, forecaster=forecaster, weights=values, **settings)
+
+
+def read_settings(folder: PathLike) -> dict[str, Any]:
+    """The `planning`, `step_hours`, `scenarios`, `seed` and any `feeder` of a model's folder."""
+    folder = Path(folder)
+    if not (folder / "forecaster.pt").is_file():
+        raise ValueError(
+            f"{folder} is no folder with a forecaster.pt; name the --out of diffoid train, or of "
+            "diffoid tune with --horizon"
+        )
+    path = folder / "model.json"
+    is_early = not path.exists() and (folder / "report.json").exists()
+    path = folder / "report.json" if is_early else path
+    try:
+        content = json.loads(path.read_text("utf-8"))
+        if is_early:  # such a folder has its settings in its report only
+            content = asdict(Planning()) | {"step_hours": None} | content["settings"]
+        version = content.get("format_version", FORMAT_VERSION)
+        if version <= FORMAT_VERSION:
+            choices = {name: content[name] for name in asdict(Planning())}
+            return {
+                "planning": Planning(**choices | {"known_ahead": tuple(choices["known_ahead"])}),
+                "step_hours": content["step_hours"] and float(content["step_hours"]),
+                **{name: int(content[name]) for name in ("scenarios", "seed")},
+                "feeder": None if is_early else {k: content["feeder"][k] for k in _DESCRIPTION},
+            }
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged ({error!r:.80}); train the model again") from None
+    raise ValueError(
+        f"{path} has format_version {version}, and this diffoid reads up to {FORMAT_VERSION}; "
+        "upgrade diffoid"
+    )
+
+
+def _fingerprint(forecaster: nn.Module) -> str:
+    return digest(*forecaster.state_dict().values())
+
+
+# Each entry of a feeder's description, and what it is called when it differs.
+_DESCRIPTION = {
+    "inverters": "inverters",
+    "loads": "loads",
+    "rating_kva": "inverters' ratings",
+    "voltage_rise_pu": "lines and transformers",
+    "v_max_pu": "voltage limits",
+}
+
+
+def _describe(feeder: Feeder) -> dict[str, Any]:
+    output = torch.stack([0 * feeder.rating, _PROBE * feeder.rating])
+    idle, lit = feeder.power_flow(output, 0.0, 0.0, 0.0, on_failure="mask").voltage
+    return {
+        "inverters": list(feeder.inverter_names),
+        "loads": list(feeder.load_names),
+        "rating_kva": feeder.rating.tolist(),
+        "voltage_rise_pu": float((lit - idle).abs().max()),
+        "v_max_pu": min(float(feeder.v_max.min()), 10.0),  # JSON has no infinity
+    }
+
+
+def _check_feeder(folder: Path, stored: dict[str, Any], feeder: Feeder) -> None:
+    own = _describe(feeder)
+    for name, words in _DESCRIPTION.items():
+        tolerance = _SAME_RISE if name == "voltage_rise_pu" else 1e-6
+        try:
+            is_same = stored[name] == own[name] or (
+                name not in ("inverters", "loads")
+                and np.allclose(stored[name], own[name], rtol=tolerance, atol=1e-9)
+            )
+        except (TypeError, ValueError):
+            is_same = False
+        if is_same:
+            continue
+        if name == "v_max_pu":
+            warnings.warn(
+                f"the model in {folder} was trained for an upper limit of {stored[name]} pu, and "
+                f"this feeder has {own[name]:g}; if that is not meant, give the same --v-max",
+                stacklevel=3,
+            )
+        else:
+            raise ValueError(
+                f"the model in {folder} was made for another feeder, which differs in its {words}; "
+                "give the --feeder that it was trained on, or train a model for this one"
+            )
