@@ -102,12 +102,15 @@ class Dispatch:
 
     Attributes:
         screen: do not solve the steps that cannot need control; their `presumed` is then 0.
+        last_plans: with no screen, and the same steps in every call: a dict that keeps each
+            batch's plan as the next call's warm start.
     """
 
     layer: OIDLayer
     predict: Predict
     weights: Weights
     screen: bool = True
+    last_plans: dict[int, Plan] | None = None
 
     @property
     def feeder(self) -> Feeder:
@@ -116,13 +119,17 @@ class Dispatch:
     def __call__(self, steps: Steps) -> Controls:
         controls, device = NoControl(self.feeder)(steps), steps.pv.device
         weights = {k: v.to(device) if isinstance(v, Tensor) else v for k, v in self.weights.items()}
-        for rows in self.batches(steps):
+        for number, rows in enumerate(self.batches(steps)):
             given: dict[str, Any] = self._arguments(steps[rows])
             if self.screen:
                 acting = indices(self._may_act(given, any_beta=False))
                 rows, given = rows[acting], {name: value[acting] for name, value in given.items()}
             if len(rows):
-                controls = controls.put(rows, self.layer(**{"scenarios": None} | given, **weights))
+                start = self.last_plans.get(number) if self.last_plans else None
+                plan = self.layer(**{"scenarios": None} | given, **weights, warm_start=start)
+                controls = controls.put(rows, plan)
+                if self.last_plans is not None:
+                    self.last_plans[number] = plan.detach()
         return controls
 
     def with_weights(self, weights: Weights) -> Self:

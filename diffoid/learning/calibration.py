@@ -195,7 +195,7 @@ def search(
     rows = indices(policy.may_need_control(steps))
     idle = evaluate(NoControl(policy.feeder), steps, prices)
     unsafe, spend = idle.unsafe, idle.spend
-    policy, tried, failures = replace(policy, screen=False), [], dict[int, str]()
+    policy, tried, failures = replace(policy, screen=False, last_plans={}), [], dict[int, str]()
     for value in tqdm(ladder, "calibrating", disable=not progress, leave=False):
         scores = evaluate(policy.with_weights({name: value}), steps[rows], prices)
         unsafe[rows], spend[rows] = scores.unsafe, scores.spend

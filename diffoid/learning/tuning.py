@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ from diffoid._batch import indices
 from diffoid._checks import TensorLike
 from diffoid._defaults import DESCENT_STEPS
 from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Dispatch, NoControl, Weights, look_up
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.scores import evaluate
@@ -97,6 +99,7 @@ class SimulatedCost:
         self.policy, self.prices = replace(policy, screen=False), prices
         self.rows = indices(movable)
         self.steps = steps[self.rows]
+        self._last_plans = defaultdict[int, dict[int, Plan]](dict)
         self._share = 1 / outcomes(steps)[0].shape[:2].numel()
         idle = evaluate(NoControl(policy.feeder), steps[~movable], prices)
         self._fixed = self._share * float(idle.cost.sum())
@@ -104,8 +107,9 @@ class SimulatedCost:
     def __call__(self, weights: Callable[[], Weights]) -> tuple[float, dict[int, str]]:
         """The cost and the steps with no plan. Any gradient flows back at once, batch by batch."""
         cost, failures = self._fixed, dict[int, str]()
-        for rows in self.policy.batches(self.steps):
-            scores = evaluate(self.policy.with_weights(weights()), self.steps[rows], self.prices)
+        for number, rows in enumerate(self.policy.batches(self.steps)):
+            policy = replace(self.policy, last_plans=self._last_plans[number])
+            scores = evaluate(policy.with_weights(weights()), self.steps[rows], self.prices)
             part = self._share * scores.cost.sum()
             if part.requires_grad:
                 part.backward()
