@@ -136,9 +136,11 @@ class Dispatch:
         return replace(self, weights={**self.weights, **weights})
 
     @torch.no_grad()
-    def may_need_control(self, steps: Steps) -> Tensor:
-        """(T,) bool. Where it is False, the plan calls on no inverter, whatever c_R and β are."""
-        masks = [self._may_act(self._arguments(steps[rows])) for rows in self.batches(steps)]
+    def may_need_control(self, steps: Steps, *, any_beta: bool = True) -> Tensor:
+        """(T,) bool. Where it is False, no inverter is called, whatever c_R (and β) may be."""
+        masks = [
+            self._may_act(self._arguments(steps[rows]), any_beta) for rows in self.batches(steps)
+        ]
         return torch.cat([row_numbers(steps)[:0] > 0, *masks])
 
     @torch.no_grad()

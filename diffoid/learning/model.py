@@ -38,6 +38,7 @@ class Model:
             `regulators`.
         step_hours: of the history that it was trained on; None if its folder does not say.
         scenarios, seed: of each plan.
+        test_from: the date from which it has seen no day; None if that is every fifth day.
     """
 
     feeder: Feeder
@@ -47,6 +48,7 @@ class Model:
     step_hours: float | None
     scenarios: int
     seed: int
+    test_from: str | None = None
 
     @cached_property
     def layer(self) -> OIDLayer:
@@ -71,7 +73,9 @@ class Model:
         origin["forecaster"] = _fingerprint(self.forecaster)
         write_weights(folder / "weights.json", self.weights, self.feeder, origin)
         content = {"format_version": FORMAT_VERSION, **asdict(planning)}
-        content |= {name: getattr(self, name) for name in ("step_hours", "scenarios", "seed")}
+        content |= {
+            name: getattr(self, name) for name in ("step_hours", "scenarios", "seed", "test_from")
+        }
         content["feeder"] = _describe(self.feeder)
         write_text(folder / "model.json", json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
@@ -135,7 +139,7 @@ def load_model(folder: PathLike, feeder: Feeder, *, weights: PathLike | None = N
 
 
 def read_settings(folder: PathLike) -> dict[str, Any]:
-    """The `planning`, `step_hours`, `scenarios`, `seed` and any `feeder` of a model's folder."""
+    """The fields of `Model` that a folder states, with its description of the `feeder`."""
     folder = Path(folder)
     if not (folder / "forecaster.pt").is_file():
         raise ValueError(
@@ -156,6 +160,7 @@ def read_settings(folder: PathLike) -> dict[str, Any]:
                 "planning": Planning(**choices | {"known_ahead": tuple(choices["known_ahead"])}),
                 "step_hours": content["step_hours"] and float(content["step_hours"]),
                 **{name: int(content[name]) for name in ("scenarios", "seed")},
+                "test_from": content.get("test_from"),
                 "feeder": None if is_early else {k: content["feeder"][k] for k in _DESCRIPTION},
             }
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

@@ -89,13 +89,15 @@ class Decision:
         steps = self.training._with_other_loads(seed) if self.mix_loads else self.training
         if steps.recent is not None:  # a plan for the night has no margin to learn
             steps = at_most(_PLANNED_STEPS, steps[steps.recent.is_daylight], seed)
-        wanted = torch.zeros_like(row_numbers(steps))
-        wanted[processes.share()] = self._policy(model).may_need_control(steps[processes.share()])
+        wanted, mine = torch.zeros_like(row_numbers(steps)), steps[processes.share()]
+        wanted[processes.share()] = self._policy(model).may_need_control(mine, any_beta=False)
         return steps[indices(processes.add_up(wanted) > 0)]
 
     def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
         output, weights = model(inputs_of(model, batch))
-        policy = Dispatch(self.layer, look_up(self._sampler(seed).predict(output, batch)), weights)
+        predict = look_up(self._sampler(seed).predict(output, batch))
+        # `epoch` has screened these steps, and for the voltage risk that costs a power flow each.
+        policy = Dispatch(self.layer, predict, weights, screen=self.layer.risk != "voltage")
         cost = evaluate(policy, replace(batch, features=row_numbers(batch)), self.prices).cost.sum()
         if self.likelihood_weight:
             cost = cost + self.likelihood_weight * forecast_loss(output, batch).sum()

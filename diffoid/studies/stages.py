@@ -72,6 +72,7 @@ class Stages:
             step_hours=history.step_hours,
             scenarios=scenarios,
             seed=seed,
+            test_from=None if test_from is None else str(test_from)[:10],
         )
         self._layer = self._blank.layer  # so that a bad option is refused before any training
         self.whole = planning.examples(history, feeder).to(usable_device(device))

@@ -105,7 +105,7 @@ def run_train(
             infinite `max_loading` then ignores the ratings.
         test_from: as for `Examples.split`.
         forecaster: "neural" or "linear".
-        epochs: the most on the decision cost; by default 8 with a horizon, and else 20.
+        epochs: the most on the decision cost; by default 6 with a horizon, and else 20.
         scenarios: for each plan; by default 96 with a horizon, and else 128.
         prices: keywords of `Outcome.cost`. They also set c_L, c_P and c_z.
         checkpoints: a folder to keep them in. A run that finds its own there goes on from them.
