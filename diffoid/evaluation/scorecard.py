@@ -1,6 +1,5 @@
 """Scores as tables: a row for each method, a row for each day, and the steps that went wrong."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -24,22 +23,6 @@ def scorecard(methods: Mapping[str, Scores], steps: Steps, step_hours: float) ->
             "collapse_share": scores.collapsed,
         }
         rows[name] = {measure: value.double().mean().item() for measure, value in measures.items()}
-    return pd.DataFrame.from_dict(rows, orient="index")
-
-
-def controlled_rates(methods: Mapping[str, Scores], betas: Mapping[str, float]) -> pd.DataFrame:
-    """The share of the steps with control that end over the limit, beside 1 - β where it is given.
-
-    With the voltage risk and scenarios that are true to life, the first is at most the second.
-    """
-    rows = {
-        name: {
-            "controlled_overvoltage_share": unsafe.double().mean().item(),
-            "one_minus_beta": 1 - betas.get(name, math.nan),
-        }
-        for name, scores in methods.items()
-        for unsafe in [scores.unsafe[scores.controls.selected.any(1)]]
-    }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 

@@ -21,8 +21,8 @@ from diffoid.evaluation.policies import (
     without_scenarios,
 )
 from diffoid.evaluation.prices import Prices
+from diffoid.evaluation.rates import controlled_rates
 from diffoid.evaluation.scorecard import (
-    controlled_rates,
     daily_cost,
     list_failures,
     scorecard,

@@ -17,7 +17,8 @@ from diffoid.data.history import History
 from diffoid.evaluation.intervals import paired_saving
 from diffoid.evaluation.policies import Dispatch, NoControl, Policy
 from diffoid.evaluation.prices import Prices, all_prices, priced_weights
-from diffoid.evaluation.scorecard import controlled_rates, daily_cost, list_failures, scorecard
+from diffoid.evaluation.rates import controlled_rates
+from diffoid.evaluation.scorecard import daily_cost, list_failures, scorecard
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, daily_mean, outcomes
 from diffoid.grid.feeder import Feeder

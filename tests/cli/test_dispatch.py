@@ -214,3 +214,12 @@ def test_the_forecast_is_never_overwritten(tmp_path, net, capsys):
     assert main(["dispatch", str(path), *flags]) == 1
     assert "would overwrite" in capsys.readouterr().err
     assert path.read_bytes() == before
+
+
+def test_the_sigma_and_the_risk_of_the_weights_are_used(run, tmp_path):
+    path = tmp_path / "weights.json"
+    path.write_text(json.dumps({"format_version": 2, "sigma": 0.03, "risk": "voltage"}))
+    stored = run(forecast(), "--weights", path).setpoints
+    assert stored.equals(run(forecast(), "--sigma", 0.03, "--risk", "voltage").setpoints)
+    wider = run(forecast(), "--weights", path, "--sigma", 0.1).setpoints
+    assert wider.curtailment_kw.sum() > stored.curtailment_kw.sum()

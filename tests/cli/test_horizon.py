@@ -137,7 +137,9 @@ def test_columns_that_are_known_ahead_come_from_a_forecast_file(tmp_path, capsys
     options = {"horizon": 2, "known_ahead": ["sky"], "scenarios": 12, "steps": 1}
     model = diffoid.run_tune(tiny_feeder(), past, **options).model
     model.save(tmp_path)
-    table = pd.DataFrame(coming.forecast.numpy(), columns=[f"forecast_H{n + 1}" for n in range(HOUSES)])
+    table = pd.DataFrame(
+        coming.forecast.numpy(), columns=[f"forecast_H{n + 1}" for n in range(HOUSES)]
+    )
     table.assign(sky=coming.extra[:, 0], timestamp=coming.time).to_csv(
         tmp_path / "f.csv", index=False
     )

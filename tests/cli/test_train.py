@@ -1,8 +1,10 @@
 import json
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 import torch
 from matplotlib.image import imread
@@ -120,3 +122,26 @@ def test_the_test_days_have_no_part_in_the_model():
     first, second = ((s.forecaster.state_dict(), s.weights, s.baseline.weights) for s in studies)
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert not studies[0].test.equals(studies[1].test)
+
+
+def test_the_baseline_learns_all_but_the_forecast(trained):
+    _, _, report = trained
+    baseline, ours = (report["validation"][stage] for stage in ("two_stage_tuned", "cost"))
+    assert baseline[0] == pytest.approx(ours[0])
+    assert len(set(baseline)) == len(ours)
+    assert report["weights"]["two_stage_tuned"].keys() == report["weights"]["end_to_end"].keys()
+
+
+def test_a_folder_of_version_1_plans_the_next_hour(trained, tmp_path, capsys):
+    out, flags, _ = trained
+    for name in "forecaster.pt", "report.json":
+        shutil.copy(out / name, tmp_path)
+    weights = tmp_path / "weights.json"
+    diffoid.save_weights(weights, diffoid.load_weights(out / "weights.json"))
+    assert main(["dispatch", *flags[:4], "--model", str(tmp_path), "--out", str(tmp_path)]) == 0
+    assert "have only the newest measured ones" in capsys.readouterr().err
+    assert pd.read_csv(tmp_path / "steps.csv").timestamp.tolist() == ["2024-06-11 00:00"]
+    feeder, hour = save_case(tmp_path / "day", tiny_history(1))[1::2]
+    command = ["dispatch", hour, "--feeder", feeder, "--weights", str(weights), "--draws", "5"]
+    assert main([*command, "--scenarios", "5", "--out", str(tmp_path)]) == 0
+    assert "belongs to a forecaster that was not given" in capsys.readouterr().err

@@ -11,7 +11,7 @@ import diffoid
 from diffoid.cli.main import main
 from diffoid.learning.calibration import search
 from diffoid.learning.days import split_days
-from diffoid.studies import tune
+from diffoid.studies import tune, tune_data
 from tests.learning.tiny import save_case, tiny_feeder, tiny_history
 
 QUICK = ["--steps", "3", "--scenarios", "32"]
@@ -158,3 +158,17 @@ def test_a_history_of_three_days_is_too_short(tmp_path):
     code, _, _, warned = run(tmp_path, *save_case(tmp_path, tiny_history(3)))
     assert code == 1
     assert "covers 3 days" in warned
+
+
+def test_sigma_is_stored_with_the_weights_but_is_no_keyword(tuned):
+    folder, _, report, *_ = tuned
+    assert json.loads((folder / "weights.json").read_text())["sigma"] == report["settings"]["sigma"]
+    assert diffoid.load_weights(folder / "weights.json") == report["weights"]["tuned"]
+
+
+def test_a_long_history_is_sampled_by_whole_days(monkeypatch, history):
+    monkeypatch.setattr(tune_data, "_MOST_DAYS", {"fitting": 4, "calibration": 4, "test": 2})
+    monkeypatch.setattr(tune, "_COARSE_GRID", (2, 2))
+    study = diffoid.run_tune(tiny_feeder(), history, steps=1, scenarios=8, test_from="2024-06-11")
+    assert study.days == {"fitting": 4, "calibration": 0, "test": 2}
+    assert len(study.excess) == 48

@@ -123,3 +123,24 @@ def test_a_rate_that_no_weight_reaches_is_said_to_be():
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         calibrate(days_of_sun(50), **{"max_overvoltage_rate": 0.2} | change)
+
+
+def test_the_voltage_risk_is_tuned_and_calibrated_in_beta_with_uncertain_loads():
+    layer, random = diffoid.OIDLayer(FEEDER, risk="voltage"), torch.Generator().manual_seed(0)
+    drawn, real = (2 * torch.rand(3, n, 4, generator=random) for n in (200, 300))
+    pv, loads = days_of_sun(300), {"load_p_scenarios": drawn, "real_load_p": real}
+    tuning = diffoid.tune(layer, **PLANNED, pv=pv, **loads, weights={"beta": 0.2}, steps=3)
+    assert tuning.weights["beta"] > 0.2 and tuning.weights["c_R"] == 1
+
+    def outcome(weights):
+        plan = layer(**PLANNED, load_p_scenarios=drawn, **weights)
+        return diffoid.simulate(FEEDER, plan, pv, real, PLANNED["load_q"])
+
+    assert outcome(tuning.weights).cost().mean().item() == pytest.approx(tuning.cost, rel=1e-4)
+    settings = {"day": torch.arange(300)[None], "candidates": [0.1, 0.6, 0.9, 0.99]}
+    result = diffoid.calibrate(
+        layer, **PLANNED, pv=pv, **loads, **settings, max_overvoltage_rate=0.15
+    )
+    assert result.status == "calibrated" and "β" in result.message
+    assert outcome(result.weights).over_limit.double().mean() < 0.15
+    assert not result.table.passed.iloc[-1]

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import diffoid
-from diffoid.learning.objectives import negative_log_likelihood
+from diffoid.learning.forecasting.losses import negative_log_likelihood
 from tests.learning.tiny import tiny_examples
 
 KINDS = (diffoid.LinearForecaster, diffoid.NeuralForecaster)
