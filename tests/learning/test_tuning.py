@@ -73,7 +73,8 @@ def test_nothing_to_tune_is_said():
 def test_steps_that_are_not_solved_would_call_on_no_inverter(weights):
     sun, load = torch.cartesian_prod(torch.linspace(0, 0.9, 10), torch.tensor([0.0, 1, 2])).T
     layer, given = diffoid.OIDLayer(FEEDER), case(sun=sun, load=load, count=30)
-    policy, steps = given_dispatch(layer, **given, weights=weights)
+    powers = (given[name] for name in ("forecast", "scenarios", "load_p", "load_q", "pv"))
+    policy, steps = given_dispatch(layer, weights, *powers, *[None] * 4)
     skipped = ~policy.may_need_control(steps)
     del given["pv"]
     selected = layer(**given, **weights).selected.any(1)

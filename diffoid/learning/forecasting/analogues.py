@@ -29,7 +29,7 @@ class _Sizes(NamedTuple):
 _SIZES = {"pv": _Sizes(0.15, 0.01, 0.05), "load": _Sizes(1.0, 0.05, 0.3)}
 
 
-class _Network(nn.Module):
+class _Regression(nn.Module):
     """A linear map of standardised features, and a hidden layer beside it. It starts at 0."""
 
     centre: Tensor
@@ -59,7 +59,7 @@ class PointForecast(nn.Module):
 
     def __init__(self, features: dict[str, Tensor], hidden: int) -> None:
         super().__init__()
-        self.networks = nn.ModuleDict({k: _Network(x, 2, hidden) for k, x in features.items()})
+        self.networks = nn.ModuleDict({k: _Regression(x, 2, hidden) for k, x in features.items()})
 
     def forward(self, recent: Recent) -> dict[str, tuple[Tensor, Tensor]]:
         """For "pv" and any "load", two tensors (B, C) in kW."""
@@ -140,7 +140,7 @@ class ScenarioForecaster(nn.Module):
         self.horizon, self.step_hours = horizon, step_hours
         self.point = PointForecast(features, hidden)
         whole = torch.cat([x.mean(1) for x in features.values()], -1)
-        self.head = _Network(whole, 3 * len(features), 0)
+        self.head = _Regression(whole, 3 * len(features), 0)
         self.knobs = nn.Parameter(whole.new_zeros(len(features), 3))  # blend, scale and shift
         if horizon <= _NEAR_HOURS or "forecast_index" in feature_names["pv"]:
             self.knobs.data[:, 0] = 2 / KNOB_GAIN
