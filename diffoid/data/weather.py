@@ -12,7 +12,7 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._files import PathLike
-from diffoid.data.weather_file import read_hours
+from diffoid.data.weather_file import read_weather_rows
 
 # Sandia's thermal model for a glass/polymer module on an open rack: a, b, and ΔT in K.
 _THERMAL = (-3.56, -0.075, 3.0)
@@ -26,7 +26,7 @@ class Weather:
     """T hours of weather on the plane of a PV array.
 
     Attributes:
-        time: (T,) the start of each hour, in the site's standard time.
+        time: (T,) the start of each hour, in the file's time zone.
         irradiance: (T,) on the plane, in W/m².
         temperature: (T,) of the air, in °C.
         wind_speed: (T,) in m/s.
@@ -92,9 +92,10 @@ def available_power(
 
 
 def read_weather(path: PathLike, *, tilt: float = 30.0, azimuth: float = 180.0) -> Weather:
-    """Read an EPW or TMY3 file with pvlib, and turn its irradiance onto an array's plane.
+    """Read an EPW, TMY3, PVGIS or NSRDB file with pvlib, and turn it onto an array's plane.
 
-    A typical year, whose months come from different years, is dated 2001.
+    A typical year, whose months come from different years, is dated 2001. Rows that are shorter
+    than an hour give the hour's mean.
 
     Args:
         tilt: from the horizontal, in degrees.
@@ -105,19 +106,25 @@ def read_weather(path: PathLike, *, tilt: float = 30.0, azimuth: float = 180.0) 
     if not 0 <= azimuth <= 360:
         raise ValueError(f"azimuth is {azimuth}, but must be from 0 to 360 degrees east of north")
     pvlib = checks.import_extra("pvlib", "weather")
-    hours, site = read_hours(pvlib, Path(path))
-    middle = hours.index + pd.Timedelta(minutes=30)
-    sun = pvlib.solarposition.get_solarposition(
-        middle, site["latitude"], site["longitude"], site["altitude"]
-    )
-    plane = pvlib.irradiance.get_total_irradiance(
-        tilt,
-        azimuth,
-        sun["apparent_zenith"].to_numpy(),
-        sun["azimuth"].to_numpy(),
-        *(hours[name].to_numpy(float) for name in ("dni", "ghi", "dhi")),
-        dni_extra=pvlib.irradiance.get_extra_radiation(middle).to_numpy(),
-        model="haydavies",
-    )
-    columns = plane["poa_global"], hours["temp_air"], hours["wind_speed"]
-    return Weather(hours.index, *(torch.from_numpy(np.array(c, dtype=float)) for c in columns))
+    rows = read_weather_rows(pvlib, Path(path))
+    table = rows.table
+    if rows.plane is None:
+        sun = rows.sun(pvlib)
+        light = pvlib.irradiance.get_total_irradiance(
+            tilt,
+            azimuth,
+            sun["apparent_zenith"].to_numpy(),
+            sun["azimuth"].to_numpy(),
+            *(table[name].to_numpy(float) for name in ("dni", "ghi", "dhi")),
+            dni_extra=pvlib.irradiance.get_extra_radiation(sun.index).to_numpy(),
+            model="haydavies",
+        )
+        table = table.assign(poa_global=light["poa_global"])
+    elif tilt != rows.plane[0] or (tilt and (azimuth - rows.plane[1]) % 360):
+        raise ValueError(
+            f"{path} gives the irradiance on one plane; pass tilt={rows.plane[0]:g} and "
+            f"azimuth={rows.plane[1]:g}, or take a typical year, which suits any plane"
+        )
+    hours = table[["poa_global", "temp_air", "wind_speed"]].groupby(table.index.floor("h")).mean()
+    columns = (torch.from_numpy(np.array(hours[name], dtype=float)) for name in hours)
+    return Weather(hours.index.rename(None), *columns)

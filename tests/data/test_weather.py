@@ -179,3 +179,88 @@ def test_a_flaw_is_named(texts, tmp_path, kind, old, new, message):
     path.write_text(texts[kind].replace(old, new, 1), "utf-8")
     with pytest.raises(ValueError, match=rf"site\.txt: .*{message}"):
         diffoid.read_weather(path)
+
+
+SITE = pvlib.location.Location(45.0, 8.0, altitude=250)
+
+
+def clear_sky(moments):
+    """The weather at these moments, and the irradiance on the default plane."""
+    sun, sky = SITE.get_solarposition(moments), SITE.get_clearsky(moments, "simplified_solis")
+    plane = pvlib.irradiance.get_total_irradiance(
+        *(30, 180, sun.apparent_zenith, sun.azimuth, sky.dni, sky.ghi, sky.dhi),
+        dni_extra=pvlib.irradiance.get_extra_radiation(moments),
+        model="haydavies",
+    )
+    return sky.assign(plane=plane.poa_global).round(3)
+
+
+def epw(zone, offset):
+    head = f"LOCATION,unknown,-,unknown,ERA,unknown,45.0,8.0,{zone},250\n" + "HEADER,0\n" * 5
+    head += f"COMMENTS 2,Irradiance Time Offset (h):{offset}\nDATA PERIODS,1"
+    return (
+        head,
+        "{t:%Y,%m,%d},{hour},0,?,5.5,0,0,0,0,0,0,{ghi},{dni},{dhi},0,0,0,0,0,2.5" + ",0" * 13,
+    )
+
+
+PVGIS = (
+    "Latitude (decimal degrees): 45.000\nLongitude (decimal degrees): 8.000\nElevation (m): 250.0\n"
+)
+NSRDB = (
+    "Source,Location ID,City,Latitude,Longitude,Time Zone,Elevation,Local Time Zone,GHI Units\n"
+    "NSRDB,1,-,45.0,8.0,{},250,1,w/m2\n"
+    "Year,Month,Day,Hour,Minute,DHI,DNI,GHI,Temperature,Wind Speed,,"
+)
+NSRDB_ROW = "{moment:%Y,%m,%d,%H,%M},{dhi},{dni},{ghi},5.5,2.5,,"
+# Each source: the zone of its hours, the minutes into an hour of its irradiance, and its text.
+SOURCES = {
+    "PVGIS EPW": ("UTC", [10.5], *epw(1, -0.825)),
+    "EPW in its own zone": ("+01:00", [10.5], *epw(1, -0.825)),
+    "PVGIS typical year": (
+        "UTC",
+        [10.5],
+        PVGIS + "Irradiance Time Offset (h): 0.175\nmonth,year\n1,2018\n2,2020\n"
+        "time(UTC),T2m,RH,G(h),Gb(n),Gd(h),WS10m",
+        "{t:%Y%m%d:%H%M},5.5,80,{ghi},{dni},{dhi},2.5",
+    ),
+    "PVGIS series": (
+        "UTC",
+        [10],
+        PVGIS + "Radiation database: SARAH3\n\nSlope: 30 deg. \nAzimuth: 0 deg. \n"
+        "time,G(i),H_sun,T2m,WS10m,Int",
+        "{moment:%Y%m%d:%H%M},{plane},0,5.5,2.5,0.0",
+    ),
+    "NSRDB": ("+01:00", [30], NSRDB.format(1), NSRDB_ROW),
+    "NSRDB half hours": ("+05:30", [0, 30], NSRDB.format(5.5), NSRDB_ROW),
+    "SolarAnywhere": (
+        "+01:00",
+        [30],
+        '0,Turin  Italy,NA,1,45.0,8.0,250,"Data Version: 3.6 / Averaging: End of Period, 60",,,\n'
+        "Date (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI (W/m^2),DNI (W/m^2)),DHI (W/m^2),"
+        "Dry-bulb (C),Wspd (m/s)",
+        "{end:%m/%d/%Y,%H:%M},,{ghi},{dni},{dhi},5.5,2.5",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_each_source_has_the_sun_where_it_was_measured(tmp_path, name):
+    zone, minutes, head, row = SOURCES[name]
+    hours = pd.date_range("2020-02-28", periods=72, freq="h", tz=zone)  # with a leap day
+    starts = hours.repeat(len(minutes))
+    sky = clear_sky(starts + pd.to_timedelta(np.tile(minutes, len(hours)), unit="min"))
+    lines = [
+        row.format(t=t, end=t + hours.freq, hour=t.hour + 1, moment=moment, **values)
+        for t, (moment, values) in zip(starts, sky.iterrows(), strict=True)
+    ]
+    legend = ["", "T2m: 2-m air temperature (degree Celsius)"] * name.startswith("PVGIS t")
+    (path := tmp_path / "site.csv").write_text("\n".join([head, *lines, *legend]))
+    weather = diffoid.read_weather(path)
+    assert list(weather.time) == list(hours)
+    expected = sky.plane.to_numpy().reshape(len(hours), -1).mean(1)
+    assert weather.irradiance.numpy() == pytest.approx(expected, abs=0.5)
+    assert {*weather.temperature.tolist(), *weather.wind_speed.tolist()} == {5.5, 2.5}
+    if name == "PVGIS series":
+        with pytest.raises(ValueError, match="pass tilt=30 and azimuth=180"):
+            diffoid.read_weather(path, tilt=20)

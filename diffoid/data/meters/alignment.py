@@ -14,6 +14,7 @@ from diffoid.data.meters.series import EXTRA, SOLAR, MeterSeries, Quantity, Read
 from diffoid.data.tables.numerals import why_no_number
 from diffoid.data.tables.table import warn
 from diffoid.data.tables.timeline import Timeline
+from diffoid.data.tables.timestamps import DAY
 from diffoid.grid.readers.common import some
 
 _MOST_STEPS = 20_000_000
@@ -95,6 +96,9 @@ class Aligner:
                 values[:, column] = own[kept]
                 complete &= ~np.isnan(own[kept])
                 filled |= bridged
+                if not np.isnan(own).any():  # no message will need the series' own values
+                    for series in self._series[quantity]:
+                        series.values = np.empty(0)
             powers[kind] = Powers(
                 quantities, values, [self._series[q] for q in quantities], seconds
             )
@@ -264,7 +268,10 @@ class Aligner:
         blanks = np.flatnonzero(np.isnan(series.values))
         blanks = blanks[np.isin(self._steps_of(series)[blanks], missing)]
         if len(blanks):
-            cell = int(blanks[0])
+            # An outage by day takes the nights beside it along, and those are not at fault.
+            hours = self._clock[self._steps_of(series)[blanks]] % DAY / 3600
+            by_day = (np.abs(hours - 12) <= 4) & (series.quantity.kind in SOLAR)
+            cell = int(blanks[by_day.argmax()])
             problem = why_no_number("" if series.marks is None else series.marks.get(cell, ""), ".")
             remedy = f"or {_ASK_FILL}"
             if self._rules.fill:

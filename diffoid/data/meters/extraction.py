@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from diffoid._defaults import DECIMALS, UNITS
 from diffoid.data.meters.layouts import CellGroup, TableLayout
@@ -18,7 +17,7 @@ from diffoid.data.tables.numerals import (
     parse_numbers,
     why_no_number,
 )
-from diffoid.data.tables.statements import stated_edges, stated_units
+from diffoid.data.tables.statements import speaks_of_energy, stated_edges, stated_units
 from diffoid.data.tables.table import CellColumn, CellTable, as_line, as_text, warn
 from diffoid.data.tables.time_columns import Stamps
 from diffoid.data.tables.timeline import FileClock
@@ -26,6 +25,8 @@ from diffoid.data.tables.timestamps import DAY, read_clocks
 from diffoid.data.tables.words import concepts, unit_named
 from diffoid.data.tables.zones import stated_zone
 
+_FEW_SERIES = 100
+_BLOCK_ROWS = 1 << 19
 _KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 _OTHER_UNIT = re.compile(r"[km]?va(r?h?)|[km]?[va]|hz|%|°?[cf]|w/m.*", re.IGNORECASE)
 # What loggers write for no value: runs of nines, and the ends of integer types.
@@ -65,13 +66,32 @@ class TableReader:
         columns = dict.fromkeys(column for group in self._powers for column in group.columns)
         self._numbers = NumberReader(table, list(columns), in_watts, rules.decimal)
         self._zone_offsets: np.ndarray | None = None
+        self._index: dict[int, np.ndarray] = {}
         self._clock = self._read_clock()
 
     def series(self) -> list[MeterSeries]:
-        rows = self._rows()
-        longest_first = sorted(rows, key=lambda g: (g.quantity.kind == EXTRA, -len(rows[g])))
-        found = {group: self._read(group, rows.pop(group)) for group in longest_first}
-        return [series for group in self._layout.groups if (series := found.get(group))]
+        layout, found = self._layout, {}
+        counts = {} if layout.keys is None else pd.Series(layout.keys).value_counts().to_dict()
+        longest_first = sorted(
+            layout.groups,
+            key=lambda g: (g.quantity.kind == EXTRA, -sum(counts.get(key, 0) for key in g.keys)),
+        )
+        for group in longest_first:
+            if len(rows := self._rows(group)):
+                found[group] = self._read(group, rows)
+        self._warn_of_energy([series for series in found.values() if series])
+        return [series for group in layout.groups if (series := found.get(group))]
+
+    def _warn_of_energy(self, found: list[MeterSeries]) -> None:
+        bare = [
+            s for s in found if not (s.units or s.quantity.kind == EXTRA or s.timeline.step == 3600)
+        ]
+        lines = [*self._notes, *(series.label for series in bare)]
+        if bare and not self._rules.counters and any(map(speaks_of_energy, lines)):
+            warn(
+                f"{self._table.source} speaks of energy and gives no unit, so its values are read "
+                "as kW; if they are the kWh of a step, say so with unit= (--unit)"
+            )
 
     def _skip_other_rows(self) -> None:
         """A row with no time may give units, sum up others, or be a footer. Else it is an error."""
@@ -91,7 +111,7 @@ class TableReader:
                 units = {column: unit_named(column.cell(row)) for column in powers}
                 self._row_of_units |= {column: unit for column, unit in units.items() if unit}
                 self._notes += [] if any(units.values()) else [line]
-            elif row > last and not numbers and not re.match(r"\W*\d", self._stamps.text(row)):
+            elif row > last and not numbers and not self._stamps.text(row)[:1].isdecimal():
                 self._notes.append(line)
             elif not summary and not (row > last and numbers and self._sums_up(row, numbers[0])):
                 raise self._stamps.unreadable(row)
@@ -133,7 +153,7 @@ class TableReader:
             self._zone_offsets = np.where(
                 np.abs(hours) <= 14, 3600 * hours, read_clocks([f"0:00 {c}" for c in cells])[1]
             )
-            used = (cells[code] for code in np.unique(column.codes[self._stamps.readable]))
+            used = (cells[code] for code in pd.unique(column.codes[self._stamps.readable]))
             zone = zone or stated_zone(f"time zone: {cell}" for cell in used)
         zone = zone or stated_zone(self._notes)
 
@@ -148,6 +168,8 @@ class TableReader:
         edge = edges.pop() if len(edges) == 1 else self._rules.stamps
         if self._rules.stamps not in (None, edge):
             warn(f"{source} says that its times mark the {edge}, so stamps= (--stamps) is not used")
+        if self._rules.counters:  # readings are of instants, so the clock need not look for ends
+            edge = edge or "start"
         return FileClock(self._rules.zone, zone, edge, self._length_of_a_step())
 
     def _length_of_a_step(self) -> int | None:
@@ -156,48 +178,45 @@ class TableReader:
         if time.end is None:
             return None
         ends = Stamps(self._table, time.end)
-        rows = np.flatnonzero(self._stamps.readable & ends.readable)
-        if not len(rows):
+        both = self._stamps.readable & ends.readable
+        if not both.any():
             return None
-        lengths = np.concatenate(
-            [
-                ((ends.clock(part) - self._stamps.clock(part)) % DAY).astype(np.int32)
-                for part in np.array_split(rows, 16)
-            ]
-        )
-        lengths = -(-lengths // 60)
+        blocks = (slice(at, at + _BLOCK_ROWS) for at in range(0, len(both), _BLOCK_ROWS))
+        with np.errstate(invalid="ignore"):  # the rows that are not readable
+            minutes = (-(-((ends.clock(b) - self._stamps.clock(b)) % DAY) // 60) for b in blocks)
+            lengths = np.concatenate([part.astype(np.int16) for part in minutes])
         lengths += (lengths % 5 == 4) & (lengths > 4)
-        usual = int(np.bincount(lengths).argmax())
+        usual = int(pd.Series(lengths[both]).value_counts().idxmax())
         # Daylight saving adds or takes an hour. Meters on different steps settle their own.
-        odd = (lengths - usual) % 60 != 0
+        odd = both & ((lengths - usual) % 60 != 0)
         if odd.any() and self._layout.keys is None:
             problem = f"this interval lasts {lengths[odd][0]} minutes, and most {usual}; resample"
             raise self._table.error(
-                int(rows[odd][0]), (time.end.clock or time.end.date).heading, problem
+                int(odd.argmax()), (time.end.clock or time.end.date).heading, problem
             )
         return None if odd.any() else 60 * usual
 
-    def _rows(self) -> dict[CellGroup, np.ndarray]:
+    def _rows(self, group: CellGroup) -> np.ndarray:
         layout, readable = self._layout, self._stamps.readable
         if layout.keys is None:
-            found = dict.fromkeys(layout.groups, np.flatnonzero(readable))
+            rows = np.flatnonzero(readable)
         else:
-            # A sparse matrix sorts by counting, in half the memory that an argsort takes.
-            every = np.arange(len(readable) + 1, dtype=np.int32)
-            by_key = sparse.csr_array((readable, layout.keys.astype(np.int32), every)).tocsc()
-            by_key.eliminate_zeros()
-            rows = np.split(by_key.indices, by_key.indptr[1:-1])
-            found = {
-                group: np.sort(np.concatenate(parts), kind="stable")
-                for group in layout.groups
-                if (parts := [rows[key] for key in group.keys if key < len(rows)])
-            }
-        if layout.unit:  # a long table may hold a meter's voltage or reactive power too
+            rows = np.sort(
+                np.concatenate([self._rows_with(key) for key in group.keys]), kind="stable"
+            )
+            rows = rows[readable[rows]]
+        if layout.unit and group in self._units:  # a long table may hold voltages or kvar too
             other = np.array([bool(_OTHER_UNIT.fullmatch(str(c))) for c in layout.unit.distinct])
-            for group in found.keys() & self._units.keys():
-                powers = found[group][~other[layout.unit.codes[found[group]]]]
-                found[group] = powers if len(powers) else found[group]
-        return {group: rows for group, rows in found.items() if len(rows)}
+            powers = rows[~other[layout.unit.codes[rows]]]
+            rows = powers if len(powers) else rows
+        return rows
+
+    def _rows_with(self, key: int) -> np.ndarray:
+        """A pass over the table for each of a few series takes less memory than an index."""
+        if len(self._layout.groups) <= _FEW_SERIES:
+            return np.flatnonzero(self._layout.keys == key)
+        self._index = self._index or pd.Series(self._layout.keys).groupby(self._layout.keys).indices
+        return self._index.get(key, np.arange(0))
 
     def _read(self, group: CellGroup, rows: np.ndarray) -> MeterSeries | None:
         time, columns = self._layout.time, group.columns
@@ -260,7 +279,7 @@ class TableReader:
             row = int(rows[unknown.argmax()])
             problem = f"{column.cell(row)!r:.40} is none of the units {', '.join(UNITS)}"
             raise self._table.error(row, column.heading, problem)
-        series.units = {unit for code in np.unique(codes) if (unit := units[code])}
+        series.units = {unit for code in pd.unique(codes) if (unit := units[code])}
         return scale
 
     def _find_sentinels(self, series: MeterSeries, scale: np.ndarray | float) -> None:

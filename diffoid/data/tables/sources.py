@@ -24,7 +24,7 @@ from diffoid.grid.readers.common import some
 
 SURE_HEADING = 100  # the weight of a heading such as pv_H1, which no title holds by chance
 _TITLE_ROWS = 100
-_BLOCK_CELLS = 1 << 19
+_BLOCK_CELLS = 1 << 18
 _COMMENT = re.compile(r"(?!#+$|#[^\s!?]+[!?]$|#N/?[ADV]$)#")  # but not ####, #REF! or #N/A
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,14})")
 _NO_HEADER = "no row has the column names; it should read like timestamp,pv_<name>,…,load_<name>,…"
@@ -86,9 +86,10 @@ def _read_text(source: str, blocks: Iterator[str], weigh: Weigh) -> CellTable:
     delimiter = max(found, key=lambda mark: found[mark][:2])
     builder = _collect(text.text_rows(head, delimiter), found[delimiter], delimiter)
     line, numeric = 1 + head.count("\n"), None
+    repeating = [at for at, c in enumerate(builder.columns) if len(c.seen) < builder.length / 4]
     for block in blocks:
         numeric = numeric or _numeric_columns(builder)
-        if not _add_plain_block(builder, block, line, delimiter, *numeric):
+        if not _add_plain_block(builder, block, line, delimiter, *numeric, repeating):
             _add_rows(builder, text.text_rows(block, delimiter, line), delimiter)
         line += block.count("\n")
     return builder.build(source, delimiter)
@@ -101,7 +102,7 @@ def _numeric_columns(builder: TableBuilder) -> tuple[list[int], str | None]:
     """
     shown: dict[str, list[int]] = {mark: [] for mark in DECIMALS}
     totals = []
-    for column, seen in enumerate(builder.cells):
+    for column, seen in enumerate(column.seen for column in builder.columns):
         cells = list(itertools.islice(seen, 1, 1000))
         point, comma = (~np.isnan(parse_numbers(cells, mark)) for mark in DECIMALS)
         for mark, only in zip(DECIMALS, (point & ~comma, comma & ~point), strict=True):
@@ -120,18 +121,21 @@ def _add_plain_block(
     delimiter: str,
     numeric: list[int],
     decimal: str | None,
+    repeating: list[int],
 ) -> bool:
     """False for a block with comments, stray cells or a cell of several lines."""
     if "#" in block or "\0" in block:
         return False
     width = len(builder.header)
     names = range(max(width, block.count(delimiter, 0, block.find("\n")) + 1))
+    # Categories are the quicker way for cells that repeat within a block.
+    kinds = dict.fromkeys(names, "object") | dict.fromkeys(repeating, "category")
     try:
         frame = pd.read_csv(
             io.BytesIO(block.encode()),
             sep=delimiter,
             names=names,
-            dtype={column: object for column in names if column not in numeric},
+            dtype={column: kind for column, kind in kinds.items() if column not in numeric},
             decimal=decimal or "\1",  # with no known mark, only integers become numbers
             na_values={column: [""] for column in numeric},
             keep_default_na=False,
@@ -147,7 +151,7 @@ def _add_plain_block(
     columns = (frame[column] for column in range(width))
     builder.add(
         line + np.arange(lines),
-        (_frame_cells(c) if c.name in numeric else c.to_numpy() for c in columns),
+        (_frame_cells(c) if c.name in numeric else c.values for c in columns),
     )
     return True
 
@@ -233,13 +237,16 @@ def _frame_heading(column: pd.Series) -> str:
     return "_".join(str(part) for part in parts if part not in (None, "")).strip()
 
 
-def _frame_cells(column: pd.Series) -> np.ndarray:
+def _frame_cells(column: pd.Series) -> np.ndarray | pd.Categorical:
     if column.dtype.kind in "iu" and not column.hasnans:
         return column.to_numpy(np.int64)
     if column.dtype.kind in "iuf":
         return column.to_numpy(float, na_value=np.nan)
     codes, distinct = pd.factorize(column)
-    return np.array([*map(_cell, distinct), ""], dtype=object)[codes]
+    if column.dtype.kind == "M" and column.dt.tz is None:  # the same, but at once
+        distinct = distinct.to_numpy("datetime64[s]").astype(str).tolist()
+    merged, cells = pd.factorize(np.array([*map(_cell, distinct), ""], dtype=object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(cells, dtype=object))
 
 
 def _find_header(rows: Iterable[Row], weigh: Weigh) -> _Header:

@@ -6,9 +6,10 @@ from collections.abc import Iterable
 
 from diffoid._defaults import EDGES
 from diffoid.data.tables.timestamps import has_date
-from diffoid.data.tables.words import concepts, find_units
+from diffoid.data.tables.words import UNKNOWN, concepts, find_units, plain
 
 _DENIED = re.compile(r"\b(?:not|nicht|non|rather than|instead of)\b[^,;.)]*", re.IGNORECASE)
+_ENERGY = re.compile("energ|電力量|発電量|电量")
 _SPANS = {"interval", "hour", "minute", "time"}
 
 
@@ -34,11 +35,18 @@ def stated_units(lines: Iterable[str], kind: str) -> set[str]:
     return particular or general
 
 
+def speaks_of_energy(line: str) -> bool:
+    """As "Energy per interval" does, and the name of a firm in a longer line need not."""
+    return bool(_ENERGY.search(plain(line))) and UNKNOWN not in concepts(line)
+
+
 def stated_edges(lines: Iterable[str]) -> set[str]:
     """Which ends of an interval, "start" or "end", the lines say that a time marks."""
     edges = set()
     for line in lines:
-        line = re.sub(r"\bright[- ](?=label|stamp|edge)|(?<=label\w\w. )right", "end ", line)
+        line = re.sub(
+            r"\bright[- ](?=label|stamp|edge)|(?<=label\w\w. )right", "interval end ", line
+        )
         for clause in re.split(r"[;|]|\.\s", _DENIED.sub("", line)):
             words = concepts(clause)
             for first, second in itertools.pairwise(words):

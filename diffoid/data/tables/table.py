@@ -3,6 +3,7 @@
 import itertools
 import sys
 import warnings
+from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -53,13 +54,16 @@ class Places:
     """Where some cells stand in their file, for messages."""
 
     source: str
-    rows: np.ndarray  # as an editor or a spreadsheet numbers them
+    rows: np.ndarray | pd.RangeIndex  # as an editor or a spreadsheet numbers them
     headings: Sequence[str]
     columns: np.ndarray | None = None  # each cell's index into `headings`, if there are several
 
     def take(self, cells: np.ndarray) -> "Places":
         columns = None if self.columns is None else self.columns[cells]
-        return replace(self, rows=self.rows[cells], columns=columns)
+        rows = np.asarray(self.rows)[cells]
+        if len(rows) > 1 and (step := rows[1] - rows[0]) and (np.diff(rows) == step).all():
+            rows = pd.RangeIndex(rows[0], rows[-1] + step, step)  # takes no memory
+        return replace(self, rows=rows, columns=columns)
 
     def message(self, cell: int, problem: str) -> str:
         heading = self.headings[0 if self.columns is None else self.columns[cell]]
@@ -95,54 +99,66 @@ class CellTable:
         return self.places([row], heading).error(0, problem)
 
 
+class ColumnBuilder:
+    """A column that grows in place, as blocks joined at the end would need twice the memory."""
+
+    def __init__(self, heading: str) -> None:
+        self.heading = heading
+        self.seen: dict[Cell, int] = defaultdict(itertools.count(1).__next__, {"": 0})
+        self._codes, self._numbers = array("B"), array("d")
+
+    def add(self, cells: np.ndarray | pd.Categorical) -> None:
+        """Either numbers, with NaN for none, or objects or categories that are cells."""
+        if cells.dtype.kind in "iu" and np.abs(cells).max() >= _EXACT_INTEGERS:
+            cells = cells.astype(str).astype(object)
+        if isinstance(cells, pd.Categorical):
+            codes = self._code(cells.categories.to_numpy(object))[cells.codes]
+        elif cells.dtype == object:
+            codes = self._code(cells)
+        else:
+            codes = np.zeros(len(cells), np.uint8)
+            self._pad_numbers()
+            self._numbers.frombytes(cells.astype(float).tobytes())
+        if (needed := np.min_scalar_type(len(self.seen)).char) != self._codes.typecode:
+            self._codes = array(needed, np.asarray(self._codes, needed).tobytes())
+        self._codes.frombytes(codes.astype(needed).tobytes())
+
+    def build(self) -> CellColumn:
+        if self._numbers:
+            self._pad_numbers()
+        distinct = [cell.strip() if isinstance(cell, str) else cell for cell in self.seen]
+        numbers = np.asarray(self._numbers) if self._numbers else None
+        return CellColumn(self.heading, np.asarray(self._codes), distinct, numbers)
+
+    def _code(self, cells: np.ndarray) -> np.ndarray:
+        return np.fromiter(map(self.seen.__getitem__, cells.tolist()), np.int32, len(cells))
+
+    def _pad_numbers(self) -> None:
+        self._numbers.extend(array("d", [np.nan]) * (len(self._codes) - len(self._numbers)))
+
+
 class TableBuilder:
     """Takes a table a block of rows at a time, so that its text is never held whole."""
 
     def __init__(self, header: Sequence[str]) -> None:
-        self.header = header
+        self.header, self.length = header, 0
+        self.columns = [ColumnBuilder(heading) for heading in header]
         self.notes: list[str] = []
-        self.cells: list[dict[Cell, int]] = [
-            defaultdict(itertools.count(1).__next__, {"": 0}) for _ in header
-        ]
-        self._codes: list[list[np.ndarray]] = [[] for _ in header]
-        self._numbers: list[dict[int, np.ndarray]] = [{} for _ in header]  # by their first row
         self._runs: list[np.ndarray] = []
-        self.length = 0
 
-    def add(self, row_numbers: np.ndarray, columns: Iterable[np.ndarray]) -> None:
-        """Each column holds either numbers, with NaN for none, or objects that are cells."""
+    def add(self, row_numbers: np.ndarray, block: Iterable[np.ndarray | pd.Categorical]) -> None:
         refuse_oversize((self.length + len(row_numbers)) * len(self.header))
-        for at, values in enumerate(columns):
-            if values.dtype.kind in "iu" and np.abs(values).max(initial=0) >= _EXACT_INTEGERS:
-                values = values.astype(str).astype(object)
-            if values.dtype == object:
-                codes = np.fromiter(map(self.cells[at].__getitem__, values), np.int32, len(values))
-            else:
-                codes = np.zeros(len(values), np.uint8)
-                self._numbers[at][self.length] = values.astype(float)
-            self._codes[at].append(codes.astype(np.min_scalar_type(len(self.cells[at]))))
+        for column, cells in zip(self.columns, block, strict=True):
+            column.add(cells)
         rows = self.length + np.arange(len(row_numbers))
         shifts = row_numbers - rows
-        self._runs.append(np.stack([rows, shifts])[:, np.diff(shifts, prepend=-1 - rows[0]) != 0])
+        self._runs.append(np.stack([rows, shifts])[:, np.diff(shifts, prepend=-1) != 0])
         self.length += len(rows)
 
     def build(self, source: str, delimiter: str | None = None) -> CellTable:
         if not self.length:
             raise ValueError("there are no rows under the header")
-        columns = []
-        for heading in self.header:  # each block is let go as soon as it is copied
-            blocks, numbers = self._numbers.pop(0), None
-            if blocks:
-                numbers, end = np.empty(self.length), self.length
-                while blocks:
-                    start, block = blocks.popitem()
-                    numbers[start:end] = np.nan
-                    numbers[start : start + len(block)], end = block, start
-                numbers[:end] = np.nan
-            distinct = [c.strip() if isinstance(c, str) else c for c in self.cells.pop(0)]
-            columns.append(
-                CellColumn(heading, np.concatenate(self._codes.pop(0)), distinct, numbers)
-            )
+        columns = [column.build() for column in self.columns]
         return CellTable(source, columns, self.notes, delimiter, np.concatenate(self._runs, axis=1))
 
 

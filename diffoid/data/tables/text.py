@@ -16,7 +16,7 @@ from diffoid.data.tables.words import fold
 
 MAX_BYTES = 1 << 30
 DELIMITERS = ",;\t|"
-_BLOCK = 1 << 21  # characters that are parsed at one time
+_BLOCK = 1 << 20  # characters that are parsed at one time
 _LINES_IN_A_CELL = 100
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),

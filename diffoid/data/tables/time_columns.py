@@ -10,7 +10,7 @@ import pandas as pd
 
 from diffoid._defaults import DATE_ORDERS
 from diffoid.data.tables.numerals import is_number, parse_numbers
-from diffoid.data.tables.table import CellColumn, CellTable, as_text
+from diffoid.data.tables.table import Cell, CellColumn, CellTable, as_text
 from diffoid.data.tables.timestamps import (
     DAY,
     EXAMPLE,
@@ -204,13 +204,11 @@ class Stamps:
 
     def __init__(self, table: CellTable, columns: TimeColumns) -> None:
         self._table, self._date, self._clock = table, columns.date, columns.clock or columns.date
-        halves = [split_stamp(cell) for cell in columns.date.distinct]
-        self._date_codes, self._dates = _distinct([date for date, _ in halves])
-        clocks = [clock for _, clock in halves]
+        self._date_codes, self._dates, codes, clocks = _halves(columns.date.distinct)
         if columns.clock is not None:
             cells = columns.clock.distinct
             clocks = [split_stamp(c)[1] if is_date(c) else as_text(c) or "?" for c in cells]
-        codes, clocks = _distinct(clocks)
+            codes = np.arange(len(clocks))
         seconds, offsets, self.ranged = read_clocks(clocks)
         self._seconds, self._offsets = np.rint(seconds)[codes], offsets[codes]
         dated = [any(not np.isnan(day_number(d, o)) for o in DATE_ORDERS) for d in self._dates]
@@ -232,7 +230,7 @@ class Stamps:
     def settle_dates(self, date_order: str | None, allow_gaps: bool) -> None:
         """Choose the order of day, month and year, by the rows that are `readable`."""
         present = np.zeros(len(self._date_codes), bool)
-        present[self._date.codes[self.readable]] = True
+        present[self._date.codes if self.readable.all() else self._date.codes[self.readable]] = True
         used = np.unique(self._date_codes[present])
 
         def error(at: int, problem: str) -> ValueError:
@@ -247,7 +245,7 @@ class Stamps:
         """Since 1970, on the clock as written."""
         return self._days[self._date.codes[rows]] * DAY + self.clock(rows)
 
-    def clock(self, rows: np.ndarray) -> np.ndarray:
+    def clock(self, rows: np.ndarray | slice) -> np.ndarray:
         """Seconds since midnight."""
         return self._seconds[self._clock.codes[rows]].astype(np.int64)
 
@@ -256,6 +254,13 @@ class Stamps:
         return self._offsets[self._clock.codes[rows]]
 
 
-def _distinct(texts: list[str]) -> tuple[np.ndarray, list[str]]:
-    codes, distinct = pd.factorize(np.array(texts, dtype=object))
-    return codes, distinct.tolist()
+def _halves(cells: Sequence[Cell]) -> tuple[np.ndarray, list[str], np.ndarray, list[str]]:
+    """Each cell's index among the distinct dates, and those; then the same for times of day."""
+    dates: dict[str, int] = {}
+    clocks: dict[str, int] = {}
+    pairs = (
+        (dates.setdefault(date, len(dates)), clocks.setdefault(clock, len(clocks)))
+        for date, clock in map(split_stamp, cells)
+    )
+    codes = np.fromiter(pairs, (np.int32, 2), len(cells))
+    return codes[:, 0], list(dates), codes[:, 1], list(clocks)
