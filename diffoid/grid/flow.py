@@ -12,7 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffoid._implicit import attach
+from diffoid._compiled import arrays, compiles
+from diffoid._implicit import attach, transforming
+from diffoid.grid.kernels import port_currents
 from diffoid.grid.network import Network
 from diffoid.grid.operators import affine
 
@@ -89,11 +91,26 @@ def port_current(network: Network, injection: Tensor, voltage: Tensor) -> Tensor
 
 def sweep(network: Network, injection: Tensor, voltage: Tensor, count: int) -> tuple[Tensor, ...]:
     """`count` fixed-point steps from the port voltages: the currents, voltages and last change."""
+    graph = torch.is_grad_enabled() and (injection.requires_grad or voltage.requires_grad)
+    if not (network.is_dense or graph) and compiles(injection) and injection.ndim == 3:
+        return _compiled_sweep(network, injection, voltage, count)
     constant = injection.squeeze(-2) if injection.shape[-2] == 1 else None
     for _ in range(count):
         power = port_power(network, injection, voltage) if constant is None else constant
         previous, current = voltage, (power / voltage).conj_physical()
         voltage = network.port_voltage(current)
+    return current, voltage, largest(voltage - previous)
+
+
+def _compiled_sweep(
+    network: Network, injection: Tensor, voltage: Tensor, count: int
+) -> tuple[Tensor, ...]:
+    given = arrays(injection, network.exponents[: injection.shape[1]])
+    voltage = voltage.expand(len(injection), -1)
+    current = torch.empty_like(voltage, memory_format=torch.contiguous_format)
+    for _ in range(count):
+        port_currents(*given, *arrays(voltage), current.numpy())
+        previous, voltage = voltage, (current @ network.port_impedance).add_(network.port_open)
     return current, voltage, largest(voltage - previous)
 
 
@@ -130,7 +147,7 @@ def _iterate(
 
     while True:
         current, voltage, last_change = sweep(network, injection, voltage, count)
-        change, total = last_change.numpy(force=True), total + count
+        change, total = _on_host(last_change), total + count
         converged[running] = change <= tolerance
         currents = current if currents is None else currents.index_copy_(0, rows(running), current)
         keep = np.flatnonzero((change > tolerance) & (change < before.clip(min=_ROUNDING)))
@@ -155,12 +172,17 @@ def _solve_linear(
     while total < _MAX_SWEEPS:
         for _ in range(count):
             previous, value = value, source + step(value)
-        change = (largest(value - previous) / size).numpy(force=True).ravel()
+        change = _on_host(largest(value - previous) / size).ravel()
         slow, total = change > tolerance, total + count
         if not slow.any():
             break
         count, before = _sweeps_left(change[slow], before[slow], count, tolerance), change
     return value
+
+
+def _on_host(values: Tensor) -> np.ndarray:
+    """This waits for the device."""
+    return np.array(values.tolist()) if transforming() else values.numpy(force=True)
 
 
 def _first_sweeps(tolerance: float) -> int:

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch import Tensor
 
 from diffoid.grid.circuit import GROUND, Circuit, FeederError, Inverter, Load, Port
 from diffoid.grid.operators import (
     Operator,
-    SparseInverse,
+    SparseLU,
     SparseOperator,
+    Transfer,
     affine,
     as_operator,
     forced_form,
@@ -81,7 +81,7 @@ class Nodes:
         self.admittance = whole[free][:, free]  # (F, F)
         self.port_rows = port_rows[:, free]  # (P, F)
         try:
-            inverse = SparseInverse(self.admittance)
+            self._factors = SparseLU(self.admittance)
         except RuntimeError as error:
             raise FeederError(
                 "the admittance matrix is singular: some part of the feeder has no path to a "
@@ -89,28 +89,28 @@ class Nodes:
             ) from error
         self.idle = np.zeros(whole.shape[0], complex)  # the voltages with no device
         self.idle[sources] = source_voltage
-        self.idle[free] = inverse @ -(whole @ self.idle)[free]
-        self._response = inverse @ aslinearoperator(self.port_rows.T.tocsr())
+        self.idle[free] = self._factors.solve(-(whole @ self.idle)[free])
 
         # Losses are what the ports and the sources feed in. A port's current that ends on a source
         # node bypasses the admittances, so it is taken off that source's own current.
         drawn = source_voltage.conj() @ whole[sources]
         self.idle_loss = (drawn @ self.idle).real
-        self.loss_slope = port_rows @ self.idle + self._response.H @ drawn[free].conj()
+        returned = self._factors.solve(drawn[free].conj(), adjoint=True)
+        self.loss_slope = port_rows @ self.idle + self.port_rows @ returned
         self.loss_slope -= port_rows[:, sources] @ source_voltage
         if not (np.isfinite(self.idle).all() and np.isfinite(self.loss_slope).all()):
             raise FeederError("an admittance or a source voltage of the feeder is not finite")
 
-    def impedance(self, rows: sparse.csr_array) -> LinearOperator:
+    def impedance(self, rows: sparse.csr_array) -> Transfer:
         """(K, P): the rise of `rows` (K, nodes) @ V for each port's current."""
-        return aslinearoperator(rows[:, self.free]) @ self._response
+        return Transfer(rows[:, self.free], self._factors, self.port_rows.T)
 
     def dense_impedance(self, rows: sparse.csr_array) -> np.ndarray:
         return rows[:, self.free] @ self._dense_response
 
     @cached_property
     def _dense_response(self) -> np.ndarray:
-        return self._response @ np.eye(self._response.shape[1])
+        return self._factors.solve(self.port_rows.T.toarray())
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_dense_response"}

@@ -112,7 +112,7 @@ def _node_impedance(system: System) -> np.ndarray:
     nodes = system.network.nodes
     every = sparse.eye_array(len(nodes.idle), format="csr")[nodes.free]
     phases = np.random.default_rng(0).random((nodes.port_rows.shape[0], 4))
-    moved = abs(nodes.impedance(every) @ np.exp(2j * np.pi * phases)).mean(1)
+    moved = abs(nodes.impedance(every).solved(np.exp(2j * np.pi * phases))).mean(1)
     return np.maximum(moved, 1 / abs(nodes.admittance).sum(1))
 
 

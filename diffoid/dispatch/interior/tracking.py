@@ -7,7 +7,10 @@ from torch import Tensor
 
 from diffoid._batch import Batched
 from diffoid.dispatch.problem import Problem
-from diffoid.grid.flow import OperatingPoint, sweep
+from diffoid.grid.flow import OperatingPoint, largest, sweep
+
+_GAIN, _MOST_SWEEPS = 0.02, 40
+_SETTLED = 1e-13
 
 
 @dataclass
@@ -33,6 +36,12 @@ def follow(
     """Move `flow` towards x (B, n), where the magnitudes have the prices `row_price` (B, M)."""
     network, injection, before = problem.system.row_network, problem.injection(x), flow.port_voltage
     current, flow.port_voltage, change = sweep(network, injection, before, sweeps)
+    if problem.system.sparse_kkt or not network.is_dense:
+        # A long feeder contracts slowly, and sweeps cost little beside its other work.
+        goal, each = (_GAIN * largest(flow.port_voltage - before)).clamp(min=_SETTLED), sweeps
+        while sweeps < _MOST_SWEEPS and (change > goal / each).any():
+            current, flow.port_voltage, change = sweep(network, injection, flow.port_voltage, each)
+            sweeps += each
     point = OperatingPoint(network, injection, current)
     seed = point.seed(problem.c_L, row_price)
     for _ in range(sweeps):
