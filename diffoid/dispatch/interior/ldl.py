@@ -7,6 +7,10 @@ from typing import TypeAlias
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+
+from diffoid import _compiled
+from diffoid.dispatch.interior.compiled.triangular import forward_substitute
 
 Products: TypeAlias = tuple[sparse.csr_array, sparse.csr_array]
 """Two stacks (K, size) of linear forms in real unknowns z, to be multiplied row by row."""
@@ -82,7 +86,7 @@ class Factors:
         weakref.finalize(self, pattern._release, self._solver)
         values[pattern._diagonal] = diagonal + shift
         self._solver.update(matrix, upper=True)
-        pivots = self._solver.factors()[1]
+        lower, pivots, order = self._solver.factors()
         values[pattern._diagonal] = diagonal / 2
         self._halves = matrix, matrix.T
         self.regular = bool(np.isfinite(pivots).all() and pivots.all())
@@ -90,10 +94,14 @@ class Factors:
 
         self._columns, self._signs, self._head = columns, signs, columns.shape[1]
         if len(columns) and self.regular:
-            padded = np.zeros((len(columns), pattern.size))
-            padded[:, : self._head] = columns
-            self._images = np.stack([self._solver.solve(column) for column in padded])
-            capacitance = np.diag(signs) + columns @ self._images[:, : self._head].T
+            half = np.zeros((pattern.size, len(columns)))
+            places = np.flatnonzero(order < self._head)
+            half[places] = columns.T[order[places]]
+            if _compiled.ENABLED:
+                forward_substitute(lower.indptr, lower.indices, lower.data, half)
+            else:
+                half = spsolve_triangular(lower, half, overwrite_b=True, unit_diagonal=True)
+            capacitance = np.diag(signs) + half.T @ (half / pivots[:, None])
             self.regular = bool(np.isfinite(capacitance).all() and capacitance.diagonal().all())
             if self.regular:
                 self._invert(capacitance)
@@ -109,7 +117,9 @@ class Factors:
         solution = self._solver.solve(right)
         if len(self._columns):
             weights = (self._columns @ solution[: self._head]) @ self._vectors / self._values
-            solution -= (self._vectors @ weights) @ self._images
+            right = right.copy()
+            right[: self._head] -= (self._vectors @ weights) @ self._columns
+            solution = self._solver.solve(right)
         return solution
 
     def solve(self, right: np.ndarray, measured: int, tolerance: float) -> np.ndarray:

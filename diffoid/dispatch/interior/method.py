@@ -100,9 +100,9 @@ def solve(
 ) -> Termination:
     """A tail with its widths stands for a smooth φ, for which `reselect` finds better tails."""
     work = _start(problem, risk, stage)
-    parts = []
+    parts, large = [], problem.system.sparse_kkt
     for number in range(stage.iterations):
-        if reselect and isinstance(work.risk, SmoothRisk) and work.risk.is_stale(number):
+        if reselect and isinstance(work.risk, SmoothRisk) and work.risk.is_stale(number, large):
             level = work.problem.level(work.iterate.x)
             work.risk = SmoothRisk.at(level, reselect(work.place, level), work.risk.widths)
         running = _iterate(work, stage, number)

@@ -30,11 +30,16 @@ class SmoothRisk(Batched):
     def at(cls, level: Tensor, tail: Tail, widths: Widths) -> "SmoothRisk":
         return cls(tail, widths, tail.model(level, widths))
 
-    def is_stale(self, iteration: int) -> bool:
-        """Whether to choose the tail anew: once the levels roughly settle, or if it is full."""
+    def is_stale(self, iteration: int, large: bool) -> bool:
+        """Whether to choose the tail anew: once the levels roughly settle, or if it is full.
+
+        On a `large` feeder they settle late, and a missed scenario costs a long second solve.
+        """
         kept = self.tail.scenarios.shape[2]
         if kept == self.tail.count or iteration < _SETTLED or iteration % 2:
             return False
+        if large and not iteration % _SETTLED:
+            return True
         return iteration == _SETTLED or int(self.model.used.max()) > 0.9 * kept
 
     def search_line(
