@@ -35,4 +35,4 @@ wheel: .venv/dev
 	PYTHON="$(PYTHON)" TORCH="$(TORCH)" .ci/check-install dist/*.whl
 
 benchmark: .venv/benchmark
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed $(ARGS)

@@ -1,54 +1,92 @@
-"""Clocks, memory, and the hours that the benchmarks solve."""
+"""Memory, counts of operations, and the hours that the benchmarks solve."""
 
+import contextlib
 import math
-import resource
-import statistics
+import re
 import sys
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffoid
 
 Q_PER_P = math.tan(math.acos(0.9))
-
-
-def seconds(work: Callable[[], object], repeats: int, *, warm_up: bool = True) -> float:
-    """The median wall time of `work`."""
-    times = []
-    for _ in range(repeats + warm_up):
-        start = time.perf_counter()
-        work()
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[warm_up:])
+_LARGEST_CORRELATION = 3000
 
 
 def peak_gigabytes(device: str = "cpu") -> float:
     """The most memory that this process has held so far."""
     if device != "cpu":
         return torch.cuda.max_memory_allocated(device) / 1e9
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    if (status := Path("/proc/self/status")).exists():  # `resource` would count the parent's peak
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e9
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9  # macOS counts in bytes
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """So that each case has a peak memory of its own."""
-    with ProcessPoolExecutor(1, mp_context=get_context("forkserver")) as pool:
-        return pool.submit(function, *arguments).result()
+class Operations(TorchDispatchMode):
+    """Counts torch's operations, views included, and the reads that make a host wait for a GPU.
+
+    Compiled kernels read their arguments too, but never run on a GPU, and so do not count.
+    """
+
+    WAITING = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "masked_select", "equal")
+    WAITING += ("_linalg_check_errors", "_unique2")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.launched = self.waits = 0
+        self._patches = contextlib.ExitStack()
+
+    def __enter__(self) -> "Operations":
+        for name in "numpy", "tolist":  # these pass the dispatcher by
+            self._patches.enter_context(mock.patch.object(Tensor, name, self._counted(name)))
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._patches.close()
+
+    def _counted(self, name: str) -> Any:
+        read = getattr(Tensor, name)
+
+        def counted(tensor: Tensor, **options: Any) -> Any:
+            self.waits += sys._getframe(1).f_globals["__name__"] != "diffoid._compiled"
+            return read(tensor, **options)
+
+        return counted
+
+    def __torch_dispatch__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = function.overloadpacket.__name__
+        masks = args[1] if name.startswith("index") and isinstance(args[1], list) else ()
+        by_mask = any(mask is not None and mask.dtype == torch.bool for mask in masks)
+        self.launched += 1
+        self.waits += by_mask or name in self.WAITING
+        return function(*args, **(kwargs or {}))
 
 
-def hours(feeder: diffoid.Feeder, sun: Tensor, load: Tensor, count: int) -> list[Tensor]:
-    """The layer's four arguments, for `sun` (B,) as a share of the AC rating and `load` (B,) kW."""
+def hours(feeder: diffoid.Feeder, sun: Tensor, load: Tensor | float, count: int) -> list[Any]:
+    """The layer's four arguments, for `sun` (B,) as a share of the AC rating and `load` (B,) kW.
+
+    With a `count` of 0 the scenarios are None.
+    """
     forecast = sun[:, None] * feeder.rating.to(sun) / 1.1
-    load_p = load[:, None] * torch.ones_like(forecast)
-    correlation = feeder.correlation(300.0)
+    load_p = (load * torch.ones_like(sun))[:, None] * torch.ones_like(forecast)
+    if not count:
+        return [forecast, None, load_p, Q_PER_P * load_p]
+    form = {"sparse": True} if forecast.shape[1] > _LARGEST_CORRELATION else {}
+    correlation = feeder.correlation(300.0, **form)
     generator = torch.Generator(sun.device).manual_seed(0)
     scenarios = forecast.new_empty(len(sun), count, forecast.shape[1])
     # Piece by piece, so that drawing them leaves no peak of memory behind.
@@ -69,11 +107,11 @@ def sunny_hours(
     return hours(feeder, 0.7 + 0.25 * sun, 0.6 + 0.6 * load, count)
 
 
-def forward_and_backward(layer: diffoid.OIDLayer, arguments: list[Tensor]) -> None:
+def forward_and_backward(layer: diffoid.OIDLayer, arguments: list[Any], failures: int = 0) -> None:
     """One training step, with gradients to all four arguments, c_R and β."""
-    leaves = [argument.detach().requires_grad_() for argument in arguments]
+    leaves = [None if given is None else given.detach().requires_grad_() for given in arguments]
     c_R, beta = (arguments[0].new_tensor(value, requires_grad=True) for value in (1.0, 0.95))
     plan = layer(*leaves, c_R=c_R, beta=beta)
-    if not plan.selected.any(-1).all():
-        raise RuntimeError("an hour needs no control, which would flatter the solver")
+    if (~plan.selected.any(-1)).sum() != failures:
+        raise RuntimeError(f"hours without control would flatter the solver: {plan.status}")
     (plan.presumed + plan.curtailment + plan.reactive).sum().backward()

@@ -1,34 +1,97 @@
-"""The seconds that other tools take for one instance of the same work."""
+"""Other tools on the same work, prepared as in `workloads`. Their answers are checked."""
 
+import itertools
 import math
 import statistics
 import time
+from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
 import torch
-from torch import Tensor
+from scipy import sparse
 
-from benchmarks.literal import V_SOURCE, literal_program
-from benchmarks.measure import peak_gigabytes, seconds
+import diffoid
+from benchmarks.literal import V_MAX, V_MIN, V_SOURCE, literal_program
+from benchmarks.measure import peak_gigabytes, sunny_hours
+from benchmarks.workloads import Work, injections, power_flow
 
 _OMEGA = 2 * math.pi * 60
+_ROUNDED_NORM = 1e-4  # kVA; Ipopt needs the norm to be smooth at zero
 
 
-def clarabel(hour: list[Tensor]) -> float:
-    """Clarabel's own time for one forward solve, without cvxpy's."""
-    problem = literal_program(*(tensor.cpu().numpy() for tensor in hour)).problem
-    problem.solve(solver=cp.CLARABEL)
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise RuntimeError(f"the literal program is {problem.status}")
-    return problem.solver_stats.solve_time
+def clarabel() -> Callable[[], float]:
+    """Clarabel's own time for one forward solve, without cvxpy's, on one hour after another."""
+    hours = itertools.cycle(zip(*sunny_hours(diffoid.Feeder.fishbone(), 256), strict=True))
+
+    def solve() -> float:
+        problem = literal_program(*(tensor.numpy() for tensor in next(hours))).problem
+        problem.solve(solver=cp.CLARABEL)
+        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise RuntimeError(f"the literal program is {problem.status}")
+        return float(problem.solver_stats.solve_time)
+
+    return solve
 
 
-def stock_layer(arguments: list[Tensor]) -> tuple[float, float]:
+def ipopt(houses: int, expected: float) -> Work:
+    """Problem (3) in rectangular voltages, with exact sparse derivatives and Ipopt's defaults.
+
+    Building the derivatives is not timed. `expected` is diffoid's objective.
+    """
+    import casadi
+
+    feeder = diffoid.Feeder.fishbone(houses)
+    forecast, _, load_p, load_q = (
+        x if x is None else x[0].numpy() for x in sunny_hours(feeder, 1, 0)
+    )
+    admittance, rating = feeder._circuit.admittance, feeder.rating.numpy()
+    nodes = admittance.shape[0] - 1  # the source comes first, and the houses last
+    real, imag, p_c, q_c = (casadi.SX.sym("x", size) for size in (nodes, nodes, houses, houses))
+    e, f = casadi.vertcat(V_SOURCE, real), casadi.vertcat(0, imag)
+    g, b = (casadi.DM(sparse.csc_matrix(part)) for part in (admittance.real, admittance.imag))
+    along, across = g @ e - b @ f, g @ f + b @ e
+    p, q = e * along + f * across, f * along - e * across
+    output, poles = forecast - p_c, np.zeros(nodes - houses)
+    losses = p[0] + casadi.sum1(output - load_p)
+    effort = casadi.sum1(casadi.sqrt(p_c**2 + q_c**2 + _ROUNDED_NORM**2))
+    slope = math.tan(math.acos(0.85))
+    rows, lower, upper = zip(
+        (p[1:] - casadi.vertcat(poles, output - load_p), 0, 0),
+        (q[1:] - casadi.vertcat(poles, q_c - load_q), 0, 0),
+        (real**2 + imag**2, V_MIN**2, V_MAX**2),
+        (output**2 + q_c**2 - rating**2, -np.inf, 0),
+        (casadi.vertcat(slope * output - q_c, slope * output + q_c), 0, np.inf),
+        strict=True,
+    )
+    program = {
+        "x": casadi.vertcat(real, imag, p_c, q_c),
+        "f": losses + 0.5 * casadi.sum1(p_c) + 0.9 * effort,
+        "g": casadi.vertcat(*rows),
+    }
+    quiet = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
+    solver = casadi.nlpsol("dispatch", "ipopt", program, quiet)
+    counts, sizes = [row.shape[0] for row in rows], [nodes, nodes, houses, houses]
+    given = {
+        "x0": np.repeat([V_SOURCE, 0, 0, 0], sizes),
+        "lbx": np.repeat([-np.inf, -np.inf, 0, -np.inf], sizes),
+        "lbg": np.repeat(lower, counts),
+        "ubg": np.repeat(upper, counts),
+    }
+
+    def solve() -> None:
+        found = float(solver(**given)["f"])
+        if not (solver.stats()["success"] and math.isclose(found, expected, rel_tol=1e-3)):
+            raise RuntimeError(f"Ipopt ends at {found}, and diffoid at {expected}")
+
+    return solve
+
+
+def stock_layer(count: int) -> tuple[float, float]:
     """Forward and backward through the literal program in a `CvxpyLayer`, and its peak in GB."""
     from cvxpylayers.torch import CvxpyLayer
 
-    batch = [tensor.cpu() for tensor in arguments]
+    batch = sunny_hours(diffoid.Feeder.fishbone(), 3, count)
     batch += [batch[1].amax(1), torch.ones(len(batch[0]), dtype=torch.float64)]
     parameters = [cp.Parameter(tuple(tensor.shape[1:])) for tensor in batch[:-1]]
     parameters.append(cp.Parameter(nonneg=True))
@@ -52,8 +115,11 @@ def _lines() -> tuple[np.ndarray, ...]:
     return start, np.arange(1, 31), *np.repeat([pole, drop], [10, 20], axis=0).T
 
 
-def pandapower_flow(p: np.ndarray, q: np.ndarray) -> tuple[float, np.ndarray]:
-    """The seconds for each of the net injections (B, 20) in kW and kvar, and the voltages."""
+def _check_voltages(voltage: np.ndarray) -> None:
+    np.testing.assert_allclose(voltage, power_flow("cpu", len(voltage))(), atol=1e-6, rtol=0)
+
+
+def pandapower_flow(batch: int) -> Work:
     import pandapower as pp
 
     start, end, ohms, reactance, farads = _lines()
@@ -62,7 +128,7 @@ def pandapower_flow(p: np.ndarray, q: np.ndarray) -> tuple[float, np.ndarray]:
     pp.create_ext_grid(net, 0, vm_pu=V_SOURCE)
     pp.create_lines_from_parameters(net, start, end, 1.0, ohms, reactance, farads * 1e9, 1.0)
     pp.create_sgens(net, end[10:], 0.0)
-    voltage = np.empty((len(p), 31))
+    (p, q), voltage = injections(batch), np.empty((batch, 31))
 
     def run() -> None:
         for row in range(len(p)):
@@ -70,11 +136,13 @@ def pandapower_flow(p: np.ndarray, q: np.ndarray) -> tuple[float, np.ndarray]:
             pp.runpp(net, recycle={"bus_pq": True, "trafo": False, "gen": False})
             voltage[row] = net.res_bus.vm_pu
 
-    return seconds(run, 3) / len(p), voltage
+    run()
+    _check_voltages(voltage)
+    return run
 
 
-def power_grid_model_flow(p: np.ndarray, q: np.ndarray) -> tuple[float, np.ndarray]:
-    """As `pandapower_flow`, by the fastest of its exact methods, on all cores."""
+def power_grid_model_flow(batch: int) -> Callable[[], float]:
+    """The seconds of the fastest of its exact methods, on all cores."""
     from power_grid_model import PowerGridModel, initialize_array
 
     def table(kind: str, component: str, shape: int | tuple[int, ...], **columns: object) -> object:
@@ -98,6 +166,7 @@ def power_grid_model_flow(p: np.ndarray, q: np.ndarray) -> tuple[float, np.ndarr
         },
         system_frequency=60.0,
     )
+    p, q = injections(batch)
     powers = {"p_specified": 1000 * p, "q_specified": 1000 * q}
     update = {"sym_gen": table("update", "sym_gen", p.shape, id=houses, **powers)}
 
@@ -109,5 +178,10 @@ def power_grid_model_flow(p: np.ndarray, q: np.ndarray) -> tuple[float, np.ndarr
             output_component_types={"node": ["u_pu"]},
         )["node"]["u_pu"]
 
-    methods = ("newton_raphson", "iterative_current")
-    return min(seconds(lambda m=m: run(m), 5) for m in methods) / len(p), run(methods[0])
+    def seconds(method: str) -> float:
+        start = time.perf_counter()
+        run(method)
+        return time.perf_counter() - start
+
+    _check_voltages(run("iterative_current"))
+    return lambda: min(map(seconds, ("newton_raphson", "iterative_current")))

@@ -1,51 +1,92 @@
 """Measure diffoid's speed and memory beside other tools, and print a Markdown table."""
 
 import argparse
-import functools
+import contextlib
+import io
+import sys
+import time
+import traceback
 from pathlib import Path
 
-import torch
-
 from benchmarks import cases
-from benchmarks.measure import in_new_process
-from diffoid.report.plots.figures import new_figure, save_figure
 
 _CASES = {
     "clarabel": cases.against_clarabel,
+    "operations": cases.operations,
+    "bad": cases.bad_element,
+    "inverters": cases.many_inverters,
+    "most": cases.most_inverters,
+    "ipopt": cases.against_ipopt,
+    "smart_ds": cases.smart_ds,
+    "j1": cases.j1,
+    "help": cases.help_text,
     "cvxpylayers": cases.cvxpylayers_back_end,
     "scenarios": cases.many_scenarios,
-    "inverters": cases.many_inverters,
     "year": cases.a_year,
     "jacobian": cases.jacobian,
-    "memory": cases.training_memory,
     "flow": cases.power_flow,
+    "memory": cases.training_memory,
+    "tune": cases.tune,
+    "train": cases.train,
 }
+_SLOW = ("memory", "tune", "train")
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=_CASES, default=list(_CASES))
+    parser.add_argument(
+        "--only", nargs="+", choices=_CASES, help=f"default: all but {', '.join(_SLOW)}"
+    )
+    parser.add_argument("--skip", nargs="+", choices=_CASES, default=[])
+    parser.add_argument(
+        "--against", type=Path, metavar="PATH", help="another checkout, to time in turns"
+    )
+    parser.add_argument(
+        "--all", action="store_true", help="the slow cases too, and the other checkout on smart_ds"
+    )
+    parser.add_argument(
+        "--small", action="store_true", help="tiny sizes, to see that each case runs"
+    )
     parser.add_argument("--stock", action="store_true", help="time a stock CvxpyLayer; takes 14 GB")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="such as docs/speed.png")
     args = parser.parse_args()
-    print(f"torch {torch.__version__} on {args.device}, {torch.get_num_threads()} threads\n")
-    print("| case | for each instance |\n|---|---|", flush=True)
+    if args.against and not (args.against / "diffoid" / "__init__.py").is_file():
+        parser.error(f"--against {args.against} is no checkout: it has no diffoid/__init__.py")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", line_buffering=True)
+    names = args.only or [name for name in _CASES if args.all or name not in _SLOW]
     panels: dict[str, dict[str, float]] = {}
-    for name in args.only:
-        case = _CASES[name]
-        if name == "cvxpylayers":
-            case = functools.partial(case, stock=args.stock)
-        title = "AC power flow" if name == "flow" else "Dispatch, forward and backward"
-        for row in in_new_process(case, args.device):
-            print(f"| {row.case} | {row.result} |", flush=True)
-            if row.times:
-                panels.setdefault(title, {}).update(row.times)
+    columns, failed = ["case", "for each instance", *["the other checkout"] * bool(args.against)], 0
+    with contextlib.ExitStack() as stack:
+        against = args.against and args.against.resolve()
+        run = cases.Run(args.device, against, args.small, args.stock, args.all, stack)
+        print(f"{run.setting}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+        for name in (name for name in names if name not in args.skip):
+            start, rows = time.perf_counter(), []
+            try:
+                rows += _CASES[name](run)
+            except (cases.Skipped, ModuleNotFoundError) as reason:
+                rows.append(cases.Row(name, f"skipped: {reason}"))
+            except Exception:  # the other cases are still worth their time
+                traceback.print_exc()
+                rows.append(cases.Row(name, "failed"))
+                failed += 1
+            for row in rows:
+                print(f"| {' | '.join([row.case, row.result, row.other][: len(columns)])} |")
+                if row.times:
+                    title = "AC power flow" if name == "flow" else "Dispatch, forward and backward"
+                    panels.setdefault(title, {}).update(row.times)
+            print(f"({name} took {time.perf_counter() - start:.0f} s)", file=sys.stderr)
     if args.plot and panels:
         _plot(panels, args.plot)
+    return int(failed > 0)
 
 
 def _plot(panels: dict[str, dict[str, float]], path: Path) -> None:
+    # Not at the top: each worker imports this module before it chooses its checkout.
+    from diffoid.report.plots.figures import new_figure, save_figure
+
     heights = [len(times) for times in panels.values()]
     figure = new_figure(7.5, 1.4 + 0.4 * sum(heights))
     grid = figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
@@ -63,4 +104,4 @@ def _plot(panels: dict[str, dict[str, float]], path: Path) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -81,7 +81,7 @@ class Nodes:
         self.admittance = whole[free][:, free]  # (F, F)
         self.port_rows = port_rows[:, free]  # (P, F)
         try:
-            self._factors = SparseLU(self.admittance)
+            self.factors = SparseLU(self.admittance)
         except RuntimeError as error:
             raise FeederError(
                 "the admittance matrix is singular: some part of the feeder has no path to a "
@@ -89,13 +89,13 @@ class Nodes:
             ) from error
         self.idle = np.zeros(whole.shape[0], complex)  # the voltages with no device
         self.idle[sources] = source_voltage
-        self.idle[free] = self._factors.solve(-(whole @ self.idle)[free])
+        self.idle[free] = self.factors.solve(-(whole @ self.idle)[free])
 
         # Losses are what the ports and the sources feed in. A port's current that ends on a source
         # node bypasses the admittances, so it is taken off that source's own current.
         drawn = source_voltage.conj() @ whole[sources]
         self.idle_loss = (drawn @ self.idle).real
-        returned = self._factors.solve(drawn[free].conj(), adjoint=True)
+        returned = self.factors.solve(drawn[free].conj(), adjoint=True)
         self.loss_slope = port_rows @ self.idle + self.port_rows @ returned
         self.loss_slope -= port_rows[:, sources] @ source_voltage
         if not (np.isfinite(self.idle).all() and np.isfinite(self.loss_slope).all()):
@@ -103,14 +103,14 @@ class Nodes:
 
     def impedance(self, rows: sparse.csr_array) -> Transfer:
         """(K, P): the rise of `rows` (K, nodes) @ V for each port's current."""
-        return Transfer(rows[:, self.free], self._factors, self.port_rows.T)
+        return Transfer(rows[:, self.free], self.factors, self.port_rows.T)
 
     def dense_impedance(self, rows: sparse.csr_array) -> np.ndarray:
         return rows[:, self.free] @ self._dense_response
 
     @cached_property
     def _dense_response(self) -> np.ndarray:
-        return self._factors.solve(self.port_rows.T.toarray())
+        return self.factors.solve(self.port_rows.T.toarray())
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_dense_response"}

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 from torch import Tensor
 
 from diffoid import _compiled
-from diffoid._implicit import transforming
+from diffoid._implicit import refuse_transforms, transforming
 from diffoid.grid.kernels import substitute
 
 _CACHED_VALUES = 1 << 16  # of the vectors that go through the factors together
@@ -82,6 +82,7 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        refuse_transforms(gradient)
         return gradient @ ctx.operator.mH, None
 
     @staticmethod
@@ -160,7 +161,7 @@ class Transfer(LinearOperator):
 
     @cached_property
     def _assignments(self) -> tuple[np.ndarray, ...]:
-        """For `substitute`, on the cells (inputs, nodes, outputs): down L, up U, and then `left`."""
+        """For `substitute`, on the cells (inputs, nodes, outputs): down L, up U, then `left`."""
         lower, upper, rows, columns = self.factors.triangles(self.adjoint_factors)
         (outputs, inputs), nodes = self.shape, np.arange(len(rows))
         by_lower, by_upper = (sparse.diags_array(1 / part.diagonal()) for part in (lower, upper))

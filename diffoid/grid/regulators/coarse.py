@@ -15,7 +15,6 @@ from scipy.cluster.vq import kmeans2
 
 from diffoid.grid.circuit import Circuit
 from diffoid.grid.network import Network
-from diffoid.grid.operators import SparseInverse
 from diffoid.grid.regulators.regulator import Meter, Regulator
 
 _EXACT_PORTS = 128  # with no more ports than this, each is a group, and nothing is approximated
@@ -50,11 +49,11 @@ class CoarseNetwork:
             [rows[used] for rows, used in zip(conductors, self._used, strict=True)]
         )
         meters = [meter for r in regulators if r.control for meter in r.control.meters.values()]
-        inverse, ports = SparseInverse(network.nodes.admittance), network.connections.port_rows
+        factors, ports = network.nodes.factors, network.connections.port_rows
 
         def response(rows: sparse.sparray) -> np.ndarray:
             """(F, ·): the rise of the free nodes' voltages for a current into each of `rows`."""
-            return inverse @ sparse.csr_array(rows)[:, free].conj().T.toarray()
+            return factors.solve(sparse.csr_array(rows)[:, free].conj().T.toarray())
 
         rise, idle = response(tapped), network.nodes.idle
         self._tapped, self._impedance = tapped.shape[0], tapped.tocsr()[:, free] @ rise
