@@ -19,7 +19,7 @@ from .dispatch.surplus_weights import sensitivity_weights as sensitivity_weights
 from .dispatch.write_back import plan_to_opendss as plan_to_opendss
 from .dispatch.write_back import plan_to_pandapower as plan_to_pandapower
 from .evaluation.intervals import paired_saving as paired_saving
-from .evaluation.simulation import Outcome as Outcome
+from .evaluation.outcome import Outcome as Outcome
 from .evaluation.simulation import simulate as simulate
 from .grid.circuit import FeederError as FeederError
 from .grid.control.curves import Curves as Curves

@@ -8,6 +8,7 @@ PRICES = {
     "selection_price": (0.9, "a kVA that an inverter is called for"),
     "undervoltage_price": (0.0, "a pu below the limit at one bus"),
 }
+OVERLOAD_PRICE = 2000.0  # of a whole rating too much on one branch, wherever ratings are kept
 
 PAPER_SIGMA = 0.1  # of the forecast
 PAPER_LENGTH = 300.0  # metres, over which the errors' correlation falls to 1/e

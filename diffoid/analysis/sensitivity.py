@@ -115,7 +115,8 @@ def sensitivities(
         arguments: further keywords of the layer, such as `c_R=2.0`.
     """
     outputs = _names("outputs", outputs, OUTPUTS + FURTHER_OUTPUTS)
-    inputs, prices = _names("inputs", inputs, INPUTS + FURTHER_INPUTS), all_prices(prices)
+    inputs = _names("inputs", inputs, INPUTS + FURTHER_INPUTS)
+    prices = all_prices(prices, layer.max_loading)
     call = inspect.signature(layer.forward).bind(forecast, None, load_p, load_q, **arguments)
     call.apply_defaults()
     given = call.arguments

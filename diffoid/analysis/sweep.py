@@ -75,7 +75,7 @@ def sweep(
             }
         )
     steps = steps_of(*(checks.flatten_batch(power, batch, 2) for power in (sun, *real)))
-    prices = all_prices(prices)
+    prices = all_prices(prices, layer.max_loading)
     plans, rows = layer(**given, **varied, **arguments), []
     everyone = torch.ones(batch, dtype=torch.bool, device=inputs.device)
     for index in range(len(points)):

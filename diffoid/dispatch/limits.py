@@ -87,6 +87,7 @@ class RatingLimit(Limit):
     branches: tuple[str, ...]
     branch: Tensor  # (R,), that each row belongs to
     bus: Tensor | None  # (R,), whose voltage multiplies a row that is rated in kVA, or -1
+    max_loading: float
 
     @classmethod
     def of(cls, feeder: Feeder, device: torch.device, max_loading: float) -> "RatingLimit":
@@ -105,7 +106,9 @@ class RatingLimit(Limit):
         one = torch.ones_like(network.supplied)
         bounds = -one, one * min(_PU_PER_RATING * max_loading, NO_LIMIT)
         in_kva = bus if (branches.bus >= 0).any() else None
-        return cls("rating", network, *bounds, distinct, branches.names, branch, in_kva)
+        return cls(
+            "rating", network, *bounds, distinct, branches.names, branch, in_kva, max_loading
+        )
 
     def explain(self, row: int, value: float, bound: float, remedy: str | None) -> str:
         return (
@@ -116,7 +119,11 @@ class RatingLimit(Limit):
 
     def fields(self, phasor: Tensor, size: Tensor, price: Tensor) -> dict[str, Tensor]:
         prices = price.new_zeros(len(price), len(self.branches))
-        return {"loading_price": prices.index_add_(1, self.branch, _PU_PER_RATING * price.relu())}
+        prices.index_add_(1, self.branch, _PU_PER_RATING * price.relu())
+        return {
+            "loading_price": prices,
+            "max_loading": price.new_full((len(price),), self.max_loading),
+        }
 
 
 def bounded_values(limits: Sequence[Limit], sizes: Tensor) -> Tensor:

@@ -43,6 +43,7 @@ class Plan(Record):
         v_max_price, v_min_price: (..., N) by how much the objective would fall for each pu by
             which that bus's limit were eased. No graph.
         loading_price: (..., B) the same for each whole rating more that a branch could carry.
+        max_loading: (...) the share of the ratings that the plan keeps to; 0 if it ignores them.
         taps: (..., R) the positions of `feeder.regulator_names`. Live ones settle there with the
             plan in place, and gradients hold them fixed.
         solved: (...) bool.
@@ -76,6 +77,7 @@ class Plan(Record):
     voltage_cvar: Tensor = field(default_factory=_left_out)
     loading: Tensor = field(default_factory=_left_out)
     loading_price: Tensor = field(default_factory=_left_out)
+    max_loading: Tensor = field(default_factory=_left_out)
     taps: Tensor = field(default_factory=_left_out)
 
     @property

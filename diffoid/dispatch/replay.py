@@ -74,6 +74,7 @@ def check_plan(
         fields |= limit.fields(*(part[limit.name] for part in parts))
     fields["loading"] = system.feeder._loading(current, fields["voltage"])
     fields.setdefault("loading_price", torch.zeros_like(fields["loading"]))
+    fields.setdefault("max_loading", torch.zeros_like(solution.residual))
     for name, value in solution.overrides.items():
         fields[name] = _where(answered, value, fields[name])
     fields["voltage_cvar"] = fields["voltage"]

@@ -21,6 +21,7 @@ def scorecard(methods: Mapping[str, Scores], steps: Steps, step_hours: float) ->
             "curtailed_kwh_per_day": hours_per_day * scores.curtailed,
             "inverter_hours_per_day": hours_per_day * scores.controls.selected.double().sum(1),
             "collapse_share": scores.collapsed,
+            "overload_share": scores.overloaded,
         }
         rows[name] = {measure: value.double().mean().item() for measure, value in measures.items()}
     return pd.DataFrame.from_dict(rows, orient="index")

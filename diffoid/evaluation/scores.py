@@ -15,6 +15,7 @@ from diffoid.evaluation.steps import Steps, outcomes, row_numbers
 from diffoid.grid.feeder import Feeder
 
 _BLOCK_VALUES = 1_000_000  # of the voltages that are held at one time
+_LOADING_TOLERANCE = 1e-4
 _PART = "cost of "
 
 
@@ -25,12 +26,14 @@ class Scores:
     Attributes:
         parts: the parts (T, M) of the cost of an hour, as from `Outcome.cost_parts`.
         hunting: (T, M) bool; live regulators never settle.
-        collapsed: (T, M) bool; the power flow has no solution. The next three are NaN there.
+        collapsed: (T, M) bool; the power flow has no solution. The next four are NaN there.
         excess: (T, M) the most by which a bus is above its limit in pu; negative if none is.
         highest, lowest: (T, M) of the supplied buses' voltages, in pu.
+        loading: (T, M) of the branch that is nearest its rating, or furthest beyond it.
         peak: (T, N) each bus's highest voltage in any outcome; 0 where it never has one.
         over_limit: (T, M) bool.
         under_limit: (T, M) bool; the same for the lower limits. A collapse counts.
+        overloaded: (T, M) bool; `loading` is above the prices' `max_loading`, or else above 1.
         losses, curtailed: (T, M) in kW.
         curtailed_each: (T, H) each inverter's curtailed kW, summed over the outcomes.
         unsettled: (T, M) bool; the collapses that are curves with no steady state.
@@ -43,9 +46,11 @@ class Scores:
     excess: Tensor
     highest: Tensor
     lowest: Tensor
+    loading: Tensor
     peak: Tensor
     over_limit: Tensor
     under_limit: Tensor
+    overloaded: Tensor
     losses: Tensor
     curtailed: Tensor
     curtailed_each: Tensor
@@ -101,7 +106,9 @@ def _measure(
         "excess": (voltage - v_max).amax(-1),
         "highest": voltage.amax(-1),
         "lowest": torch.where(voltage > 0, voltage, torch.inf).amin(-1),
+        "loading": torch.nn.functional.pad(outcome.loading.detach(), (0, 1)).amax(-1),
     }
+    limit = (prices or {}).get("max_loading", 1.0) + _LOADING_TOLERANCE
     return {
         **parts,
         **{name: torch.where(converged, value, torch.nan) for name, value in extremes.items()},
@@ -110,6 +117,7 @@ def _measure(
         "peak": (voltage * converged[..., None]).amax(1, keepdim=True),
         "over_limit": outcome.over_limit & converged,
         "under_limit": (voltage < v_min - LIMIT_TOLERANCE).any(-1) | ~converged,
+        "overloaded": (extremes["loading"] > limit) & converged,
         "losses": outcome.losses.detach(),
         "curtailed": outcome.curtailed.detach().sum(-1),
         "curtailed_each": outcome.curtailed.detach().sum(1, keepdim=True),
