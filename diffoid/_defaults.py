@@ -34,7 +34,7 @@ LOADS = ("measured", "persistence", "forecast")
 RISKS = ("surplus", "voltage")
 
 OUTPUTS = ("presumed", "curtailment", "reactive", "voltage", "cost")
-FURTHER_OUTPUTS = ("losses", "cvar", "objective")
+FURTHER_OUTPUTS = ("losses", "cvar", "objective", "loading")
 INPUTS = ("c_R", "beta", "c_L", "c_P", "c_z", "sigma", "forecast", "load_p", "load_q")
 FURTHER_INPUTS = ("c_F", "surplus_weights", "group_weights")
 SWEPT_C_R = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)

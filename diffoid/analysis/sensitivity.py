@@ -69,6 +69,8 @@ def labels(feeder: Feeder, name: str) -> Sequence[str]:
     """What each entry of an output or an input belongs to."""
     if name == "voltage":
         return feeder.bus_names
+    if name == "loading":
+        return feeder.branch_names
     if name.startswith("load_"):
         return feeder.load_names
     by_inverter = name in (*OUTPUTS[:3], "sigma", "forecast") or name.endswith("_weights")
@@ -100,8 +102,8 @@ def sensitivities(
 
     Args:
         sigma: (..., H) in kW. It stays put when the forecast moves.
-        outputs: of presumed, curtailment, reactive, voltage, losses, cvar and objective, as in
-            `Plan`, and cost, the mean simulated cost.
+        outputs: of presumed, curtailment, reactive, voltage, loading, losses, cvar and objective,
+            as in `Plan`, and cost, the mean simulated cost.
         inputs: of c_R, beta, c_L, c_P, c_z, c_F, surplus_weights, group_weights, sigma, forecast,
             load_p and load_q.
         count, correlation, generator: as for `sample_scenarios`.

@@ -111,7 +111,7 @@ def _check_forecaster(path: Path, weights: dict[str, Any], origin: dict[str, Any
 
 
 def load_prices(args: argparse.Namespace) -> dict[str, float]:
-    return given(args, *PRICES)
+    return given(args, *PRICES, "overload_price")
 
 
 def load_device(args: argparse.Namespace) -> torch.device:

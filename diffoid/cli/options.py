@@ -199,3 +199,10 @@ def add_price_options(parser: argparse.ArgumentParser) -> None:
             metavar="PRICE",
             help=f"of {meaning} (default: %(default)g)",
         )
+    group.add_argument(
+        "--overload-price",
+        type=non_negative,
+        metavar="PRICE",
+        help="of a whole rating too much on one line or transformer (default: "
+        f"{defaults.OVERLOAD_PRICE:g} where ratings are kept, else 0)",
+    )

@@ -7,9 +7,9 @@ from typing import Any
 
 import diffoid
 from diffoid import _defaults as defaults
-from diffoid.cli import options
+from diffoid.cli import options, planning
 
-FILES = ("jacobian.csv", "sweep.csv", "limits.csv")
+FILES = ("jacobian.csv", "sweep.csv", "limits.csv", "ratings.csv")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -52,6 +52,7 @@ def add_parser(subparsers: Any) -> None:
             help="to sweep (default: %(default)s)",
         )
     options.add_risk_options(parser)
+    planning.add_limit_options(parser.add_argument_group("limits"), "if --weights were made so")
     options.add_history_options(parser)
     options.add_run_options(parser)
 
@@ -63,14 +64,13 @@ def run(args: argparse.Namespace) -> None:
     device, feeder = loading.load_device(args), loading.load_feeder(args)
     forecast = args.forecast and loading.load_history(args, args.forecast, feeder)
     keywords = loading.load_risk(args, feeder, forecast)
-    if keywords.pop("risk", None):
-        raise ValueError(f"{args.weights} is for the voltage risk; tune with --risk surplus")
-    keywords |= loading.given(args, "outputs", "inputs", "beta", "seed")
+    keywords |= loading.given(args, "outputs", "inputs", "beta", "max_loading", "seed")
     out = loading.load_out(args, FILES)
     study = diffoid.run_sensitivity(feeder, forecast, c_R=args.c_r, device=device, **keywords)
     report.write(study, out)
     print(report.summary(study))
-    print(f"\nWrote jacobian, sweep and limits, each as .csv and .png, to {out}", flush=True)
+    also = "" if study.ratings is None else " and ratings.csv,"
+    print(f"\nWrote jacobian, sweep and limits, each as .csv and .png,{also} to {out}", flush=True)
     report.warn(study)
 
 

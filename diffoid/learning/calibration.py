@@ -167,7 +167,9 @@ def calibrate(
             f"or (1, {outcomes})"
         )
     steps = replace(steps, day=labels if labels.ndim == 1 else labels.expand(count, -1))
-    result = search(policy, steps, target, all_prices(prices), candidates, progress)
+    result = search(
+        policy, steps, target, all_prices(prices, layer.max_loading), candidates, progress
+    )
     if (worst := result.table["worst_day"].max()) > worst_day + 1e-12:
         raise ValueError(
             f"worst_day is {worst_day:g}, but one day is over the limit in {worst:g} of its "

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from diffoid._defaults import EPOCHS, PRICES, TRAINING_SCENARIOS
+from diffoid._defaults import EPOCHS, TRAINING_SCENARIOS
 from diffoid._files import PathLike
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.policies import Weights
@@ -181,7 +181,7 @@ def train(
         layer=layer,
         training=training,
         validation=validation,
-        prices=all_prices(prices),
+        prices=all_prices(prices, layer.max_loading),
         scenarios=scenarios,
         seed=seed,
         likelihood_weight=likelihood_weight,
@@ -202,7 +202,7 @@ def train(
             "prices": {
                 name: float(price)
                 for name, price in (prices or {}).items()
-                if price or PRICES[name][0]  # stored checkpoints name no price that is off
+                if price or name != "undervoltage_price"  # version-1 checkpoints do not name it
             },
             "scenarios": int(scenarios),
             "likelihood_weight": float(likelihood_weight),

@@ -85,7 +85,9 @@ def tune(
     """
     further = load_p_scenarios, load_q_scenarios, real_load_p, real_load_q
     given = given_dispatch(layer, weights, forecast, scenarios, load_p, load_q, pv, *further)
-    tuning = descend(SimulatedCost(*given, all_prices(prices)), steps=steps, progress=progress)
+    tuning = descend(
+        SimulatedCost(*given, all_prices(prices, layer.max_loading)), steps=steps, progress=progress
+    )
     warn_of_missing_plans(tuning.failures)
     return tuning
 

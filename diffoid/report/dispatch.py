@@ -23,14 +23,24 @@ _COMPARED = {
     "Highest voltage at the forecast (pu)": ("highest_voltage_pu", "max", ".4f"),
     "Highest voltage in any draw (pu)": ("highest_drawn_voltage_pu", "max", ".4f"),
     "Lowest voltage at the forecast (pu)": ("lowest_voltage_pu", "min", ".4f"),
+    "Highest loading at the forecast": ("highest_loading", "max", ".1%"),
+    "Highest loading in any draw": ("highest_drawn_loading", "max", ".1%"),
     "Risk of overvoltage in the worst step": ("overvoltage_risk", "max", ".1%"),
     "Expected hours over the upper limit": ("overvoltage_risk", "sum", ",.2f"),
     "Expected hours under the lower limit": ("undervoltage_risk", "sum", ",.2f"),
+    "Expected hours with an overload": ("overload_risk", "sum", ",.2f"),
+    "Expected hours of hunting regulators": ("hunting_risk", "sum", ",.2f"),
     "Expected hours of voltage collapse": ("collapse_risk", "sum", ",.2f"),
     "Expected energy curtailed (kWh)": ("curtailed_kw", "sum", ",.1f"),
     "Expected losses (kWh)": ("losses_kw", "sum", ",.1f"),
     "Expected cost": ("cost", "sum", ",.1f"),
 }
+_IF_ANY = (
+    "loading",
+    "overload_risk",
+    "hunting_risk",
+    "collapse_risk",
+)  # else their lines say nothing
 
 
 def write(
@@ -59,9 +69,13 @@ def _failures(study: DispatchStudy) -> pd.DataFrame:
 def _headline(study: DispatchStudy) -> str:
     steps, hours = study.steps, study.step_hours
     words = f"{len(steps):,} step{'s' * (len(steps) != 1)} of {60 * hours:g} minutes. "
-    words += f"The voltage limits are {_limits(study)}. "
     if failed := len(_failures(study)):
         words += f"No plan was found for {failed:,} of them. "
+    words += f"The voltage limits are {_limits(study)}"
+    kept = study.settings["max_loading"]
+    words += (
+        f", and lines and transformers are kept to {kept:.0%} of their ratings. " if kept else ". "
+    )
     if called := len(_called(study)):
         words += (
             f"The dispatch calls on {called} of {len(study.feeder.inverter_names)} inverters in "
@@ -79,9 +93,16 @@ def _headline(study: DispatchStudy) -> str:
     if (worst := steps.overvoltage_risk[steps.status == "solved"].max()) > _NOTABLE_RISK:
         words += (
             f" A risk of overvoltage of {worst:.0%} remains in the worst planned step; "
-            "to lower it, raise --risk-weight."
+            f"to lower it, raise {_lever(study)}."
         )
+    if steps.overload_risk.max() > _NOTABLE_RISK:
+        words += f" The risk of an overload reaches {steps.overload_risk.max():.0%}"
+        words += "." if kept else "; to keep the ratings, give --max-loading 1."
     return words
+
+
+def _lever(study: DispatchStudy) -> str:
+    return "beta in weights.json" if study.settings["risk"] == "voltage" else "--risk-weight"
 
 
 def _limits(study: DispatchStudy) -> str:
@@ -101,7 +122,7 @@ def _comparison(study: DispatchStudy) -> tuple[list[str], list[list[str]]]:
     for title, (column, combine, spec) in _COMPARED.items():
         values = study.steps[[f"{column}_no_control", column]].agg(combine)
         values *= study.step_hours if combine == "sum" else 1
-        if column != "collapse_risk" or values.any():
+        if not column.endswith(_IF_ANY) or values.any():
             rows.append([title, *(text.number(value, spec, "n/a") for value in values)])
     return ["", "Without control", "With control"], rows
 
@@ -145,6 +166,7 @@ def _page(study: DispatchStudy, sources: Mapping[str, str], notes: Sequence[str]
         at_stake=len(at_stake),
         called=_called(study),
         most=_MAX_ROWS,
+        lever=_lever(study),
         inputs=_inputs(study, sources) | _key(study),
         is_tuned=not sources["weights"].startswith("from the paper"),
     )
@@ -163,18 +185,23 @@ def _key(study: DispatchStudy) -> dict[str, str]:
 
 def _inputs(study: DispatchStudy, sources: Mapping[str, str]) -> dict[str, str]:
     feeder, settings = study.feeder, study.settings
-    values = ", ".join(f"{name} = {settings['weights'][name]:.4g}" for name in PAPER_WEIGHTS)
-    if "surplus_weights" in settings["weights"]:
+    is_surplus = settings["risk"] == "surplus"
+    names = [name for name in PAPER_WEIGHTS if is_surplus or name != "c_R"]
+    values = ", ".join(f"{name} = {settings['weights'][name]:.4g}" for name in names)
+    if is_surplus and "surplus_weights" in settings["weights"]:
         values += ", and a surplus weight for each inverter"
     samples = "{scenarios:,} to plan, and {draws:,} others to simulate; seed {seed}"
     if settings["members"]:
         samples = "the {members:,} members, to plan and to simulate"
+    if "planning" in settings:
+        samples = "the model's own: {scenarios:,} to plan, and up to {draws:,} to simulate"
     return {
         "Forecast": sources["forecast"],
         "Feeder": f"{sources['feeder']}: {len(feeder.bus_names)} buses, "
         f"{len(feeder.inverter_names)} inverters of {feeder.rating.sum():,.0f} kVA in all, "
         f"{len(feeder.load_names)} loads",
         "Weights": f"{sources['weights']}: {values}",
+        "Risk": "CVaR of the surplus power" if is_surplus else "CVaR of each bus's voltage",
         "Forecast error": settings["forecast_error"],
         "Samples for each step": samples.format(**settings),
     }

@@ -16,8 +16,9 @@ _ROWS_SHOWN = 8
 
 
 def write(study: SensitivityStudy, folder: Path) -> None:
-    for name in "jacobian", "sweep", "limits":
-        write_csv(folder / f"{name}.csv", getattr(study, name))
+    for name in "jacobian", "sweep", "limits", "ratings":
+        if (table := getattr(study, name)) is not None:
+            write_csv(folder / f"{name}.csv", table)
     save_figure(folder / "jacobian.png", jacobian_figure(study.sensitivities, study.labels))
     save_figure(folder / "sweep.png", sweep_figure(study.sweep))
     save_figure(folder / "limits.png", limits_figure(study.sensitivities, study.labels))

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import pandas as pd
 
 _FAILURES_SHOWN = 5
+_RARE = ("collapse_share", "overload_share", "overload")  # shown only if they happened
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -46,7 +47,7 @@ def is_shown(measure: str, test: pd.DataFrame, settings: Mapping[str, object]) -
     """Whether a measure of the test days says something in a run with these settings."""
     if measure in ("controlled_overvoltage_share", "one_minus_beta"):
         return settings["risk"] == "voltage" or settings["test_from"] is not None
-    return measure in test and (measure != "collapse_share" or test[measure].any())
+    return measure in test and (measure not in _RARE or test[measure].any())
 
 
 def warn_of_steps(heading: str, failures: pd.DataFrame, listed_in: str) -> None:

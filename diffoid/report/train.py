@@ -13,6 +13,7 @@ _COLUMNS = {
     "overvoltage_share": ("over limit", ".2%"),
     "controlled_overvoltage_share": ("if called", ".1%"),
     "one_minus_beta": ("1 − β", ".1%"),
+    "overload_share": ("overloaded", ".2%"),
     "collapse_share": ("collapsed", ".2%"),
     "curtailed_kwh_per_day": ("curtailed", ".2f"),
     "inverter_hours_per_day": ("called", ".1f"),

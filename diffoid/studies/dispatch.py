@@ -15,6 +15,7 @@ from diffoid._defaults import DRAWS, PAPER_LENGTH, PAPER_SCENARIOS
 from diffoid.data.history import History
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.policies import Controls, Dispatch, NoControl, Planned, Weights, look_up
+from diffoid.evaluation.prices import all_prices
 from diffoid.evaluation.scorecard import time_labels
 from diffoid.evaluation.scores import Scores, evaluate
 from diffoid.evaluation.steps import Steps, row_numbers, steps_of
@@ -45,8 +46,8 @@ class DispatchStudy:
             Both come without control too, in columns that end in `_no_control`.
         hardest: the number of the step that most needs its plan.
         time, step_hours: of the steps, as in `History`.
-        settings: the `weights`, `risk`, `forecast_error`, `scenarios`, `draws` and `seed`; and
-            the number of `members`, if an ensemble gives all the scenarios and all the draws.
+        settings: the `weights`, `risk`, `max_loading`, `forecast_error`, `scenarios`, `draws` and
+            `seed`; and the number of `members`, if an ensemble gives all the samples.
     """
 
     setpoints: pd.DataFrame
@@ -106,7 +107,7 @@ def plan_and_test(
     feeder, weights = layer.feeder, all_weights(layer, weights)
     check_samples(len(feeder.inverter_names), scenarios=scenarios, draws=draws)
     controls = _plan(layer, outlook, weights, scenarios, seed, progress)
-    before, after = _simulate(feeder, controls, outlook, draws, seed, progress)
+    before, after = _simulate(layer, controls, outlook, draws, seed, progress)
     controls, labels = controls.to("cpu"), time_labels(forecast.time)
     hardest = _hardest_step(feeder, controls, before)
     profile = {
@@ -118,7 +119,7 @@ def plan_and_test(
     if isinstance(outlook, SpreadOutlook):
         members, scenarios, draws = outlook.members, outlook.count(scenarios), outlook.count(draws)
     settings = {"members": members, "weights": weights, "forecast_error": outlook.description}
-    settings["risk"] = layer.risk
+    settings |= {"risk": layer.risk, "max_loading": layer.max_loading}
     return DispatchStudy(
         setpoints=_setpoints(feeder, labels, controls, forecast.pv),
         steps=_steps(labels, controls, before, after),
@@ -154,20 +155,21 @@ def _plan(
 
 
 def _simulate(
-    feeder: Feeder, controls: Controls, outlook: Outlook, draws: int, seed: int, progress: bool
+    layer: OIDLayer, controls: Controls, outlook: Outlook, draws: int, seed: int, progress: bool
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The measures of each step, without and with control, on the same draws."""
-    steps = outlook.steps
+    feeder, steps, prices = layer.feeder, outlook.steps, all_prices(None, layer.max_loading)
     generator = torch.Generator(steps.pv.device).manual_seed(seed ^ _OTHER_STREAM)
     before, after = results = tuple(
-        _at_forecast(evaluate(policy, steps))
+        _at_forecast(evaluate(policy, steps, prices))
         for policy in (NoControl(feeder), Planned(feeder, controls))
     )
     size = draws * (len(feeder.inverter_names) + len(feeder.load_names))
     for rows in _blocks(indices(outlook.uncertain), size, "simulating", progress):
         drawn, acting = _draw(outlook, rows, draws, generator), controls[rows].selected.any(1)
-        idle = _over_draws(evaluate(NoControl(feeder), drawn))
-        planned = _over_draws(evaluate(Planned(feeder, controls[rows[acting]]), drawn[acting]))
+        idle = _over_draws(evaluate(NoControl(feeder), drawn, prices))
+        policy = Planned(feeder, controls[rows[acting]])
+        planned = _over_draws(evaluate(policy, drawn[acting], prices))
         for name, values in idle.items():
             before[name][rows.cpu().numpy()] = after[name][rows.cpu().numpy()] = values
             after[name][rows[acting].cpu().numpy()] = planned[name]
@@ -193,6 +195,8 @@ def _over_draws(scores: Scores) -> dict[str, np.ndarray]:
         "overvoltage_risk": scores.over_limit,
         "undervoltage_risk": scores.under_limit,
         "collapse_risk": scores.collapsed,
+        "overload_risk": scores.overloaded,
+        "hunting_risk": scores.hunting,
         "curtailed_kw": scores.curtailed,
         "losses_kw": scores.losses,
         "cost": scores.cost,
@@ -200,7 +204,8 @@ def _over_draws(scores: Scores) -> dict[str, np.ndarray]:
     # A bus with no supply reads 0, as does a collapse; neither is a voltage to report.
     peak = torch.where(scores.peak > 0, scores.peak, torch.nan)
     measures = {name: value.double().mean(1) for name, value in means.items()}
-    return {name: x.cpu().numpy() for name, x in (measures | {"highest_draw": peak}).items()}
+    measures |= {"highest_draw": peak, "highest_drawn_loading": scores.loading.nan_to_num().amax(1)}
+    return {name: x.cpu().numpy() for name, x in measures.items()}
 
 
 def _at_forecast(scores: Scores) -> dict[str, np.ndarray]:
@@ -208,6 +213,7 @@ def _at_forecast(scores: Scores) -> dict[str, np.ndarray]:
     return measures | {
         "highest_voltage_pu": scores.highest[:, 0].cpu().numpy(),
         "lowest_voltage_pu": scores.lowest[:, 0].cpu().numpy(),
+        "highest_loading": scores.loading[:, 0].cpu().numpy(),
         "at_forecast": measures["highest_draw"].copy(),
     }
 

@@ -6,17 +6,18 @@ from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
 from diffoid import _defaults as defaults
 from diffoid.analysis.sensitivity import Sensitivities, labels, sensitivities
 from diffoid.analysis.sweep import sweep
 from diffoid.data.cases import paper_day
 from diffoid.data.history import History
-from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.policies import Weights
 from diffoid.evaluation.scorecard import time_labels
 from diffoid.evaluation.steps import row_numbers, steps_of
 from diffoid.grid.feeder import Feeder
+from diffoid.learning.planning import Planning
 from diffoid.learning.weights import all_weights
 from diffoid.studies.arguments import Device, check_samples, usable_device
 from diffoid.studies.outlook import GaussianOutlook, SpreadOutlook, outlook_of
@@ -30,6 +31,7 @@ class SensitivityStudy:
 
     Attributes:
         jacobian, sweep, limits: the rows of the CSV files of these names.
+        ratings: those of `ratings.csv`, if ratings are kept.
         sensitivities: the same derivatives as tensors, with the plans.
         labels: the time of each step.
     """
@@ -37,6 +39,7 @@ class SensitivityStudy:
     jacobian: pd.DataFrame
     sweep: pd.DataFrame
     limits: pd.DataFrame
+    ratings: pd.DataFrame | None
     sensitivities: Sensitivities
     labels: list[str]
 
@@ -50,6 +53,8 @@ def run_sensitivity(
     c_R: Sequence[float] = defaults.SWEPT_C_R,
     beta: Sequence[float] = defaults.SWEPT_BETA,
     weights: Weights | None = None,
+    risk: str = "surplus",
+    max_loading: float | None = None,
     sigma: float | None = None,
     correlation_length: float = defaults.PAPER_LENGTH,
     scenarios: int = defaults.PAPER_SCENARIOS,
@@ -62,9 +67,10 @@ def run_sensitivity(
     Args:
         forecast: by default the paper's day.
         outputs, inputs: of the Jacobian, as for `sensitivities`.
-        c_R, beta: the values to sweep.
+        c_R, beta: the values to sweep. The voltage risk has no c_R, so it sweeps β alone.
     """
-    layer, device = OIDLayer(feeder, on_failure="mask"), usable_device(device)
+    layer = Planning.of(feeder, risk=risk, max_loading=max_loading).layer(feeder)
+    device = usable_device(device)
     outlook: GaussianOutlook | SpreadOutlook
     if forecast is None:
         day = paper_day(feeder)
@@ -97,14 +103,23 @@ def run_sensitivity(
     )
     if "load_p_scenarios" in drawn:
         known["loads"] = drawn["load_p_scenarios"], drawn["load_q_scenarios"]
-    grid = {"c_R": sorted(set(c_R)), "beta": sorted(set(beta))}
+    grid = {"c_R": sorted(set(c_R)) if risk == "surplus" else [1.0], "beta": sorted(set(beta))}
     fixed = {name: value for name, value in given.items() if name not in grid}
     jacobian = result.to_frame()
     jacobian.insert(0, "timestamp", pd.Categorical(times)[jacobian.pop("instance").to_numpy()])
+    plan = result.plan.to("cpu")
+    buses = {
+        "voltage_pu": plan.voltage,
+        "v_max_price": plan.v_max_price,
+        "v_min_price": plan.v_min_price,
+    }
+    branches = {"loading": plan.loading, "loading_price": plan.loading_price}
+    ratings = _by_step(branches, plan.solved, times, pd.Index(feeder.branch_names, name="branch"))
     return SensitivityStudy(
         jacobian=jacobian,
         sweep=sweep(layer, pv=drawn["scenarios"], grid=grid, **planned, **known, **fixed),
-        limits=_limits(result, times),
+        limits=_by_step(buses, plan.solved, times, pd.Index(feeder.bus_names, name="bus")),
+        ratings=ratings if layer.max_loading else None,
         sensitivities=result,
         labels=times,
     )
@@ -119,14 +134,11 @@ def _check_size(feeder: Feeder, steps: int, outputs: Sequence[str], inputs: Sequ
         )
 
 
-def _limits(result: Sensitivities, times: list[str]) -> pd.DataFrame:
-    plan = result.plan.to("cpu")
-    columns = {
-        "voltage_pu": plan.voltage,
-        "v_max_price": plan.v_max_price,
-        "v_min_price": plan.v_min_price,
+def _by_step(
+    columns: dict[str, Tensor], solved: Tensor, times: list[str], names: pd.Index
+) -> pd.DataFrame:
+    values = {
+        k: torch.where(solved[:, None], v, torch.nan).flatten().numpy() for k, v in columns.items()
     }
-    solved = plan.solved[:, None]
-    values = {k: torch.where(solved, v, torch.nan).flatten().numpy() for k, v in columns.items()}
-    index = pd.MultiIndex.from_product([times, result.feeder.bus_names], names=["timestamp", "bus"])
+    index = pd.MultiIndex.from_product([pd.Index(times, name="timestamp"), names])
     return pd.DataFrame(values, index).round(6).reset_index()

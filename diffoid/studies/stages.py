@@ -62,7 +62,7 @@ class Stages:
             epochs = defaults.HORIZON_EPOCHS if planning.horizon else defaults.EPOCHS
         if scenarios is None:
             scenarios = defaults.ANALOGUES if planning.horizon else defaults.TRAINING_SCENARIOS
-        self.epochs, self.prices = epochs, all_prices(prices)
+        self.epochs, self.prices = epochs, all_prices(prices, planning.max_loading)
         self._kind, self._checkpoints, self._progress = forecaster, checkpoints, progress
         self._blank = Model(
             feeder=feeder,

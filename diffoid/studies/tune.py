@@ -111,7 +111,7 @@ def run_tune(
         max_loading=max_loading,
     )
     _check_options(planning, history, sigma, test_from)
-    layer, prices = planning.layer(feeder), all_prices(prices)
+    layer, prices = planning.layer(feeder), all_prices(prices, planning.max_loading)
     if scenarios is None and horizon is not None:
         scenarios = defaults.ANALOGUES
     elif scenarios is None:

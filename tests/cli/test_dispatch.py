@@ -10,9 +10,10 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
+import diffoid
 from diffoid.cli.main import main
 from diffoid.report import dispatch as page
-from tests.support import Q_PER_P, fishbone_net, replay
+from tests.support import INPUTS, Q_PER_P, fishbone_net, replay
 
 HOUSES, SPAN = 4, 350.0
 NAMES = [f"H{n + 1}" for n in range(HOUSES)]
@@ -223,3 +224,16 @@ def test_the_sigma_and_the_risk_of_the_weights_are_used(run, tmp_path):
     assert stored.equals(run(forecast(), "--sigma", 0.03, "--risk", "voltage").setpoints)
     wider = run(forecast(), "--weights", path, "--sigma", 0.1).setpoints
     assert wider.curtailment_kw.sum() > stored.curtailment_kw.sum()
+
+
+def test_an_overload_is_reported_with_its_remedy_which_ends_it(run):
+    path = INPUTS / "overload.json"
+    name = diffoid.read_feeder(path).inverter_names[0]
+    data = forecast([0.0, 0.0])[["timestamp"]].assign(**{f"pv_{name}": [100.0, 350.0]})
+    free, kept = (run(data, "--sigma", 0, *f, feeder=path) for f in ([], ["--max-loading", 1]))
+    assert "overload" in free.err and "give --max-loading 1" in " ".join(free.out.split())
+    assert free.steps.highest_loading[1] == pytest.approx(1.675, abs=1e-3)
+    assert list(free.steps.overload_risk) == list(kept.steps.overload_risk_no_control) == [0, 1]
+    assert kept.steps.highest_loading[1] == pytest.approx(1, abs=1e-4)
+    assert list(kept.steps.overload_risk) == [0, 0]
+    assert kept.steps.cost_no_control[1] > free.steps.cost_no_control[1] + 2000 * 0.675

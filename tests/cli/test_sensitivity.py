@@ -85,6 +85,18 @@ def test_sun_beyond_the_rating_is_planned_for_as_dispatch_does(run, tmp_path):
     np.testing.assert_allclose(procured, steps.curtailment_kw, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("no_figures")
+def test_ratings_have_shadow_prices_under_the_voltage_risk_too(run, tmp_path):
+    flags = ["--outputs", "loading", "--inputs", "beta", "--v-max", 1.3, "--risk", "voltage"]
+    assert run(*flags, "--max-loading", 0.025) == 0
+    ratings, jacobian = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("ratings", "jacobian"))
+    binding = ratings[ratings.loading_price > 1]
+    assert list(binding.timestamp) == ["2025-07-01 12:00"]
+    assert 0.02 < binding.loading.item() <= 0.025
+    assert set(jacobian["at"]) == set(ratings.branch)
+    assert len(pd.read_csv(tmp_path / "sweep.csv")) == 3
+
+
 @pytest.mark.parametrize(
     ("flags", "name", "message"),
     [

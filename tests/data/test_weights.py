@@ -1,4 +1,5 @@
 import json
+from inspect import signature
 
 import pytest
 import torch
@@ -53,7 +54,8 @@ def test_the_weights_are_the_layers_keywords(path, feeder):
 
 def test_a_weight_that_is_left_out_is_the_layers_default(path):
     path.write_text('{"format_version": 1, "c_R": 3}')
-    weights, defaults = diffoid.load_weights(path), diffoid.OIDLayer.forward.__kwdefaults__
+    weights, parameters = diffoid.load_weights(path), signature(diffoid.OIDLayer.forward).parameters
+    defaults = {name: parameter.default for name, parameter in parameters.items()}
     assert weights == {name: defaults[name] for name in ("beta", "c_L", "c_P", "c_z")} | {"c_R": 3}
 
 

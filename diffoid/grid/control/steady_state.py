@@ -49,7 +49,7 @@ class SteadyState(Batched):
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial(Batched):
+class _CurveTrial(Batched):
     rows: Tensor  # (B,) in the caller's batch
     setpoints: Setpoints
     loads: Tensor  # (B, Z, P) their injection
@@ -99,7 +99,9 @@ def _solve(
     sites, rows = response.sites, torch.arange(len(loads), device=loads.device)
     tolerance = sites.rating * (_POWER_TOLERANCE + TOLERANCE * response.steepest())
     start = torch.stack([setpoints.most_output, setpoints.power[:, 1]], 1)
-    state = _Trial(rows, setpoints, loads, start, torch.zeros_like(start), torch.zeros_like(rows))
+    state = _CurveTrial(
+        rows, setpoints, loads, start, torch.zeros_like(start), torch.zeros_like(rows)
+    )
     voltages, collapsed = torch.ones_like(setpoints.most_output), rows < 0
     unsettled = ~collapsed
     for _ in range(_MAX_ITERATIONS):
@@ -126,7 +128,7 @@ def _solve(
                 voltage[moving],
                 wanted[moving],
             )
-        state = _Trial(state.rows, state.setpoints, state.loads, power, retreat, collapses)
+        state = _CurveTrial(state.rows, state.setpoints, state.loads, power, retreat, collapses)
         state = state.take(indices(~(done | lost)))
         if not len(state.rows):
             break

@@ -37,6 +37,10 @@ class _StepColumns:
     def draw(self, axes: Axes, values: np.ndarray, **style: Any) -> None:
         axes.stairs(values, self.edges, baseline=None, linewidth=1.6, **style)
 
+    def shade(self, axes: Axes, low: np.ndarray, high: np.ndarray, colour: str) -> None:
+        corners = np.repeat(self.edges, 2)[1:-1]
+        axes.fill_between(corners, low.repeat(2), high.repeat(2), color=colour, alpha=0.15, lw=0)
+
     def shade_failures(self, axes: Axes) -> None:
         if self.failed.any():
             spans = np.stack([self.starts, np.diff(self.edges)], axis=1)[self.failed].tolist()
@@ -97,17 +101,17 @@ def profile_figure(study: DispatchStudy) -> Figure:
 
 
 def voltage_figure(study: DispatchStudy) -> Figure:
-    columns, figure = _StepColumns(study), new_figure(_WIDTH, 3.6)
-    axes = figure.subplots()
+    """With the loading below, if any branch has a rating."""
+    columns, panels = _StepColumns(study), 1 + int(study.steps.highest_loading.any())
+    figure = new_figure(_WIDTH, 1.2 + 2.4 * panels)
+    axes, *below = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
     for suffix, colour, name in _SERIES:
         highest = columns.most(study.steps[f"highest_voltage_pu{suffix}"])
         lowest = -columns.most(-study.steps[f"lowest_voltage_pu{suffix}"])
         drawn = columns.most(study.steps[f"highest_drawn_voltage_pu{suffix}"])
         columns.draw(axes, highest, color=colour, label=name)
         columns.draw(axes, lowest, color=colour, linestyle=":")
-        low, high = (np.repeat(edge, 2) for edge in (highest, drawn))
-        corners = np.repeat(columns.edges, 2)[1:-1]
-        axes.fill_between(corners, low, high, color=colour, alpha=0.15, linewidth=0)
+        columns.shade(axes, highest, drawn, colour)
     uppers, lower = study.feeder.v_max.numpy(), _commonest(study.feeder.v_min.numpy())
     name = "limit" if (uppers == uppers[0]).all() else "limit of most buses"
     axes.axhline(_commonest(uppers), label=name, **_LIMIT)
@@ -115,8 +119,25 @@ def voltage_figure(study: DispatchStudy) -> Figure:
         axes.axhline(lower, **_LIMIT)
     axes.set_ylabel("voltage (pu)")
     columns.shade_failures(axes)
-    columns.label(axes)
-    return _finish(figure, axes)
+    _finish(figure, axes)  # before the second panel, which would repeat the legend's entries
+    if below:
+        _draw_loading(below[0], study, columns)
+    columns.label(figure.axes[-1])
+    return figure
+
+
+def _draw_loading(axes: Axes, study: DispatchStudy, columns: _StepColumns) -> None:
+    for suffix, colour, _ in _SERIES:
+        expected, drawn = (
+            100 * columns.most(study.steps[f"highest_{name}{suffix}"])
+            for name in ("loading", "drawn_loading")
+        )
+        columns.draw(axes, expected, color=colour)
+        columns.shade(axes, expected, drawn, colour)
+    axes.axhline(100 * (study.settings["max_loading"] or 1), **_LIMIT)
+    axes.set(ylabel="highest loading (%)", ylim=(0, None))
+    columns.shade_failures(axes)
+    _tidy(axes)
 
 
 def risk_figure(study: DispatchStudy) -> Figure:
@@ -171,9 +192,13 @@ def _commonest(values: np.ndarray) -> float:
     return float(distinct[counts.argmax()])
 
 
-def _finish(figure: Figure, axes: Axes) -> Figure:
+def _tidy(axes: Axes) -> None:
     axes.grid(axis="y", alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
     axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def _finish(figure: Figure, axes: Axes) -> Figure:
+    _tidy(axes)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure

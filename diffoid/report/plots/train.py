@@ -7,7 +7,13 @@ from matplotlib.figure import Figure
 from diffoid.learning.training import Training
 from diffoid.report.plots.figures import BLUE, GREY, ORANGE, new_figure
 
-_PARTS = {"losses": GREY, "procurement": BLUE, "overvoltage": ORANGE, "undervoltage": "#009e73"}
+_PARTS = {
+    "losses": GREY,
+    "procurement": BLUE,
+    "overvoltage": ORANGE,
+    "undervoltage": "#009e73",
+    "overload": "#cc79a7",
+}
 
 
 def draw(decision: Training, test: pd.DataFrame) -> Figure:

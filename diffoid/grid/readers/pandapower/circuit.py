@@ -41,7 +41,7 @@ def pandapower_circuit(net: Any, options: ReadOptions) -> Circuit:
     nodes = balanced.admittance.shape[0]
     node_of_bus = copy._pd2ppc_lookups["bus"][: len(copy.bus)]
     node_of_bus = np.where(node_of_bus < nodes, node_of_bus, -1)
-    places = _Places(copy, node_of_bus)
+    places = _BusNodes(copy, node_of_bus)
     fixed = [each for kind in ("storage", "motor", "ward") for each in table_devices(net, kind)]
     generation = [replace(sgen, kva=-sgen.kva) for sgen in devices.inverters]
     fixed += _held_generators(net, places, balanced, [*devices.loads, *fixed, *generation])
@@ -72,7 +72,7 @@ def pandapower_circuit(net: Any, options: ReadOptions) -> Circuit:
     )
 
 
-class _Places:
+class _BusNodes:
     """Where the rows of a converted net connect."""
 
     def __init__(self, copy: Any, node_of_bus: np.ndarray) -> None:
@@ -126,7 +126,7 @@ def _unbalanced(copy: Any, balanced: Conductors) -> Conductors:
 
 
 def _held_generators(
-    net: Any, places: _Places, balanced: Conductors, demand: Sequence[DeviceRow]
+    net: Any, places: _BusNodes, balanced: Conductors, demand: Sequence[DeviceRow]
 ) -> list[DeviceRow]:
     """The gens that hold a voltage and are no slack, as fixed loads."""
     table = net.gen
