@@ -123,7 +123,7 @@ def sensitivities(
     call.apply_defaults()
     given = call.arguments
     given |= {name: _NEUTRAL[name] for name in inputs if name in _NEUTRAL and given[name] is None}
-    parameters = given.pop("parameters")
+    parameters, _ = given.pop("parameters"), given.pop("warm_start")  # a start changes no result
     checked = layer._inputs(given, parameters)
     mean = checked.tensors["forecast"]
     with torch.no_grad():
