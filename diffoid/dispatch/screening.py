@@ -21,11 +21,14 @@ _NEAR = 0.01  # of a margin: what `JointScenarios.cvar` may miss when it starts 
 
 
 @torch.no_grad()
-def may_act(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool = True) -> Tensor:
+def may_act(
+    layer: OIDLayer, given: Mapping[str, Any], any_beta: bool = True, spare: float = 0.0
+) -> Tensor:
     """(B,): False where the plan calls on no inverter, whatever c_R is, and if `any_beta` β too.
 
     That is where the limits hold with no control, and no inverter saves more in losses than it
     costs to call. `given` holds the layer's arguments as (B, ...), and its weights as numbers.
+    The CVaR of a voltage must stay `spare` pu below its limit.
     """
     device = given["forecast"].device
     if layer.network != "ac" or layer._extended:  # an extension may ask for anything
@@ -50,7 +53,8 @@ def may_act(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool = True) ->
     if layer.risk == "surplus":
         return acts.index_put((rows,), _within_d(system, given, scenarios, forecast, values))
 
-    upper = torch.cat([limit.upper for limit in system.limits])
+    voltages, *others = (limit.upper for limit in system.limits)
+    upper = torch.cat([voltages - spare, *others])
     close = indices((values + _largest_rise(system, scenarios, forecast) > upper).any(1))
     if len(close):
         scenarios, rows = scenarios.take(close), rows[close]
@@ -64,10 +68,10 @@ def may_act(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool = True) ->
 
 def _at_settled_taps(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool) -> Tensor:
     """`may_act` where live regulators rest with no control. It is True if d may move them."""
-    feeder, tensors = (
-        layer.feeder,
-        {k: v for k, v in given.items() if torch.is_tensor(v) and v.ndim},
-    )
+    feeder = layer.feeder
+    tensors = {
+        name: value for name, value in given.items() if torch.is_tensor(value) and value.ndim
+    }
     pv, load_p, load_q = (given[name].double() for name in ("forecast", "load_p", "load_q"))
     settled = feeder._settle([pv, 0 * pv, load_p, load_q])
     acts = np.asarray(settled.hunting.any(1))
@@ -78,7 +82,8 @@ def _at_settled_taps(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool) 
     for taps, rows in settled.groups():
         if len(rows := rows[~acts[rows]]):
             own = dict(zip(tensors, take(tensors.values(), rows), strict=True))
-            acts[rows] = may_act(layer._on(feeder._at(taps)), {**given, **own}, any_beta).cpu()
+            frozen, spare = layer._on(feeder._at(taps)), feeder._settler.largest_step
+            acts[rows] = may_act(frozen, {**given, **own}, any_beta, spare).cpu()
     return torch.from_numpy(acts).to(pv.device)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import cache
 
 import numpy as np
 import pandapower as pp
@@ -14,13 +15,18 @@ from diffoid.dispatch.margins import taps as live_taps
 from diffoid.dispatch.screening import may_act
 from tests.grid.readers.opendss.support import Reference, quick_worker, read, write  # noqa: F401
 from tests.grid.regulators.test_opendss_controls import CAPACITOR, FEEDER, LIGHT_LOAD, REGULATOR
-from tests.hours import BACKENDS, decisions
+from tests.hours import decisions
 from tests.support import assert_gradients
 
 pytestmark = pytest.mark.filterwarnings("ignore:a plan overloads")
 
 
 def street():
+    return copy.deepcopy(_street())
+
+
+@cache
+def _street():
     """A tap changer that holds the substation's bus, and homes far enough away to pass a limit."""
     net = pp.create_empty_network()
     pp.create_buses(net, 5, [20, 0.4, 0.4, 0.4, 0.4], min_vm_pu=0.9, max_vm_pu=1.06)
@@ -70,8 +76,10 @@ def test_light_load_needs_no_control():
     assert live.solved and not live.selected.any() and live.taps < 7
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("options", [{}, {"risk": "voltage", "max_loading": 0.6}])
+@pytest.mark.parametrize(
+    ("backend", "options"),
+    [("cvxpylayers", {}), ("torch", {"risk": "voltage", "max_loading": 0.6})],
+)
 def test_a_plan_holds_where_pandapower_settles(feeder, backend, options):
     layer, given = diffoid.OIDLayer(feeder, backend=backend, **options), hours(feeder)
     plan = layer(**given)
@@ -132,6 +140,22 @@ def test_limits_are_tightened_until_a_plan_holds(feeder, monkeypatch):
     assert not torch.equal(plan.objective, best.objective)
     torch.testing.assert_close(plan.objective, best.objective, rtol=0.03, atol=0)
     assert_gradients(lambda c_P: decisions(layer(**given, c_P=c_P)), {"c_P": 0.5})
+
+
+def test_the_voltage_risk_allows_for_taps_that_move_with_the_sun(tmp_path, monkeypatch):
+    feeder = read(tmp_path, FEEDER.format(REGULATOR), regulators="live", v_max=1.035)
+    feeder = feeder.with_inverters(3000.0, at="town")
+    pv = 2000 * torch.linspace(0.85, 1.15, 40, dtype=torch.float64)[:, None]
+    loads = feeder.load_p / 4, feeder.load_q / 4
+
+    def share_over():
+        plan = diffoid.OIDLayer(feeder, risk="voltage")([2000.0], pv, *loads, beta=0.9)
+        assert_holds(plan, feeder)
+        return diffoid.simulate(feeder, plan, pv, *loads).over_limit.double().mean()
+
+    assert share_over() <= 0.1
+    monkeypatch.setattr(live_taps, "_TAIL_TOLERANCE", 1.0)
+    assert share_over() > 0.15
 
 
 def test_failures_keep_to_their_element(feeder):

@@ -13,15 +13,20 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from diffoid.dispatch.margins.scenarios import JointScenarios
+from diffoid.dispatch.plan import respond
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.grid.feeder import Feeder
+from diffoid.grid.flow import PowerFlow
 from diffoid.grid.readers.common import some
 from diffoid.grid.regulators.positions import by_taps, in_order, take
 from diffoid.grid.regulators.settling import Settled
+from diffoid.risk.measures import exact_measures
 
 _PATIENT_SOLVES = 3  # after these, a plan that holds is good enough
 _FREE_SOLVES = 6  # after these, the limits are tightened in place of a move to other taps
 _MAX_SOLVES = 16
+_TAIL_TOLERANCE = 5e-4  # pu, the most that a CVaR is allowed at frozen taps
 _GRAIN = 1e-4  # pu, or ratings. Margins are rounded up to this, and so have no derivative.
 
 Tensors: TypeAlias = dict[str, Tensor]
@@ -42,7 +47,7 @@ class _Trial:
     fields: Tensors
     statuses: list[str]
     settled: Settled
-    needs: np.ndarray  # (K, 2N + B), by how much each v_max, v_min and rating was set too loose
+    needs: np.ndarray  # (K, 2N + B), the margins that v_max, v_min and the ratings lack, or 0
 
 
 @dataclass
@@ -99,47 +104,57 @@ class TapSearch:
         output = fields["presumed"] - fields["curtailment"]
         powers = [output, fields["reactive"], fields["presumed_load_p"], fields["presumed_load_q"]]
         settled = self._feeder._settle(powers)
-        if margins is None and (settled.taps == search.taps).all():
-            return _Trial(fields, statuses, settled, np.zeros((len(statuses), 0)))
-
-        flow = self._feeder._flow(settled, powers, (len(statuses),), torch.float64, "mask")
-        moved = (flow.taps != flow.taps.new_tensor(search.taps)).any(1) | (margins is not None)
-        replayed = {
-            "voltage": flow.voltage,
-            "phasor": flow.phasor,
-            "losses": flow.losses,
-            "loading": flow.loading,
-            "taps": flow.taps,
-            "voltage_cvar": fields["voltage_cvar"] + (flow.voltage - fields["voltage"]),
-            "objective": fields["objective"] + given["c_L"] * (flow.losses - fields["losses"]),
-        }
-        needs = self._needs(fields, replayed)
-        needs[~flow.converged.numpy(force=True)] = np.inf
-        needs[~moved.numpy(force=True)] = 0
-        for name, value in replayed.items():
-            rows = moved.reshape(-1, *[1] * (value.ndim - 1))
-            fields = fields | {name: torch.where(rows, value, fields[name])}
-        return _Trial(fields, statuses, settled, needs)
+        moved = (settled.taps != search.taps).any(1) | (margins is not None)
+        real, flowing = fields, np.ones(len(moved), bool)
+        if moved.any():
+            flow = self._feeder._flow(settled, powers, (len(moved),), torch.float64, "mask")
+            real, flowing = (
+                _replayed(fields, flow, given["c_L"], moved),
+                flow.converged.cpu().numpy(),
+            )
+        needs = self._needs(fields, real, margins) * moved[:, None]
+        if self._by_cvar and (scenarios := JointScenarios.of(given)):
+            # The taps move with the sun too, and may leave a bus up to a step higher.
+            room = (self._feeder.v_max.to(output) - real["voltage_cvar"]).amin(1)
+            near = fields["solved"] & (room < self._feeder._settler.largest_step)
+            for row in np.flatnonzero(near.cpu().numpy() & ~needs.any(1)):
+                needs[row, : len(frozen.bus_names)] = self._tail_needs(fields, scenarios, row)
+        needs[~flowing] = np.inf
+        return _Trial(real, statuses, settled, needs)
 
     @torch.no_grad()
-    def _needs(self, planned: Tensors, real: Tensors) -> np.ndarray:
-        """(K, 2N + B): how far the limits are passed at the settled taps; 0 where they hold."""
-        feeder, like = self._feeder, real["voltage"]
+    def _needs(self, planned: Tensors, real: Tensors, margins: np.ndarray | None) -> np.ndarray:
+        """(K, 2N + B): the margins that the limits need which are passed at the settled taps."""
+        feeder, voltage, highest = self._feeder, real["voltage"], real["voltage_cvar"]
         # A CVaR is kept only to a tolerance, so what the frozen plan was allowed is allowed here.
-        ceiling = feeder.v_max.to(like)
+        ceiling = feeder.v_max.to(voltage)
         ceiling = ceiling.maximum(planned["voltage_cvar"]) if self._by_cvar else ceiling
+        over = highest > ceiling + LIMIT_TOLERANCE
+        under = voltage < feeder.v_min.to(voltage) - LIMIT_TOLERANCE
         overload = torch.zeros_like(real["loading"])
         if self._max_loading is not None:
             # What is over in the plan, the loads alone overload. A CVaR binds below the limit.
-            limit = torch.where(
-                planned["loading"] > self._max_loading + _GRAIN, torch.inf, self._max_loading
-            )
+            eased = planned["loading"] > self._max_loading + _GRAIN
+            limit = torch.full_like(overload, self._max_loading).masked_fill(eased, torch.inf)
             if self._by_cvar:
                 limit = torch.where(planned["loading_price"] > 0, planned["loading"], limit)
-            overload = real["loading"] - limit
-        passed = real["voltage_cvar"] - ceiling, feeder.v_min.to(like) - like, overload
-        needs = torch.cat(passed, 1).numpy(force=True)
-        return np.where(needs > LIMIT_TOLERANCE, needs, 0)
+            excess = real["loading"] - limit
+            spare = 0 if margins is None else excess.new_tensor(margins[2 * voltage.shape[1] :])
+            overload = torch.where(excess > LIMIT_TOLERANCE, excess + spare, 0)
+        shift = voltage - planned["voltage"]
+        return torch.cat([shift.abs() * over, shift.abs() * under, overload], 1).cpu().numpy()
+
+    @torch.no_grad()
+    def _tail_needs(self, planned: Tensors, scenarios: JointScenarios, row: int) -> np.ndarray:
+        """(N,) the same for the CVaR of the voltages, with the taps settled in every scenario."""
+        plan = (planned[name][row] for name in ("presumed", "curtailment", "reactive"))
+        _, output, reactive = respond(self._feeder, scenarios.pv[row], *plan)
+        loads = scenarios.load_p[row], scenarios.load_q[row]
+        voltage = self._feeder.power_flow(output, reactive, *loads, on_failure="mask").voltage
+        ordered = voltage.T.sort(descending=True).values
+        cvar = exact_measures(ordered, scenarios.mass[row].expand(len(ordered), 1))[1][:, 0]
+        over = cvar > self._feeder.v_max.to(cvar) + _TAIL_TOLERANCE
+        return ((cvar - planned["voltage_cvar"][row]).abs() * over).cpu().numpy()
 
     def _tightened(self, frozen: Feeder, margins: np.ndarray) -> Feeder:
         circuit = frozen._circuit
@@ -172,9 +187,10 @@ class TapSearch:
             ):
                 search.best = trial, at
         pairs = zip(trial.settled.names, taps, search.taps, strict=True)
+        moving = [name for name, now, before in pairs if now != before] or trial.settled.names
         search.failure = hunting or (
-            f"hunting: each plan moves {some([name for name, a, b in pairs if a != b])} to where "
-            "that plan no longer holds; widen the band or the limits"
+            f"hunting: no plan was found that holds once {some(moving)} has moved; narrow the "
+            "regulator's band, or ease the limits"
         )
         if search.best and (stays or solves >= _PATIENT_SOLVES or taps in search.seen):
             return False
@@ -183,8 +199,9 @@ class TapSearch:
             return True
         if hunting or not np.isfinite(trial.needs[at]).all():
             return False
-        margins = 0 if search.margins is None else search.margins
-        search.margins = margins + np.ceil(trial.needs[at] / _GRAIN) * _GRAIN
+        needs = trial.needs[at]
+        margins = 0 * needs if search.margins is None else search.margins + _GRAIN * (needs > 0)
+        search.margins = np.maximum(margins, np.ceil(needs / _GRAIN) * _GRAIN)
         return True
 
     def _rescue(self, search: _Search, given: Tensors, at: int) -> bool:
@@ -219,6 +236,20 @@ class TapSearch:
         return {
             name: in_order([part[name] for part in parts], groups) for name in parts[0]
         }, statuses
+
+
+def _replayed(planned: Tensors, flow: PowerFlow, c_L: Tensor, moved: np.ndarray) -> Tensors:
+    """The fields of a plan, with those of `flow` in the rows where the taps have `moved`."""
+    real = {
+        name: getattr(flow, name) for name in ("voltage", "phasor", "losses", "loading", "taps")
+    }
+    real["voltage_cvar"] = planned["voltage_cvar"] + (flow.voltage - planned["voltage"])
+    real["objective"] = planned["objective"] + c_L * (flow.losses - planned["losses"])
+    rows = torch.from_numpy(moved).to(c_L.device)
+    return planned | {
+        name: torch.where(rows.reshape(-1, *[1] * (value.ndim - 1)), value, planned[name])
+        for name, value in real.items()
+    }
 
 
 def _rows(tensors: Tensors, rows: np.ndarray) -> Tensors:

@@ -61,7 +61,10 @@ class CoarseNetwork:
         self._port_idle = ports @ idle
         ports = sparse.diags_array(1 / self._port_idle) @ ports
         self._tolerance = _TOLERANCE["exact" if ports.shape[0] <= _EXACT_PORTS else "grouped"]
-        self._member_of = group = self._group(ports[:, free] @ rise, tapped @ idle)
+        by_conductor = ports[:, free] @ rise
+        by_step = by_conductor @ (self._compensation(self._single_steps()) @ (tapped @ idle)).T
+        self.largest_step = float(abs(by_step.real).max())  # pu, at any port with no load
+        self._member_of = group = _group(by_conductor, by_step)
         self._members = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
         means = sparse.diags_array(1 / self._members.sum(0)) @ self._members.T @ ports
         self._groups = slice(self._tapped, self._tapped + means.shape[0])
@@ -144,24 +147,27 @@ class CoarseNetwork:
             ]
         )
 
-    def _group(self, rise: np.ndarray, idle: np.ndarray) -> np.ndarray:
-        """(P,) each port's group, from its `rise` (P, T) for a current into each conductor."""
-        if len(rise) <= _EXACT_PORTS:
-            return np.arange(len(rise))
-        moves = np.tile(
-            [regulator.position for regulator in self._regulators], (len(self._used), 1)
-        )
-        for index, regulator in enumerate(self._regulators):
-            assert regulator.mechanism is not None
-            ends = regulator.mechanism.positions[[0, -1]]
-            moves[index, index] = ends[abs(ends - regulator.position).argmax()]
-        features = np.hstack([rise, rise @ (self._compensation(moves) @ idle).T])
-        features[:, : self._tapped] /= abs(rise).max(0) + 1e-300
-        features[:, self._tapped :] /= abs(features[:, self._tapped :]).max(0) / 3 + 1e-300
-        points = np.hstack([features.real, features.imag]).round(6)
-        points, which = np.unique(points, axis=0, return_inverse=True)
-        if len(points) <= _GROUPS:
-            return which
-        with warnings.catch_warnings(action="ignore"):  # of a group that ends up empty
-            labels = kmeans2(points, _GROUPS, minit="++", seed=0)[1]
-        return np.unique(labels, return_inverse=True)[1][which]
+    def _single_steps(self) -> np.ndarray:
+        """(R, R): the file's positions, with each regulator in turn one step away."""
+        start = np.array([regulator.position for regulator in self._regulators])
+        highest = np.array([r.mechanism.positions[-1] for r in self._regulators if r.mechanism])
+        return start + np.diag(np.where(start + 1 <= highest, 1, -1))
+
+
+def _group(by_conductor: np.ndarray, by_step: np.ndarray) -> np.ndarray:
+    """(P,) each port's group, from its rise for a current (P, T) and for a step (P, R)."""
+    if len(by_step) <= _EXACT_PORTS:
+        return np.arange(len(by_step))
+    features = np.hstack(
+        [
+            weight * rise / (abs(rise).max(0) + 1e-300)
+            for weight, rise in ((1, by_conductor), (3, by_step))
+        ]
+    )
+    points = np.hstack([features.real, features.imag]).round(6)
+    points, which = np.unique(points, axis=0, return_inverse=True)
+    if len(points) <= _GROUPS:
+        return which
+    with warnings.catch_warnings(action="ignore"):  # of a group that ends up empty
+        labels = kmeans2(points, _GROUPS, minit="++", seed=0)[1]
+    return np.unique(labels, return_inverse=True)[1][which]

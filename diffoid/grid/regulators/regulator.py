@@ -45,6 +45,7 @@ class Mechanism:
     matrices: np.ndarray  # (K, n, n)
 
     def matrix(self, position: float) -> np.ndarray:
+        position = min(max(position, self.positions[0]), self.positions[-1])
         nearest = np.abs(self.positions - position).argmin()
         if abs(self.positions[nearest] - position) < 1e-9:
             return self.matrices[nearest]

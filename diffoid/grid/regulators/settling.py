@@ -64,6 +64,11 @@ class Settler:
     def _coarse(self) -> CoarseNetwork:
         return CoarseNetwork(self._circuit, self._network, self._regulators)
 
+    @property
+    def largest_step(self) -> float:
+        """The most by which one step of one regulator moves a voltage, in pu."""
+        return self._coarse.largest_step
+
     def settle(self, powers: Sequence[Tensor], inject: Inject) -> Settled:
         """For the elements that `powers`, each (B, ·), tell apart.
 

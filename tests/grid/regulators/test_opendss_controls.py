@@ -41,7 +41,7 @@ CAPACITOR = (
 CASES = {
     "compensation": REGULATOR + " r=4 x=8 ctprim=200 ptphase=2",
     "by impedance": REGULATOR + " ldc_z=6 ptphase=min",
-    "highest phase, with a limit": REGULATOR + " r=9 x=9 ptphase=max vlimit=124 maxtapchange=1",
+    "highest phase, with a limit": REGULATOR + " band=6 ptphase=max vlimit=122 maxtapchange=1",
     "remote bus": REGULATOR + " bus=town.2",
     "tap on the other winding": REGULATOR + " tapwinding=1",
     "between steps": TRANSFORMER + " wdg=2 tap=1.013 mintap=0.95 maxtap=1.07 numtaps=15" + CONTROL,

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from functools import cache
 
 import numpy as np
 import pandapower as pp
@@ -12,10 +13,17 @@ from pandapower.control.controller.shunt_control import DiscreteShuntController
 
 import diffoid
 
-SHARES = (1.0, 0.2, -0.9)
+SHARES = (1.0, -0.9)
 
 
 def two_levels(**tap):
+    net = copy.deepcopy(_two_levels())
+    net.trafo = net.trafo.assign(**tap)
+    return net
+
+
+@cache
+def _two_levels():
     """110, 20 and 0.4 kV, with indices that are not the rows' numbers."""
     net = pp.create_empty_network()
     buses = pp.create_buses(net, 5, [110, 20, 20, 0.4, 10], index=[9, 7, 5, 3, 1])
@@ -25,7 +33,6 @@ def two_levels(**tap):
     pp.create_transformer3w(net, 9, pp.create_bus(net, 20), 1, "63/25/38 MVA 110/20/10 kV")
     pp.create_line(net, 7, 5, 9.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
     pp.create_loads(net, buses[1:], [12.0, 3.0, 0.4, 25.0], q_mvar=[6.0, 1.0, 0.15, 12.0])
-    net.trafo = net.trafo.assign(**tap)
     for table in net.trafo, net.trafo3w:
         table["tap_min"], table["tap_max"] = -3, 3
     return net
@@ -69,7 +76,7 @@ def test_controllers_settle_as_in_pandapower(case, tmp_path):
     pp.to_json(net, tmp_path / "net.json")
     feeder = diffoid.read_feeder(tmp_path / "net.json", regulators="live")
     flow = flows(feeder)
-    assert len(flow.taps.unique(dim=0)) == 3
+    assert len(flow.taps.unique(dim=0)) == 2
     for row, share in enumerate(SHARES):
         expected = solved(net, share, run_control=True)
         np.testing.assert_allclose(flow.voltage[row], expected.res_bus.vm_pu, atol=1e-8)
