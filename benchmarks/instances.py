@@ -10,6 +10,7 @@ from torch import Tensor
 
 import diffoid
 from diffoid.grid.circuit import GROUND, REGIONS, Bus, Circuit, Inverter, Load
+from diffoid.grid.ratings import Branches
 
 _KVA_PER_SIEMENS = 240.0**2 / 1000
 
@@ -85,6 +86,49 @@ def random_instances(seed: int, count: int, most_inverters: int = 20) -> Instanc
     if size < 1000 and random.random() < 0.15:
         options["smoothing"] = float(random.choice([0, 0, 0.003, 0.03, 0.3]))
     return Instances(feeder, options, tensors)
+
+
+def with_voltage_risk(instances: Instances, seed: int) -> Instances:
+    """The same under risk="voltage", now and then with uncertain loads or a dull forecast."""
+    random, arguments = np.random.default_rng([seed, 1]), dict(instances.arguments)
+    arguments.pop("upper", None)  # d must be free to rise
+    if (pv := arguments["scenarios"]) is not None:
+        tensors: dict[str, Any] = arguments
+        dull = torch.from_numpy(random.choice([1, 0.5, 0], (len(pv), 1), p=[0.8, 0.1, 0.1]))
+        arguments["forecast"] = dull * tensors["forecast"]
+        for name in ("load_p", "load_q")[: random.integers(0, 3)]:
+            shares = torch.from_numpy(random.uniform(0, 1.2, pv.shape))
+            arguments[f"{name}_scenarios"] = tensors[name][:, None] * shares
+    return Instances(instances.feeder, instances.options | {"risk": "voltage"}, arguments)
+
+
+def with_ratings(instances: Instances, seed: int) -> Instances:
+    """The same with most branches rated, so low that the PV, or even the loads, overload them."""
+    random, circuit = np.random.default_rng([seed, 2]), instances.feeder._circuit
+    pairs = sparse.triu(circuit.admittance, 1).tocoo()
+    count, nodes = pairs.nnz, pairs.shape[0]
+    current = pairs.data[:, None] * (np.eye(nodes)[pairs.col] - np.eye(nodes)[pairs.row])
+    names, ends = [f"line.{n}" for n in range(count)], np.concatenate([pairs.row, pairs.col])
+    bus = ends if random.random() < 0.15 else None  # ratings in kVA
+
+    def rated(rating: np.ndarray) -> diffoid.Feeder:
+        rows, branch = np.vstack([current, -current]), np.tile(np.arange(count), 2)
+        branches = Branches.of(names, rows, np.tile(rating, 2), branch, ends, bus)
+        return diffoid.Feeder(replace(circuit, branches=branches))
+
+    unit = rated(np.ones(count))
+    stubborn = unit.rating * torch.tensor([i.region == "reactive" for i in circuit.inverters])
+    sunny, fixed, loaded = (
+        unit.power_flow(p, 0.0, share * unit.load_p, share * unit.load_q).loading.numpy()
+        for p, share in ((unit.rating, 0), (stubborn, 0), (0.0, 1))
+    )
+    rating = sunny * random.uniform(0.15, 1.2, count) * (random.random(count) < 0.8)
+    # What cannot be curtailed must fit, on top of any load.
+    least = np.where(fixed > 1e-6, 1.3 * (fixed + loaded), 0)
+    rating = np.where(rating > 1e-6, rating.clip(min=least), 0)
+    max_loading = float(random.choice([1.0, 0.7, 1.2]))
+    options = instances.options | {"max_loading": max_loading}
+    return Instances(rated(rating / max_loading), options, instances.arguments)
 
 
 def _random_feeder(random: np.random.Generator, most_inverters: int) -> diffoid.Feeder:
