@@ -19,8 +19,9 @@ from diffoid.dispatch.replay import explain_limits, tidy
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 
 _MAX_PASSES = 16
-_THRIFTY_PASSES = 6  # after these, a plan may keep more room than it needs
-_SLOW = 0.4  # a pass that leaves this share of the excess doubles the next correction
+_THRIFTY_PASSES = 8  # after these, a plan may keep more room than it needs
+_SLOW = 0.4  # a pass that leaves this share of the error changes the gain
+_BACK_FROM_INFEASIBLE = 0.1  # the gain, small so that the next plan is within the limits
 _BINDING = 1e-4  # pu
 
 
@@ -36,11 +37,15 @@ class Passed(Batched):
     tail: Tensor  # (B, N), see `Reading`
     notes: dict[int, str]
 
-    def overwritten(self, rows: Tensor, other: "Passed") -> "Passed":
-        places = rows.tolist()
-        notes = {row: self.notes[row] for row in self.notes.keys() - set(places)}
-        notes |= {places[row]: note for row, note in other.notes.items()}
-        return replace(self.put(rows, other), notes=notes)
+    def overwritten(self, rows: Tensor, other: "Passed", where: Tensor) -> "Passed":
+        """With `other` at `rows`, for those of its instances `where` says."""
+        chosen = indices(where)
+        notes = dict(self.notes)
+        for own, row in zip(chosen.tolist(), rows[chosen].tolist(), strict=True):
+            notes.pop(row, None)
+            if own in other.notes:
+                notes[row] = other.notes[own]
+        return replace(self.put(rows[chosen], other.take(chosen)), notes=notes)
 
     def solution(self) -> Solution:
         rows = torch.arange(self.price.shape[1], device=self.x.device)
@@ -59,9 +64,10 @@ class _Unsettled(Batched):
     untouched: Tensor  # (B, N), `Reading.tail` with no control
     lower: Tensor  # (B, N), the limits with their margins
     upper: Tensor  # (B, N)
-    excess: Tensor  # (B,) of the last plan, in tolerances
+    error: Tensor  # (B,) of the last plan in tolerances; negative if it kept too much room
     gain: Tensor  # (B,), a factor on the next correction
-    allowed: Tensor  # (B,), the error in tolerances that ends the passes
+    allowed: Tensor  # (B,), the error that ends the passes
+    held: Tensor  # (B,) bool, whether some pass has given a plan that keeps the limits
 
 
 def solve_with_margins(
@@ -76,20 +82,22 @@ def solve_with_margins(
     result = None
     for number in range(1, _MAX_PASSES + 1):
         system = replace(problem.system, likely_rows=watched)
-        bounded = replace(
-            work.problem, system=system, limit_lower=work.lower, limit_upper=work.upper
-        )
+        # A current has no lower limit. This one makes the barrier on it smooth at zero.
+        lower = torch.where(work.problem.limit_lower < 0, -work.upper.abs(), work.lower)
+        bounded = replace(work.problem, system=system, limit_lower=lower, limit_upper=work.upper)
         own = {name: value[work.place] for name, value in parameters.items()}
         solution = solver.solve(bounded, work.risk, own)
         reading = work.gauge.read(work.problem, tidy(bounded, solution.x))
         passed = _passed(work, solution, reading)
-        again = _correct(work, passed.status, reading, thrifty=number < _THRIFTY_PASSES)
-        if number == _MAX_PASSES:
-            stuck = again & (passed.status == Status.SOLVED)
-            passed.status = torch.where(stuck, Status.NOT_CONVERGED, passed.status)
-            passed.notes |= dict.fromkeys(indices(stuck).tolist(), "the margins did not settle")
-        result = passed if result is None else result.overwritten(work.place, passed)
-        if not len(rows := indices(again)):
+        again, holds = _correct(work, passed.status, reading)
+        passed.status = torch.where(
+            holds | (passed.status != Status.SOLVED), passed.status, Status.NOT_CONVERGED
+        )
+        unsettled = indices(again & (passed.status == Status.NOT_CONVERGED)).tolist()
+        passed.notes |= dict.fromkeys(unsettled, "the margins did not settle")
+        better, work.held = holds | ~work.held, holds | work.held
+        result = passed if result is None else result.overwritten(work.place, passed, better)
+        if not len(rows := indices(again & ~(work.held & (number >= _THRIFTY_PASSES)))):
             break
         work, watched = work.take(rows), solution.rows
     assert result is not None
@@ -122,15 +130,22 @@ def _start(problem: Problem, risk: Risk | None, gauge: Gauge) -> tuple[_Unsettle
     watched = torch.cat([system.likely_rows, system.rows[passed[system.rows]]]).unique()
     one = torch.ones_like(problem.c_L)
     place = torch.arange(len(one), device=one.device)
-    bounds = _bounds(problem, reading)
-    work = _Unsettled(place, problem, risk, gauge, untouched, *bounds, one * torch.inf, one, one)
+    lower, upper = _bounds(problem, reading, problem.limit_lower)
+    work = _Unsettled(
+        place, problem, risk, gauge, untouched, lower, upper, 0 * one, one, one, held=one < 0
+    )
     return work, watched
 
 
-def _bounds(problem: Problem, reading: Reading) -> tuple[Tensor, Tensor]:
-    """What the solver must keep to, if the margins stay as in `reading`."""
+def _bounds(problem: Problem, reading: Reading, lower: Tensor) -> tuple[Tensor, Tensor]:
+    """What the solver must keep to, if the margins stay as in `reading`.
+
+    A bound rises from `lower` only if the forecast needs it. That margin shrinks as the solver
+    curtails power that the forecast does not have, so it could rule out a good plan.
+    """
+    wanted = problem.limit_lower + (reading.seen - reading.forecast)
     return (
-        problem.limit_lower + (reading.seen - reading.forecast),
+        torch.where((wanted < lower) | (wanted > reading.seen), wanted, lower),
         problem.limit_upper - (reading.tail - reading.seen),
     )
 
@@ -158,32 +173,38 @@ def _passed(work: _Unsettled, solution: Solution, reading: Reading) -> Passed:
     return Passed(reading.x, status, solution.residual, price, own_cost, reading.tail, notes)
 
 
-def _correct(work: _Unsettled, status: Tensor, reading: Reading, thrifty: bool) -> Tensor:
-    """Move the margins in `work` to those of `reading`. Returns who (B,) needs another pass."""
-    solved, again = status == Status.SOLVED, status == Status.INFEASIBLE
-    if again.any():
-        again = again & _has_hope(work, again, reading)
-    lower, upper = _bounds(work.problem, reading)
-    rise, fall = lower - work.lower, work.upper - upper
+def _correct(work: _Unsettled, status: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+    """Move the margins in `work` towards those of `reading`.
+
+    Returns who (B,) needs another pass, and whose plan keeps the limits.
+    """
+    solved, hopeful = status == Status.SOLVED, status == Status.INFEASIBLE
+    if hopeful.any():
+        hopeful = hopeful & _has_hope(work, hopeful, reading)
+    lower, upper = _bounds(work.problem, reading, work.lower)
+    # From the least violation on, there is a plan.
+    base = torch.where(hopeful[:, None], work.upper.maximum(reading.seen), work.upper)
+    rise, fall = lower - work.lower, base - upper
     below, above = (reading.seen - work.lower).relu(), (work.upper - reading.seen).relu()
     # By how many tolerances the plan passes a limit, or keeps further from one than it must.
     strictly = torch.maximum(fall - above - (reading.tail - reading.presumed), rise - below)
     excess = torch.maximum((fall - above) / reading.tolerance, strictly / STRICT).amax(1)
     waste = (torch.maximum(-fall - above, -rise - below) / reading.tolerance).amax(1)
-    error = excess.maximum(waste) if thrifty else excess
-    again = again | (solved & (error > work.allowed))
+    error = excess.maximum(waste)
+    again = hopeful | (solved & (error > work.allowed))
 
+    # Where progress is slow the steps grow, and where they overshoot they shrink.
+    signed = torch.where(excess > 1, error, -error).detach()
+    slow = signed.abs() > _SLOW * work.error.abs()
+    gain = torch.where(slow & (signed * work.error > 0), 2 * work.gain, work.gain)
+    gain = torch.where(signed * work.error < 0, gain.clamp(max=1) / (1 + slow), gain)
+    gain = torch.where(hopeful & (work.error > 0), _BACK_FROM_INFEASIBLE, gain)
     # The last correction fades in, so that the plan does not jump with the number of passes.
     share = torch.where(solved, (error - 1).clamp(0, 1), 1)
-    gain = torch.where(excess > _SLOW * work.excess, 2 * work.gain, work.gain)
-    work.gain = torch.where(solved & (excess > 1), gain, 1)
-    work.excess = torch.where(solved & (excess > 1), excess.detach(), torch.inf)
-    work.allowed = 1 + (share < 1).double()
+    work.gain, work.error, work.allowed = gain, signed * solved, 1 + (share < 1).double()
     work.lower = work.lower + share[:, None] * rise
-    work.upper = work.upper - share[:, None] * torch.where(
-        fall > 0, work.gain[:, None] * fall, fall
-    )
-    return again
+    work.upper = base - (share * gain)[:, None] * fall
+    return again, solved & (excess <= 2)
 
 
 def _has_hope(work: _Unsettled, infeasible: Tensor, reading: Reading) -> Tensor:
@@ -194,4 +215,4 @@ def _has_hope(work: _Unsettled, infeasible: Tensor, reading: Reading) -> Tensor:
     work.problem = replace(problem, limit_upper=eased)
     seen = _violation(work.lower, work.upper, reading.seen, reading.seen)
     real = _violation(problem.limit_lower, problem.limit_upper, reading.forecast, reading.tail)
-    return (eased > problem.limit_upper).any(1) | ((seen > 0) & (real < seen / 2))
+    return (eased > problem.limit_upper).any(1) | ((seen > 0) & (real < 0.8 * seen))

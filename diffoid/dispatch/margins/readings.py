@@ -30,7 +30,7 @@ class Reading(Batched):
     seen: Tensor  # the magnitudes that the solver bounds
     presumed: Tensor  # at the plan's presumed powers: within the upper limits
     tail: Tensor  # the CVaR, or `presumed` if that is more: within them up to `tolerance`
-    forecast: Tensor  # within the lower limits
+    forecast: Tensor  # or `presumed` if that is less: within the lower limits
     tolerance: Tensor
 
 
@@ -78,6 +78,7 @@ class TailGauge(Gauge):
         )
         current, flowing = solve_currents(network, torch.cat(injections))
         seen, planned, forecast = magnitude(network.bus_phasor(current)).tensor_split(3)
+        forecast = torch.where(forecast < planned - 1e-12, forecast, planned)
         planned = bounded_values(system.limits, planned)
         tail = self.scenarios.cvar(system, plan, network.port_voltage(current[: len(x)]))
         tail = torch.where(tail >= planned - 1e-12, tail, planned)

@@ -66,9 +66,16 @@ class JointScenarios(Batched):
         `start` (B, P) holds the ports' voltages in a typical scenario of the tail.
         """
         powers = self.pv, self.load_p, self.load_q
-        ordered = _Largest.apply(system, self._tail_size(), x, start, *powers)
-        mass = self.mass.repeat_interleave(ordered.shape[1], 0)
-        return exact_measures(ordered.flatten(0, 1), mass)[1].view(len(x), -1)
+        return self._mean(_Largest.apply(system, self._tail_size(), x, start, *powers))
+
+    def cvar_of_pv(self) -> Tensor:
+        """(B, H), each house's own."""
+        return self._mean(self.pv.mT.topk(self._tail_size()).values)
+
+    def _mean(self, largest: Tensor) -> Tensor:
+        """(B, N): the CVaR from the largest values (B, N, K), descending."""
+        mass = self.mass.repeat_interleave(largest.shape[1], 0)
+        return exact_measures(largest.flatten(0, 1), mass)[1].view(len(largest), -1)
 
     def _tail_size(self) -> int:
         return min(self.pv.shape[1], math.floor(float(self.mass.detach().max())) + 1)

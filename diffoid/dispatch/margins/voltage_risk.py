@@ -57,10 +57,14 @@ def solve_voltage_risk(
         return solve_with_margins(solver, tail.take(rows), None, own, gauge.take(rows))
 
     result = solve(pv)
-    # Curtailing all of the typical tail may not be enough for what lies beyond it.
-    most = torch.where(system.split(problem.free)[1], most, pv)
-    if len(rows := indices((result.status == Status.INFEASIBLE) & (most > pv).any(1))):
-        result = result.overwritten(rows, solve(most, rows))
+    # Each house's own tail may hold more to curtail, or leave less q_c, than the typical one.
+    level, curtails = pv, system.split(problem.free)[1]
+    for source in scenarios.cvar_of_pv, lambda: most:
+        failed = (result.status == Status.INFEASIBLE) | (result.status == Status.NOT_CONVERGED)
+        if failed.any():
+            before, level = level, torch.where(curtails, source().clamp(level, most), level)
+            if len(rows := indices(failed & (level > before).any(1))):
+                result = result.overwritten(rows, solve(level, rows), failed[rows])
     fields, statuses = check_plan(without_ratings(problem), None, result.solution(), given)
     cvar = system.by_limit(result.tail)["voltage"] * system.network.supplied
     fields["voltage_cvar"] = torch.where(fields["solved"][:, None], cvar, fields["voltage"])
