@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from diffoid.grid.feeder import Feeder
@@ -14,6 +15,7 @@ from diffoid.grid.network import Network
 NO_LIMIT = 10.0  # pu; the solvers need finite numbers
 # The solvers' steps and tolerances are made for voltages, whose range is about a tenth of a pu.
 _PU_PER_RATING = 0.1
+_TRACE = 1e-8  # pu, added to each current, as the magnitude of none at all has no derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +93,15 @@ class RatingLimit(Limit):
 
     @classmethod
     def of(cls, feeder: Feeder, device: torch.device, max_loading: float) -> "RatingLimit":
-        branches = feeder._circuit.branches
-        network = feeder._network(device).observing(_PU_PER_RATING * branches.current)
+        branches, source = feeder._circuit.branches, feeder._circuit.source_nodes[0]
+        count, nodes = branches.current.shape
+        trace = sparse.csr_array(np.full((count, 1), _TRACE)) @ sparse.eye_array(1, nodes, k=source)
+        network = feeder._network(device).observing(_PU_PER_RATING * branches.current + trace)
         # Rows that agree for two random sets of currents are one, like a line's two ends.
         random = np.random.default_rng(0).normal(size=(2, len(network.port_open), 2))
         currents = torch.view_as_complex(torch.from_numpy(random)).to(device)
-        sizes = network.bus_phasor(currents * float(feeder.rating.mean())).abs().numpy(force=True)
+        phasors = feeder._branch_network(device).bus_phasor(currents * float(feeder.rating.mean()))
+        sizes = phasors.abs().numpy(force=True)
         keys = np.stack([*np.log(sizes + 1e-12).round(9), branches.bus], 1)
         first = np.sort(np.unique(keys, axis=0, return_index=True)[1])
         distinct, branch, bus = (

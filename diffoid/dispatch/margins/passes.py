@@ -14,12 +14,12 @@ from diffoid._batch import Batched, indices
 from diffoid.dispatch.limits import NO_LIMIT
 from diffoid.dispatch.margins.overloads import beyond_relief, eased_for_loads
 from diffoid.dispatch.margins.readings import STRICT, Gauge, Reading
-from diffoid.dispatch.problem import Backend, Problem, Risk, Solution, Status
+from diffoid.dispatch.problem import Backend, Problem, Risk, Solution, Status, WarmStart
 from diffoid.dispatch.replay import explain_limits, tidy
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 
-_MAX_PASSES = 16
-_THRIFTY_PASSES = 8  # after these, a plan may keep more room than it needs
+_MAX_PASSES, _PATIENCE = 20, 7
+_UNSETTLED = "the margins did not settle"
 _SLOW = 0.4  # a pass that leaves this share of the error changes the gain
 _BACK_FROM_INFEASIBLE = 0.1  # the gain, small so that the next plan is within the limits
 _BINDING = 1e-4  # pu
@@ -35,6 +35,7 @@ class Passed(Batched):
     price: Tensor  # (B, N)
     own_cost: Tensor  # (B,), of an extension
     tail: Tensor  # (B, N), see `Reading`
+    settled: Tensor  # (B,) bool; a plan can be solved and yet keep more room than it needs
     notes: dict[int, str]
 
     def overwritten(self, rows: Tensor, other: "Passed", where: Tensor) -> "Passed":
@@ -76,8 +77,12 @@ def solve_with_margins(
     risk: Risk | None,
     parameters: Mapping[str, Tensor],
     gauge: Gauge,
+    persist: bool = True,
 ) -> Passed:
-    """The best plan that `gauge` reads as within the limits of `problem`."""
+    """The best plan that `gauge` reads as within the limits of `problem`.
+
+    Unless it should `persist`, it soon gives up where what the solver sees is far from the truth.
+    """
     work, watched = _start(problem, risk, gauge)
     result = None
     for number in range(1, _MAX_PASSES + 1):
@@ -89,16 +94,19 @@ def solve_with_margins(
         solution = solver.solve(bounded, work.risk, own)
         reading = work.gauge.read(work.problem, tidy(bounded, solution.x))
         passed = _passed(work, solution, reading)
+        solved = passed.status == Status.SOLVED
+        overshot = (work.error > 0) & (passed.status == Status.INFEASIBLE)
         again, holds = _correct(work, passed.status, reading)
-        passed.status = torch.where(
-            holds | (passed.status != Status.SOLVED), passed.status, Status.NOT_CONVERGED
-        )
-        unsettled = indices(again & (passed.status == Status.NOT_CONVERGED)).tolist()
-        passed.notes |= dict.fromkeys(unsettled, "the margins did not settle")
+        passed.settled = holds & ~again
+        passed.status = torch.where(solved & ~holds, Status.NOT_CONVERGED, passed.status)
+        passed.notes |= dict.fromkeys(indices(solved & ~holds).tolist(), _UNSETTLED)
         better, work.held = holds | ~work.held, holds | work.held
         result = passed if result is None else result.overwritten(work.place, passed, better)
-        if not len(rows := indices(again & ~(work.held & (number >= _THRIFTY_PASSES)))):
+        if not persist:
+            again &= ~overshot & (number < _PATIENCE)
+        if not len(rows := indices(again)):
             break
+        work.problem.start = WarmStart(solution.x.detach(), passed.price, solved)
         work, watched = work.take(rows), solution.rows
     assert result is not None
     return result
@@ -170,7 +178,8 @@ def _passed(work: _Unsettled, solution: Solution, reading: Reading) -> Passed:
             notes[row] = work.gauge.word(row, notes[row])
     price = torch.zeros_like(seen).index_copy(1, solution.rows, solution.row_price)
     own_cost = solution.overrides.get("objective", torch.zeros_like(solution.residual))
-    return Passed(reading.x, status, solution.residual, price, own_cost, reading.tail, notes)
+    fields = reading.x, status, solution.residual, price, own_cost, reading.tail
+    return Passed(*fields, settled=status == Status.SOLVED, notes=notes)
 
 
 def _correct(work: _Unsettled, status: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:

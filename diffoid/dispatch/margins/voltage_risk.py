@@ -46,25 +46,28 @@ def solve_voltage_risk(
     pv = pv.minimum(most.minimum(system.rating))
     pv = torch.where(pv > least, pv, least)
 
-    def solve(level: Tensor, rows: Tensor | None = None) -> Passed:
+    def solve(level: Tensor, rows: Tensor | None = None, persist: bool = False) -> Passed:
         powers = {"lower": level, "upper": level, "load_p": load_p, "load_q": load_q}
         tail = _with_losses_of(problem, _formulate(system, certain | powers))
-        floor = level if extended else least
+        if tail.start is not None:  # an earlier plan's p_c carries over, and not its output
+            x = torch.cat([level.detach(), tail.start.x[:, system.inverters :]], 1)
+            tail.start = replace(tail.start, x=x)
+        floor, own = level if extended else least, parameters
         gauge = TailGauge(scenarios, given["forecast"], problem.load_injection, floor)
-        if rows is None:
-            return solve_with_margins(solver, tail, None, parameters, gauge)
-        own = {name: value[rows] for name, value in parameters.items()}
-        return solve_with_margins(solver, tail.take(rows), None, own, gauge.take(rows))
+        if rows is not None:
+            tail, gauge = tail.take(rows), gauge.take(rows)
+            own = {name: value[rows] for name, value in parameters.items()}
+        return solve_with_margins(solver, tail, None, own, gauge, persist)
 
-    result = solve(pv)
-    # Each house's own tail may hold more to curtail, or leave less q_c, than the typical one.
-    level, curtails = pv, system.split(problem.free)[1]
-    for source in scenarios.cvar_of_pv, lambda: most:
-        failed = (result.status == Status.INFEASIBLE) | (result.status == Status.NOT_CONVERGED)
-        if failed.any():
-            before, level = level, torch.where(curtails, source().clamp(level, most), level)
-            if len(rows := indices(failed & (level > before).any(1))):
-                result = result.overwritten(rows, solve(level, rows), failed[rows])
+    # Where the typical tail misleads, as it has less to curtail or leaves more q_c than the
+    # scenarios do, the solver gets each house's own CVaR, and at last its largest scenario.
+    result, curtails = solve(pv), system.split(problem.free)[1]
+    for last in False, True:
+        if len(rows := indices(~result.settled & (result.status != Status.COLLAPSE))):
+            level = most if last else scenarios.cvar_of_pv().clamp(pv, most)
+            other = solve(torch.where(curtails, level, pv), rows, persist=last)
+            better = other.settled | (result.status[rows] != Status.SOLVED)
+            result = result.overwritten(rows, other, better)
     fields, statuses = check_plan(without_ratings(problem), None, result.solution(), given)
     cvar = system.by_limit(result.tail)["voltage"] * system.network.supplied
     fields["voltage_cvar"] = torch.where(fields["solved"][:, None], cvar, fields["voltage"])
