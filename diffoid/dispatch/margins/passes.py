@@ -22,6 +22,8 @@ _MAX_PASSES, _PATIENCE = 20, 7
 _UNSETTLED = "the margins did not settle"
 _SLOW = 0.4  # a pass that leaves this share of the error changes the gain
 _BACK_FROM_INFEASIBLE = 0.1  # the gain, small so that the next plan is within the limits
+_MOST_GAIN = 4.0
+_LEAST_ROOM = 0.05  # of a limit
 _BINDING = 1e-4  # pu
 
 
@@ -65,10 +67,15 @@ class _Unsettled(Batched):
     untouched: Tensor  # (B, N), `Reading.tail` with no control
     lower: Tensor  # (B, N), the limits with their margins
     upper: Tensor  # (B, N)
-    error: Tensor  # (B,) of the last plan in tolerances; negative if it kept too much room
-    gain: Tensor  # (B,), a factor on the next correction
+    miss: Tensor  # (B, N), how far the last plan passed `upper`, or kept needlessly below it
+    gain: Tensor  # (B, N), a factor on the last correction
     allowed: Tensor  # (B,), the error that ends the passes
     held: Tensor  # (B,) bool, whether some pass has given a plan that keeps the limits
+
+    @property
+    def tightened(self) -> Tensor:
+        """(B,): where the last correction tightened a limit."""
+        return (self.miss > 0).any(1)
 
 
 def solve_with_margins(
@@ -95,8 +102,9 @@ def solve_with_margins(
         reading = work.gauge.read(work.problem, tidy(bounded, solution.x))
         passed = _passed(work, solution, reading)
         solved = passed.status == Status.SOLVED
-        overshot = (work.error > 0) & (passed.status == Status.INFEASIBLE)
+        overshot, limits = work.tightened & ~solved, work.problem.limit_upper
         again, holds = _correct(work, passed.status, reading)
+        overshot &= (work.problem.limit_upper == limits).all(1)
         passed.settled = holds & ~again
         passed.status = torch.where(solved & ~holds, Status.NOT_CONVERGED, passed.status)
         passed.notes |= dict.fromkeys(indices(solved & ~holds).tolist(), _UNSETTLED)
@@ -139,8 +147,9 @@ def _start(problem: Problem, risk: Risk | None, gauge: Gauge) -> tuple[_Unsettle
     one = torch.ones_like(problem.c_L)
     place = torch.arange(len(one), device=one.device)
     lower, upper = _bounds(problem, reading, problem.limit_lower)
+    upper, ones = _with_room(problem, upper), torch.ones_like(upper)
     work = _Unsettled(
-        place, problem, risk, gauge, untouched, lower, upper, 0 * one, one, one, held=one < 0
+        place, problem, risk, gauge, untouched, lower, upper, 0 * ones, ones, one, held=one < 0
     )
     return work, watched
 
@@ -187,41 +196,60 @@ def _correct(work: _Unsettled, status: Tensor, reading: Reading) -> tuple[Tensor
 
     Returns who (B,) needs another pass, and whose plan keeps the limits.
     """
-    solved, hopeful = status == Status.SOLVED, status == Status.INFEASIBLE
-    if hopeful.any():
-        hopeful = hopeful & _has_hope(work, hopeful, reading)
-    lower, upper = _bounds(work.problem, reading, work.lower)
-    # From the least violation on, there is a plan.
-    base = torch.where(hopeful[:, None], work.upper.maximum(reading.seen), work.upper)
-    rise, fall = lower - work.lower, base - upper
-    below, above = (reading.seen - work.lower).relu(), (work.upper - reading.seen).relu()
-    # By how many tolerances the plan passes a limit, or keeps further from one than it must.
-    strictly = torch.maximum(fall - above - (reading.tail - reading.presumed), rise - below)
-    excess = torch.maximum((fall - above) / reading.tolerance, strictly / STRICT).amax(1)
-    waste = (torch.maximum(-fall - above, -rise - below) / reading.tolerance).amax(1)
-    error = excess.maximum(waste)
-    again = hopeful | (solved & (error > work.allowed))
+    solved, failed = status == Status.SOLVED, status == Status.INFEASIBLE
+    eased = _ease(work, failed | (status == Status.NOT_CONVERGED), reading)
+    problem, seen = work.problem, reading.seen
+    # If the margins were to blame, there is a plan from the least violation on.
+    real = _violation(problem.limit_lower, problem.limit_upper, reading.forecast, reading.tail)
+    apparent = _violation(work.lower, work.upper, seen, seen)
+    retry = (failed & (apparent > 0) & (real < 0.8 * apparent)) | (eased.any(1) & ~solved)
+    base = torch.where(retry[:, None], work.upper.maximum(seen), work.upper)
 
-    # Where progress is slow the steps grow, and where they overshoot they shrink.
-    signed = torch.where(excess > 1, error, -error).detach()
-    slow = signed.abs() > _SLOW * work.error.abs()
-    gain = torch.where(slow & (signed * work.error > 0), 2 * work.gain, work.gain)
-    gain = torch.where(signed * work.error < 0, gain.clamp(max=1) / (1 + slow), gain)
-    gain = torch.where(hopeful & (work.error > 0), _BACK_FROM_INFEASIBLE, gain)
+    lower, upper = _bounds(problem, reading, work.lower)
+    rise, fall = lower - work.lower, base - upper
+    below, above = (seen - work.lower).relu(), (work.upper - seen).relu()
+    # By how many tolerances the plan passes each limit, or keeps further from it than it must.
+    strictly = torch.maximum(fall - above - (reading.tail - reading.presumed), rise - below)
+    excess = torch.maximum((fall - above) / reading.tolerance, strictly / STRICT)
+    waste = torch.maximum(-fall - above, -rise - below) / reading.tolerance
+    error = excess.maximum(waste).amax(1)
+    again = retry | (solved & (error > work.allowed))
+
+    miss = (fall.sign() * (fall.abs() - above).relu()).detach()
+    gain = torch.where(solved[:, None], _next_gain(work.gain, work.miss, miss), 1)
+    gain = torch.where((retry & work.tightened)[:, None], _BACK_FROM_INFEASIBLE, gain)
+    work.gain = torch.where(eased.any(1, keepdim=True), 1, gain)
+    work.miss = torch.where(solved[:, None], miss, -STRICT)
     # The last correction fades in, so that the plan does not jump with the number of passes.
     share = torch.where(solved, (error - 1).clamp(0, 1), 1)
-    work.gain, work.error, work.allowed = gain, signed * solved, 1 + (share < 1).double()
+    work.allowed = 1 + (share < 1).double()
     work.lower = work.lower + share[:, None] * rise
-    work.upper = base - (share * gain)[:, None] * fall
-    return again, solved & (excess <= 2)
+    work.upper = _with_room(problem, base - share[:, None] * work.gain * fall)
+    return again, solved & (excess.amax(1) <= 2)
 
 
-def _has_hope(work: _Unsettled, infeasible: Tensor, reading: Reading) -> Tensor:
-    """(B,): where the margins were to blame, or an overload by the loads, whose limit is eased."""
+def _next_gain(gain: Tensor, before: Tensor, miss: Tensor) -> Tensor:
+    """Steps grow where a limit's `miss` shrinks slowly, and shrink where it changes its sign."""
+    slow, trend = miss.abs() > _SLOW * before.abs(), miss * before
+    onward = torch.where(slow, 2 * gain, gain).clamp(max=_MOST_GAIN)
+    return torch.where(trend > 0, onward, torch.where(trend < 0, gain.clamp(max=1) / (1 + slow), 1))
+
+
+def _with_room(problem: Problem, upper: Tensor) -> Tensor:
+    """`upper`, with some current allowed in each branch: a solver cannot aim at none."""
+    return upper.maximum(_LEAST_ROOM * problem.limit_upper)
+
+
+def _ease(work: _Unsettled, failed: Tensor, reading: Reading) -> Tensor:
+    """Ease the limits (B, N) that the loads alone overload, where they stand in a plan's way.
+
+    That is also where the margin has taken most of a rating: the current then flows the other way
+    in the tail than where the solver sees it.
+    """
     problem = work.problem
-    suspects = infeasible[:, None] & (reading.tail > problem.limit_upper - _BINDING)
+    crowded = reading.tail - reading.seen > (1 - 2 * _LEAST_ROOM) * problem.limit_upper
+    crowded |= (work.gain > 1) & (work.upper < problem.limit_upper / 2)
+    suspects = (failed[:, None] | crowded) & (reading.tail > problem.limit_upper - _BINDING)
     eased = eased_for_loads(problem, work.gauge, suspects, work.untouched)
     work.problem = replace(problem, limit_upper=eased)
-    seen = _violation(work.lower, work.upper, reading.seen, reading.seen)
-    real = _violation(problem.limit_lower, problem.limit_upper, reading.forecast, reading.tail)
-    return (eased > problem.limit_upper).any(1) | ((seen > 0) & (real < 0.8 * seen))
+    return eased > problem.limit_upper
