@@ -94,3 +94,9 @@ class TailGauge(Gauge):
     def word(self, row: int, violation: str) -> str:
         beta = 1 - float(self.scenarios.mass.detach()[row]) / self.scenarios.pv.shape[1]
         return f"a margin cannot be met: in CVaR at beta = {beta:.4g}, {violation}, or lower beta"
+
+
+def uncontrolled(problem: Problem) -> Tensor:
+    """x (B, n) with no control but the clipping at each inverter's rating."""
+    presumed, _, reactive, loads = problem.system.split(problem.rest)
+    return torch.cat([presumed, (presumed - problem.system.rating).relu(), reactive, loads], 1)

@@ -12,13 +12,8 @@ from torch import Tensor
 
 from diffoid._batch import indices
 from diffoid.dispatch.formulate import formulate
-from diffoid.dispatch.margins.passes import (
-    Passed,
-    solve_with_margins,
-    uncontrolled,
-    without_ratings,
-)
-from diffoid.dispatch.margins.readings import TailGauge
+from diffoid.dispatch.margins.passes import Passed, solve_with_margins, without_ratings
+from diffoid.dispatch.margins.readings import TailGauge, uncontrolled
 from diffoid.dispatch.margins.scenarios import JointScenarios
 from diffoid.dispatch.problem import Backend, Problem, Status
 from diffoid.dispatch.replay import check_plan
