@@ -167,6 +167,7 @@ def test_a_control_that_cannot_run_stays_frozen_and_says_so(text, cause, tmp_pat
     [
         (REGULATOR + CONTROL.replace(".t ", ".u "), "transformer.t has two controls"),
         (CAPACITOR("", "type=kvar element=load.town"), "measures the current of load.town"),
+        (REGULATOR + " tapwinding=3 band=50", "moves winding 3"),
         (REGULATOR + " ptratio=-60", "ptratio of regcontrol.t is -60"),
     ],
 )

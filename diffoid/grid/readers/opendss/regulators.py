@@ -136,6 +136,8 @@ class _Meters:
         element, winding = self._elements[found.target], int(found["winding"]) - 1
         assert regulator.winding is not None
         tapped, middle, step = regulator.winding
+        if tapped != found["wdg"]:
+            raise FeederError(f"{found.name} moves winding {tapped}, which {element} does not have")
         if not (0 < found["mintap"] < found["maxtap"] and 0 < found["numtaps"] <= _MOST_TAPS):
             raise FeederError(
                 f"{element} needs 0 < MinTap < MaxTap, and NumTaps from 1 to {_MOST_TAPS}"

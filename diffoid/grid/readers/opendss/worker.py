@@ -160,7 +160,8 @@ def _controls(engine: Any) -> list[dict[str, Any]]:
             count = int(own["numsteps"])
             edits.append([("states", "1 " * on + "0 " * (count - on)) for on in range(count + 1)])
         else:
-            engine.Properties.Value("wdg", own["tapwinding"])
+            with suppress(engine.DSSException):  # a winding that does not exist is refused later
+                engine.Properties.Value("wdg", own["tapwinding"])
             own = settings(target) | own
             with suppress(ValueError):  # a range that is no number is refused later
                 low, high = float(own["mintap"]), float(own["maxtap"])
