@@ -31,7 +31,7 @@ class Ensemble(Batched):
 
     @classmethod
     def of(cls, scenarios: Tensor, weight: Tensor, mass: Tensor) -> "Ensemble":
-        inner, outer, top, total = _Statistics.apply(scenarios, weight)
+        scenarios, inner, outer, top, total = _Statistics.apply(scenarios, weight)
         return cls(scenarios, weight, mass, Widths(inner, outer), top, total, top)
 
     def pick(self, rows: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Ensemble(Batched):
         if _compiles(self.scenarios):
             surplus = np.empty(self.scenarios.shape[:2])
             kernel = kernels.exact_surplus if inner is None else kernels.smooth_surplus
-            kernel(*arrays(self.scenarios, *columns), surplus)
+            kernel(len(surplus), *arrays(self.scenarios, *columns), surplus)
             return torch.from_numpy(surplus)
         parts = _split(self.scenarios, *(column[:, None] for column in columns))
         if inner is None:
@@ -134,7 +134,10 @@ def _split(scenarios: Tensor, *others: Tensor) -> zip:
 
 
 class _Statistics(torch.autograd.Function):
-    """One pass over the scenarios each way, where autograd would take about ten."""
+    """One pass over the scenarios each way, where autograd would take about ten.
+
+    The scenarios pass through, so that the gradient of those that are picked is added to in place.
+    """
 
     @staticmethod
     def forward(ctx: Any, scenarios: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
@@ -143,12 +146,15 @@ class _Statistics(torch.autograd.Function):
         total = total - total.mean(1, keepdim=True)
         outer = total.square().mean(1, keepdim=True).sqrt_()
         ctx.save_for_backward(scenarios, weight, mean + scenarios[:, 0], inner, outer, top, total)
-        ctx.mark_non_differentiable(total)
-        return inner, outer, top, total
+        scenarios = scenarios.view_as(scenarios)
+        ctx.mark_non_differentiable(total, *() if ctx.needs_input_grad[0] else (scenarios,))
+        return scenarios, inner, outer, top, total
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        refuse_second_derivative(*gradients)
+    def backward(
+        ctx: Any, result: Tensor, *gradients: Tensor
+    ) -> tuple[Tensor | None, Tensor | None]:
+        refuse_second_derivative(result, *gradients)
         scenarios, weight, mean, inner, outer, top, total = ctx.saved_tensors
         count = scenarios.shape[1]
         by_inner = torch.where(inner > 0, gradients[0] / (count * inner), 0)
@@ -157,7 +163,7 @@ class _Statistics(torch.autograd.Function):
         if not ctx.needs_input_grad[0]:
             return None, by_weight
         columns = torch.stack([by_inner, mean, weight, top, gradients[2]], 1)
-        return _moments_gradient(scenarios, by_total, columns), by_weight
+        return _add_moments_gradient(result.contiguous(), scenarios, by_total, columns), by_weight
 
 
 def _moments(scenarios: Tensor, weight: Tensor) -> list[Tensor]:
@@ -167,7 +173,7 @@ def _moments(scenarios: Tensor, weight: Tensor) -> list[Tensor]:
     """
     if _compiles(scenarios):
         sums, columns = np.empty(scenarios.shape[:2]), np.zeros((3, *weight.shape))
-        kernels.moments(*arrays(scenarios, weight), sums, columns)
+        kernels.moments(len(sums), *arrays(scenarios, weight), sums, columns)
         return [torch.from_numpy(part) for part in (sums, *columns)]
     average = scenarios.new_full((1, scenarios.shape[1]), 1 / scenarios.shape[1])
     parts = []
@@ -178,17 +184,17 @@ def _moments(scenarios: Tensor, weight: Tensor) -> list[Tensor]:
     return [torch.cat(part) for part in zip(*parts, strict=True)]
 
 
-def _moments_gradient(scenarios: Tensor, by_total: Tensor, columns: Tensor) -> Tensor:
-    """(B, S, R). `columns` (B, 5, R) is as `_Statistics.backward` stacks it."""
-    result = torch.empty_like(scenarios, memory_format=torch.contiguous_format)
+def _add_moments_gradient(
+    result: Tensor, scenarios: Tensor, by_total: Tensor, columns: Tensor
+) -> Tensor:
+    """Add to `result` (B, S, R). `columns` (B, 5, R) is as `_Statistics.backward` stacks it."""
     if _compiles(scenarios):
-        given = arrays(scenarios, by_total, columns, result)
-        kernels.moments_gradient(*given, np.empty(scenarios.shape[2]))
+        kernels.moments_gradient(len(result), *arrays(scenarios, by_total, columns, result))
         return result
     for block, out, shared, own, centre, weights, peak, by_top in _split(
         scenarios, result, by_total[..., None], *columns.split(1, 1)
     ):
         at_top = (block - peak).sign_().add_(1)
-        torch.sub(block, centre, out=out).mul_(own).addcmul_(shared, weights)
+        out.addcmul_(block - centre, own).addcmul_(shared, weights)
         out.addcmul_(at_top, by_top / at_top.sum(1, keepdim=True))
     return result

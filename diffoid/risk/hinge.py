@@ -58,7 +58,7 @@ def smooth_threshold(values: Tensor, mass: Tensor, width: Tensor, rest: int = 0)
     """
     if compiles(values):
         alpha = np.empty(mass.shape)
-        kernels.threshold(*arrays(values), float(rest), *arrays(mass, width), alpha)
+        kernels.threshold(len(alpha), *arrays(values), float(rest), *arrays(mass, width), alpha)
         return torch.from_numpy(alpha)
     repeats = values.new_ones(values.shape[1], 1)
     if rest:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from numpy import ndarray
 
 from diffoid._compiled import kernel, subroutine
@@ -57,15 +58,38 @@ def _threshold(values: ndarray, rest: float, mass: float, width: float) -> float
     return alpha
 
 
+@subroutine
+def _surplus(
+    scenarios: ndarray, weight: ndarray, level: ndarray, inner: ndarray, surplus: ndarray
+) -> None:
+    """The smoothed surplus (K,) of one instance's tail (R, K)."""
+    for k in range(len(surplus)):
+        surplus[k] = 0.0
+    for r in range(len(scenarios)):
+        scale, start, size = 0.5 / inner[r], level[r] - inner[r], 2 * weight[r] * inner[r]
+        for k in range(len(surplus)):
+            surplus[k] += size * _hinge((scenarios[r, k] - start) * scale)[0]
+
+
 @kernel
-def threshold(values: ndarray, rest: float, mass: ndarray, width: ndarray, alpha: ndarray) -> None:
+def threshold(
+    first: int,
+    last: int,
+    values: ndarray,
+    rest: float,
+    mass: ndarray,
+    width: ndarray,
+    alpha: ndarray,
+) -> None:
     """`smooth_threshold`."""
-    for b in range(len(values)):
+    for b in range(first, last):
         alpha[b, 0] = _threshold(values[b], rest, mass[b, 0], width[b, 0])
 
 
 @kernel
 def tail_model(
+    first: int,
+    last: int,
     scenarios: ndarray,
     weight: ndarray,
     mass: ndarray,
@@ -76,21 +100,13 @@ def tail_model(
     rest: float,
     anchor_weight: float,
     outputs: tuple[ndarray, ...],
-    scratch: ndarray,
 ) -> None:
-    """`Tail.model`. `scratch` is (3, K)."""
+    """`Tail.model`."""
     value, gradient, diagonal, factor, used = outputs
-    batch, levels, kept = scenarios.shape
-    surplus, share, root = scratch[0], scratch[1], scratch[2]
-    for b in range(batch):
-        for k in range(kept):
-            surplus[k] = 0.0
-        for r in range(levels):
-            scale, start = 0.5 / inner[b, r], level[b, r] - inner[b, r]
-            size = weight[b, r] / scale
-            for k in range(kept):
-                surplus[k] += size * _hinge((scenarios[b, r, k] - start) * scale)[0]
-
+    _, levels, kept = scenarios.shape
+    surplus, share, root = np.empty(kept), np.empty(kept), np.empty(kept)
+    for b in range(first, last):
+        _surplus(scenarios[b], weight[b], level[b], inner[b], surplus)
         count, width = mass[b, 0], outer[b, 0]
         alpha = _threshold(surplus, rest, count, width)
         above, shares, density = _shares(surplus, rest, alpha, width)
@@ -123,10 +139,79 @@ def tail_model(
 
 
 @kernel
-def exact_surplus(scenarios: ndarray, level: ndarray, weight: ndarray, surplus: ndarray) -> None:
+def tail_pull_back(
+    first: int,
+    last: int,
+    scenarios: ndarray,
+    weight: ndarray,
+    mass: ndarray,
+    anchor: ndarray,
+    level: ndarray,
+    inner: ndarray,
+    outer: ndarray,
+    rest: float,
+    anchor_weight: float,
+    seed: ndarray,
+    outputs: tuple[ndarray, ...],
+) -> None:
+    """The backward pass of `Tail.gradient` from `seed` (B, R), to the first seven arguments."""
+    by_scenario, by_weight, by_mass, by_anchor, by_level, by_inner, by_outer = outputs
+    _, levels, kept = scenarios.shape
+    # One more column stands for the scenarios outside the tail.
+    surplus, share, by_share = np.zeros(kept + 1), np.empty(kept + 1), np.empty(kept + 1)
+    density, by_surplus = np.empty(kept + 1), np.empty(kept + 1)
+    for b in range(first, last):
+        count, width = mass[b, 0], outer[b, 0]
+        _surplus(scenarios[b], weight[b], level[b], inner[b], surplus[:kept])
+        alpha = _threshold(surplus[:kept], rest, count, width)
+        nearest, total, miss = math.inf, 0.0, -count
+        for k in range(kept + (rest > 0)):
+            nearest = min(nearest, abs(surplus[k] - alpha))
+        for k in range(kept + 1):
+            _, share[k], bump = _hinge((surplus[k] - alpha) * (0.5 / width) + 0.5)
+            density[k] = bump + 1e-12 * (abs(surplus[k] - alpha) <= nearest * (1 + 1e-6))
+            repeats, by_share[k] = 1.0 if k < kept else rest, 0.0
+            total, miss = total + repeats * density[k], miss + repeats * share[k]
+        for r in range(levels):
+            scale, start = 0.5 / inner[b, r], level[b, r] - inner[b, r]
+            pull = -weight[b, r] * seed[b, r] / count
+            for k in range(kept):
+                by_share[k] += pull * _hinge((scenarios[b, r, k] - start) * scale)[1]
+
+        mean = held = widening = 0.0
+        for k in range(kept):
+            share[k] = (share[k] - density[k] / total * miss) / count
+            mean, held = mean + density[k] / total * by_share[k], held + share[k] * by_share[k]
+        for k in range(kept + 1):
+            offset = (surplus[k] - alpha) * (0.5 / width)
+            by_surplus[k] = (by_share[k] - mean) * _hinge(offset + 0.5)[2] * (3 / width)
+            widening -= 2 * by_surplus[k] * offset * (1.0 if k < kept else rest)
+        by_mass[b, 0], by_outer[b, 0] = mean - held, widening
+
+        for r in range(levels):
+            scale, start, own = 0.5 / inner[b, r], level[b, r] - inner[b, r], weight[b, r]
+            pull = -6 * own * seed[b, r] * scale
+            position = (anchor[b, r] - start) * scale
+            _, slope, bump = _hinge(position)
+            by_anchor[b, r] = moved = anchor_weight * pull * bump
+            slopes, spread, values = anchor_weight * slope, moved * (position - 0.5), 0.0
+            for k in range(kept):
+                position = (scenarios[b, r, k] - start) * scale
+                value, slope, bump = _hinge(position)
+                by_scenario[b, r, k] = change = pull * share[k] * bump + own * by_surplus[k] * slope
+                moved, spread = moved + change, spread + change * (position - 0.5)
+                slopes, values = slopes + share[k] * slope, values + by_surplus[k] * value
+            by_level[b, r], by_inner[b, r] = -moved, 2 * (own * values - spread)
+            by_weight[b, r] = values / scale - seed[b, r] * slopes
+
+
+@kernel
+def exact_surplus(
+    first: int, last: int, scenarios: ndarray, level: ndarray, weight: ndarray, surplus: ndarray
+) -> None:
     """`Ensemble.surplus` with no widths."""
-    batch, count, levels = scenarios.shape
-    for b in range(batch):
+    _, count, levels = scenarios.shape
+    for b in range(first, last):
         for s in range(count):
             total = 0.0
             for r in range(levels):
@@ -136,11 +221,17 @@ def exact_surplus(scenarios: ndarray, level: ndarray, weight: ndarray, surplus: 
 
 @kernel
 def smooth_surplus(
-    scenarios: ndarray, offset: ndarray, scale: ndarray, weight: ndarray, surplus: ndarray
+    first: int,
+    last: int,
+    scenarios: ndarray,
+    offset: ndarray,
+    scale: ndarray,
+    weight: ndarray,
+    surplus: ndarray,
 ) -> None:
     """`Ensemble.surplus`, where a scenario's position on its hinge is offset + scale · scenario."""
-    batch, count, levels = scenarios.shape
-    for b in range(batch):
+    _, count, levels = scenarios.shape
+    for b in range(first, last):
         for s in range(count):
             total = 0.0
             for r in range(levels):
@@ -149,10 +240,12 @@ def smooth_surplus(
 
 
 @kernel
-def moments(scenarios: ndarray, weight: ndarray, total: ndarray, columns: ndarray) -> None:
+def moments(
+    first: int, last: int, scenarios: ndarray, weight: ndarray, total: ndarray, columns: ndarray
+) -> None:
     """`_moments`. `columns` (3, B, R) starts at zero, and takes the mean, square and top."""
-    batch, count, levels = scenarios.shape
-    for b in range(batch):
+    _, count, levels = scenarios.shape
+    for b in range(first, last):
         mean, square, top = columns[0, b], columns[1, b], columns[2, b]
         for r in range(levels):
             top[r] = scenarios[b, 0, r]
@@ -171,11 +264,12 @@ def moments(scenarios: ndarray, weight: ndarray, total: ndarray, columns: ndarra
 
 @kernel
 def moments_gradient(
-    scenarios: ndarray, by_total: ndarray, columns: ndarray, result: ndarray, ties: ndarray
+    first: int, last: int, scenarios: ndarray, by_total: ndarray, columns: ndarray, result: ndarray
 ) -> None:
-    """`_moments_gradient`. `ties` (R,) is scratch."""
-    batch, count, levels = scenarios.shape
-    for b in range(batch):
+    """`_add_moments_gradient`."""
+    ties = np.empty(scenarios.shape[2])
+    _, count, levels = scenarios.shape
+    for b in range(first, last):
         by_inner, mean, weight = columns[b, 0], columns[b, 1], columns[b, 2]
         top, by_top = columns[b, 3], columns[b, 4]
         for r in range(levels):
@@ -190,4 +284,4 @@ def moments_gradient(
             for r in range(levels):
                 own = scenarios[b, s, r]
                 smooth = (own - mean[r]) * by_inner[r] + shared * weight[r]
-                result[b, s, r] = smooth + (ties[r] if own == top[r] else 0.0)
+                result[b, s, r] += smooth + (ties[r] if own == top[r] else 0.0)

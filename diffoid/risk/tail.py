@@ -10,6 +10,7 @@ surplus, and so the CVaR has no curvature there.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix
 from diffoid._compiled import arrays, compiles, tensors
+from diffoid._implicit import eager, refuse_second_derivative
 from diffoid.risk import kernels
 from diffoid.risk.hinge import rounded_excess, smooth_threshold
 
@@ -101,6 +103,8 @@ class Tail(Batched):
 
     def gradient(self, level: Tensor, widths: Widths) -> Tensor:
         """∇φ (B, R) with a graph to the level, the scenarios, the weights, β and the widths."""
+        if compiles(level):
+            return _Gradient.apply(self, *self._arguments(level, widths))
         rounded, slope, _ = rounded_excess(
             self.scenarios, level[..., None], widths.inner[..., None]
         )
@@ -120,9 +124,9 @@ class Tail(Batched):
         pull = rounded_excess(self.anchor, level, widths.inner)[1]
         return -self.weight * slope.add(pull, alpha=ANCHOR_WEIGHT)
 
-    def _compiled_model(self, level: Tensor, widths: Widths) -> RiskModel:
-        batch, size, kept = self.scenarios.shape
-        given = (
+    def _arguments(self, level: Tensor, widths: Widths) -> tuple[Tensor, ...]:
+        """The first of the kernels."""
+        return (
             self.scenarios,
             self.weight,
             self.mass,
@@ -131,15 +135,16 @@ class Tail(Batched):
             widths.inner,
             widths.outer,
         )
+
+    def _compiled_model(self, level: Tensor, widths: Widths) -> RiskModel:
+        (batch, size, kept), given = self.scenarios.shape, arrays(*self._arguments(level, widths))
         outputs = (
             np.empty(batch),
             *np.empty((2, batch, size)),
             np.empty((batch, size, kept + 1)),
             np.empty(batch, np.int64),
         )
-        kernels.tail_model(
-            *arrays(*given), float(self._rest), ANCHOR_WEIGHT, outputs, np.empty((3, kept))
-        )
+        kernels.tail_model(batch, *given, float(self._rest), ANCHOR_WEIGHT, outputs)
         value, gradient, diagonal, factor, used = tensors(*outputs)
         return RiskModel(value, gradient, LowRank(diagonal, factor), used)
 
@@ -150,6 +155,26 @@ class Tail(Batched):
     def _repeats(self) -> Tensor:
         kept = self.scenarios.shape[2]
         return torch.nn.functional.pad(self.mass.new_ones(kept), (0, 1), value=self._rest)
+
+
+class _Gradient(torch.autograd.Function):
+    """`Tail.gradient` by kernels."""
+
+    @staticmethod
+    def forward(ctx: Any, tail: Tail, *arguments: Tensor) -> Tensor:
+        ctx.rest = float(tail._rest)
+        ctx.save_for_backward(*arguments)
+        level, inner, outer = arguments[-3:]
+        return tail.model(level, Widths(inner, outer)).gradient
+
+    @staticmethod
+    @eager
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative(seed)
+        given = arrays(*ctx.saved_tensors)
+        outputs = tuple(np.empty_like(array) for array in given)
+        kernels.tail_pull_back(len(seed), *given, ctx.rest, ANCHOR_WEIGHT, *arrays(seed), outputs)
+        return None, *map(torch.from_numpy, outputs)
 
 
 def _with_rest(values: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from torch import Tensor
 from diffoid._batch import cached_rows, indices
 from diffoid.dispatch.interior import method
 from diffoid.dispatch.interior.gradient import attach_gradient
-from diffoid.dispatch.interior.hinges import Hinges
-from diffoid.dispatch.interior.method import Stage, Termination
+from diffoid.dispatch.interior.method import Termination
+from diffoid.dispatch.interior.rules import Stage
+from diffoid.dispatch.interior.terms.hinges import Hinges
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE, System
 from diffoid.grid.flow import port_current

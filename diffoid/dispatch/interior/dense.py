@@ -10,7 +10,7 @@ from diffoid.dispatch.interior.kkt import Curvature, Solve
 from diffoid.dispatch.problem import Problem
 from diffoid.grid.flow import OperatingPoint
 
-_TANGENT_TOLERANCE = 1e-6
+TANGENT_TOLERANCE = 1e-6
 
 
 @dataclass
@@ -37,7 +37,7 @@ class DenseKKT(Batched):
             return cls(jacobian, problem.c_L[:, None, None] * system.loss_hessian, exact=False)
         prices = multipliers[0], problem.c_L, multipliers[1]
         if sweeps is None:
-            tangent = point.solve_tangent(point.tangent_source(directions), _TANGENT_TOLERANCE)
+            tangent = point.solve_tangent(point.tangent_source(directions), TANGENT_TOLERANCE)
         else:  # single precision is enough to steer by
             point = OperatingPoint(
                 system.rough_network,

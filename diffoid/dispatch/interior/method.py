@@ -5,7 +5,6 @@ which costs a little convergence and no accuracy.
 """
 
 import functools
-from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -15,44 +14,27 @@ from torch import Tensor
 from diffoid._batch import Batched, indices
 from diffoid._compiled import compiles
 from diffoid.dispatch.constraints import Constraints
-from diffoid.dispatch.interior import tracking
+from diffoid.dispatch.interior import rules, tracking
 from diffoid.dispatch.interior.compiled import tracking as compiled_tracking
 from diffoid.dispatch.interior.compiled.dense import MOST_VARIABLES, CompiledKKT
 from diffoid.dispatch.interior.compiled.newton import CompiledNewton
 from diffoid.dispatch.interior.dense import DenseKKT
-from diffoid.dispatch.interior.hinges import HingeModel, Hinges
 from diffoid.dispatch.interior.kkt import KKTSolver, Solve
-from diffoid.dispatch.interior.newton import Iterate, NewtonSystem, norm_weights
-from diffoid.dispatch.interior.smooth_risk import Reselect, SmoothRisk
+from diffoid.dispatch.interior.newton import Errors, Iterate, NewtonSystem, norm_weights
+from diffoid.dispatch.interior.rules import Stage
 from diffoid.dispatch.interior.sparse import SparseKKT
 from diffoid.dispatch.interior.start import starting_point
+from diffoid.dispatch.interior.terms.hinges import HingeModel, Hinges
+from diffoid.dispatch.interior.terms.smooth_risk import Reselect, SmoothRisk
 from diffoid.dispatch.problem import Problem, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE, System
 from diffoid.grid.flow import OperatingPoint
 from diffoid.risk.tail import Tail, Widths
 
-_STALLED_TOLERANCE = 1e-6  # accepted once rounding keeps the residual from falling
-_LARGEST_RISE = 0.05  # pu
 _PATIENCE = 12  # iterations before a start that is not stretched may prove infeasible
+_SHRINK = 0.7  # the share of the batch that still runs when the rest is dropped
 
 Newton: TypeAlias = NewtonSystem | CompiledNewton
-
-
-@dataclass(frozen=True)
-class Stage:
-    """How boldly one attempt goes."""
-
-    iterations: int
-    sweeps: int  # of the power flow and of its adjoint, in each iteration
-    refresh: Container[int]  # the iterations that update the network's derivatives
-    least_centring: float
-    boundary: float  # the share of the way to a cone's boundary that a step may go
-    shortest_step: float = 0.0  # give up on an instance that cannot get to its limits
-    stretched: bool = False  # see `starting_point`
-    correct: bool = True  # allow for the predictor's second-order terms
-    lag: float = 1e-2  # the least μ for each unit of dual error, in mean ratings
-    shrink: float = 0.7  # the share of the batch that still runs when the rest is dropped
-    tolerance: float = 1e-9  # of the residual
 
 
 @dataclass
@@ -73,6 +55,7 @@ class _Work(Batched):
     problem: Problem
     constraints: Constraints
     scale: Tensor  # (B, 1)
+    c_R: Tensor  # (B, 1)
     norm_weights: Tensor  # (B, 1, H), and one more for the fairness term
     iterate: Iterate
     risk: SmoothRisk | Hinges | None
@@ -108,7 +91,7 @@ def solve(
         running = _iterate(work, stage, number)
         if not len(running):
             break
-        if len(running) <= stage.shrink * len(work.place):
+        if len(running) <= _SHRINK * len(work.place):
             parts.append((work.place, _result(work)))
             work = work.take(running)
     parts.append((work.place, _result(work)))
@@ -125,6 +108,7 @@ def _start(problem: Problem, risk: tuple[Tail, Widths] | Hinges | None, stage: S
         problem=problem,
         constraints=constraints,
         scale=scale,
+        c_R=problem.c_R[:, None].contiguous(),
         norm_weights=norm_weights(problem, scale),
         iterate=iterate,
         risk=SmoothRisk.at(problem.level(iterate.x), *risk) if isinstance(risk, tuple) else risk,
@@ -160,78 +144,58 @@ def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
     if isinstance(work.risk, Hinges) and iterate.hinges is not None:
         hinges = HingeModel(work.risk, problem.level(iterate.x), iterate.hinges)
     risk = work.risk.model if isinstance(work.risk, SmoothRisk) else hinges
-    gradient = network.gradient
     if system.sharing is not None:
-        gradient.addcmul_(work.scale, iterate.x @ system.sharing)
-    if risk is not None:
-        gradient += problem.level_gradient(problem.c_R[:, None] * risk.gradient)
+        network.gradient.addcmul_(work.scale, iterate.x @ system.sharing)
+    if risk is not None and problem.level_map is None:
+        problem.level(network.gradient).addcmul_(work.c_R, risk.gradient)
+    elif risk is not None:
+        network.gradient.addcmul_(work.c_R, problem.level_gradient(risk.gradient))
 
-    flow_error, adjoint_error, dearest = (network.extremes / 10).split_with_sizes([1, 1, 1], 1)
-    prices = work.scale.maximum(dearest)
-    plain = hinges is None and problem.c_F is None and compiles(gradient)
+    plain = hinges is None and problem.c_F is None and compiles(iterate.x)
     newton = (CompiledNewton if plain else NewtonSystem)(
-        problem,
-        work.constraints,
-        work.norm_weights,
-        iterate,
-        network.magnitudes,
-        gradient,
-        prices,
-        hinges,
+        problem, work.constraints, work.norm_weights, iterate, network, work.scale, hinges
     )
-    dual_error = newton.errors.dual.maximum(adjoint_error)
-    limit_error = newton.errors.limit.maximum(flow_error * 10)
-    settled = _converged(work, newton, limit_error, dual_error, prices, stage.tolerance)
-    if stage.stretched or (number >= _PATIENCE and not number % 2):
-        settled |= _hopeless(work, newton, limit_error, dual_error)
-    work.settled = work.settled | (settled & work.running)
-    work.running = work.running & ~settled & (flow_error < 0.1)
-    running = indices(work.running[:, 0])
-    if len(running):
+    work.running, work.settled, work.residual = rules.check_convergence(
+        work.running, work.settled, work.residual, newton.errors, system.size, stage
+    )
+    if stage.stretched or (number >= _PATIENCE and not number % 4):
+        hopeless = work.running & _hopeless(work, newton)
+        work.running, work.settled = work.running & ~hopeless, work.settled | hopeless
+    running = work.running.view(-1)
+    if len(rows := indices(running)):
         if number in stage.refresh:
             point = OperatingPoint(
-                problem.system.row_network, problem.injection(iterate.x), network.current
+                system.row_network, problem.injection(iterate.x), network.current
             )
             multipliers = work.flow.price, work.row_price
             work.kkt = work.kkt.at(problem, point, multipliers, stage.sweeps // 3)
         curvature = newton.curvature(None if risk is None else risk.hessian)
-        _step(
-            work,
-            newton,
-            work.kkt.factorise(problem, curvature, work.running[:, 0]),
-            dual_error,
-            stage,
-        )
-    return running
+        _step(work, newton, work.kkt.factorise(problem, curvature, running), stage)
+    return rows
 
 
-def _converged(
-    work: _Work,
-    newton: Newton,
-    limit_error: Tensor,
-    dual_error: Tensor,
-    prices: Tensor,
-    tolerance: float,
-) -> Tensor:
-    """(B, 1). The residual is the largest error relative to prices, the mean rating or 0.01 pu."""
-    size, before = work.problem.system.size, work.residual
-    gap = newton.errors.gap / prices / (0.3 * size)
-    errors = newton.errors.local / size, limit_error * 100, dual_error / prices, gap
-    residual = torch.cat(errors, 1).amax(1, keepdim=True).nan_to_num_(1.0, 1.0)
-    work.residual = torch.where(work.running, residual, before)
-    # The largest gap may pause on its way down, and that is not rounding.
-    stalled = residual > (0.9 * before).maximum(3 * gap)
-    return (residual <= tolerance) | (stalled & (residual <= _STALLED_TOLERANCE))
+def _step(work: _Work, newton: Newton, solve_kkt: Solve, stage: Stage) -> None:
+    size, errors = work.problem.system.size, newton.errors
+    _, affine = newton.step(solve_kkt)
+    move, step = newton.step(
+        solve_kkt, *rules.choose_target(work.scale, errors, affine, size, stage)
+    )
+    work.running, length = rules.choose_length(work.running, errors, step, stage)
+    if isinstance(work.risk, SmoothRisk):
+        levels = work.problem.level(work.iterate.x), work.problem.level(move)
+        length = work.risk.search_line(*levels, step.curvature, work.c_R, length, work.running)
+    work.iterate = newton.advance(length, work.running)
 
 
-def _hopeless(work: _Work, newton: Newton, limit_error: Tensor, dual_error: Tensor) -> Tensor:
+def _hopeless(work: _Work, newton: Newton) -> Tensor:
     """(B, 1). Once the gap is small beside the price of the stretch, no plan can remove it."""
     system, iterate, worst = work.problem.system, work.iterate, _stretch(work)
+    errors = Errors(*(torch.as_tensor(error, device=worst.device) for error in newton.errors))
     elastic = 2 * len(system.rows)
     count = iterate.slack.shape[1] - elastic
     penalty = (iterate.slack[:, count:] * iterate.dual[:, count - elastic : count]).sum(1, True)
-    doubt = newton.mu * newton.pairs + dual_error * (system.size * system.inverters)
-    return (doubt < penalty / 100) & (limit_error < worst / 100) & (worst > LIMIT_TOLERANCE / 2)
+    doubt = errors.mu * newton.pairs + errors.dual * (system.size * system.inverters)
+    return (doubt < penalty / 100) & (errors.limit < worst / 100) & (worst > LIMIT_TOLERANCE / 2)
 
 
 def _stretch(work: _Work) -> Tensor:
@@ -239,27 +203,3 @@ def _stretch(work: _Work) -> Tensor:
     per_unit, slack = work.problem.system.row_scale.repeat(2), work.iterate.slack
     stretch = slack[:, slack.shape[1] - len(per_unit) :] / per_unit
     return torch.nn.functional.pad(stretch, (0, 1)).amax(1, keepdim=True)
-
-
-def _step(work: _Work, newton: Newton, solve_kkt: Solve, dual_error: Tensor, stage: Stage) -> None:
-    mu, size = newton.mu, work.problem.system.size
-    affine = newton.step(solve_kkt)
-    reach = affine.blocking.clamp_(min=1).reciprocal_()
-    left = torch.addcmul(1 - reach, reach.square(), affine.second_order / mu)
-    target = left.pow_(3).clamp_(stage.least_centring, 1).mul_(mu)
-    # Do not let μ run ahead of the other errors: near the boundary, steps get short.
-    least = (stage.lag * size * dual_error).minimum(mu / 2)
-    target = target.maximum(least).maximum(stage.tolerance / 100 * size * work.scale)
-    # The second-order terms of a step that is soon blocked, or hardly taken, would mislead.
-    trust = (
-        (3 * reach).clamp_(max=1).mul_((1 - target / mu).clamp_(min=0)) if stage.correct else None
-    )
-    step = newton.step(solve_kkt, target, trust)
-
-    blocking = (step.blocking / stage.boundary).maximum(step.rise / _LARGEST_RISE)
-    length = blocking.clamp_(min=1).reciprocal_()
-    going = (length >= stage.shortest_step) | (newton.errors.limit < LIMIT_TOLERANCE)
-    work.running = work.running & going & (step.curvature < torch.inf)
-    if isinstance(work.risk, SmoothRisk):
-        length = work.risk.search_line(work.problem, work.iterate.x, step, length, work.running)
-    work.iterate = newton.advance(length, mu.lerp(target, length), work.running)

@@ -1,16 +1,17 @@
 """The Newton system of the interior-point method at one iterate, reduced to the variables x."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from diffoid._batch import Batched
 from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
-from diffoid.dispatch.interior.hinges import HingeModel, HingeState
 from diffoid.dispatch.interior.kkt import Curvature, Solve
-from diffoid.dispatch.interior.norms import NormModel, NormState, NormStep
+from diffoid.dispatch.interior.terms.hinges import HingeModel, HingeState
+from diffoid.dispatch.interior.terms.norms import NormModel, NormState, NormStep
+from diffoid.dispatch.interior.tracking import FlowTerms
 from diffoid.dispatch.problem import Problem
 from diffoid.risk.tail import LowRank
 
@@ -34,25 +35,28 @@ class Iterate(Batched):
 
 
 class Errors(NamedTuple):
-    """The largest errors (B, 1) in the optimality conditions."""
+    """The largest errors (B, 1) in the optimality conditions, and what to measure them by."""
 
-    local: Tensor  # kW, of the bounds, the regions and the norms
-    limit: Tensor  # pu
-    dual: Tensor  # of the Lagrangian's gradient
-    gap: Tensor  # a product of slack and multiplier
+    local: Any  # kW, of the bounds, the regions and the norms
+    limit: Any  # pu, of the limits and the power flow
+    flow: Any  # pu, of the power flow alone
+    dual: Any  # of the Lagrangian's gradient
+    gap: Any  # a product of slack and multiplier
+    mu: Any  # the mean of those
+    prices: Any  # the price scale, or a tenth of the largest price at a port
 
 
 class NewtonStep(NamedTuple):
-    """A step in x (B, n), and what decides its length, each (B, 1)."""
+    """What decides the length of a step, each (B, 1)."""
 
-    x: Tensor
-    blocking: Tensor  # one over the length at which the first cone is left
-    second_order: Tensor  # what a whole step adds to μ, beyond first order
-    rise: Tensor  # the largest change of a magnitude, as linearised
-    curvature: Tensor  # stepᵀ K step
+    blocking: Any  # one over the length at which the first cone is left
+    second_order: Any  # what a whole step adds to μ, beyond first order
+    rise: Any  # the largest change of a magnitude, as linearised
+    curvature: Any  # stepᵀ K step
 
 
 class _Changes(NamedTuple):
+    mu: Tensor | None  # aimed at
     x: Tensor
     slack: Tensor
     dual: Tensor
@@ -137,23 +141,20 @@ class NewtonSystem(Linearisation):
         constraints: Constraints,
         weights: Tensor,
         iterate: Iterate,
-        magnitudes: Tensor,
-        gradient: Tensor,
-        prices: Tensor,
+        network: FlowTerms,
+        scale: Tensor,
         hinges: HingeModel | None,
     ) -> None:
-        """`gradient` (B, n) is the Lagrangian's, but for the bounds, the regions and the norms.
-
-        The error of a norm counts less if its weight is below `prices` (B, 1).
-        """
-        super().__init__(
-            problem, LinearisedConstraints(constraints, iterate.x, magnitudes), weights, iterate
-        )
+        """`network.gradient` holds the risk's too, and `scale` (B, 1) is the price scale."""
+        rows = LinearisedConstraints(constraints, iterate.x, network.magnitudes)
+        super().__init__(problem, rows, weights, iterate)
+        flow_error, adjoint_error, dearest = network.extremes
+        prices = scale.maximum(dearest / 10)
         self.hinges = hinges
         self.misfit = self.rows.values - self._fold(iterate.slack, -1)
-        self.gradient = gradient + self.rows.pull(self.row_dual)[0]
+        self.gradient = network.gradient + self.rows.pull(self.row_dual)[0]
         gaps = self.gaps if hinges is None else torch.cat([self.gaps, hinges.gaps], 1)
-        self.mu, self.pairs = gaps.mean(1, keepdim=True), gaps.shape[1]
+        self.pairs = gaps.shape[1]
         self._last: _Changes | None = None
 
         bounds, regions, limits = constraints.split(self.misfit)
@@ -162,15 +163,16 @@ class NewtonSystem(Linearisation):
             size = problem.system.size
             turns.append(hinges.error(size)[:, None] * (size / 100))
         local = torch.cat([part.flatten(1) for part in (bounds, regions, *turns)], 1)
-        limit = torch.nn.functional.pad((limits / constraints.limits.slope).flatten(1), (0, 1))
+        limit = torch.cat([(limits / constraints.limits.slope).flatten(1), flow_error], 1)
         dual = self.gradient + norm_gradient(problem, [n.weight * n.dual for n in self.norms])
-        errors = local, limit, dual * problem.free, gaps
-        self.errors = Errors(*(torch.linalg.vector_norm(e, torch.inf, 1, True) for e in errors))
+        dual = torch.cat([dual * problem.free, adjoint_error / 10], 1)
+        local, limit, dual, gap = (e.abs().amax(1, True) for e in (local, limit, dual, gaps))
+        self.errors = Errors(local, limit, flow_error, dual, gap, gaps.mean(1, True), prices)
 
     def step(
         self, solve: Solve, mu: Tensor | None = None, trust: Tensor | None = None
-    ) -> NewtonStep:
-        """The step towards the central path at `mu` (B, 1), or at zero.
+    ) -> tuple[Tensor, NewtonStep]:
+        """The step in x towards the central path at `mu` (B, 1), or at zero.
 
         The share `trust` (B, 1) of the last step's second-order terms is allowed for.
         """
@@ -205,15 +207,17 @@ class NewtonSystem(Linearisation):
             hinges = self.hinges.step(problem.level(x))
             blocking = blocking.maximum(self.hinges.blocking(hinges))
             second_order += self.hinges.second_order(hinges)
-        self._last = _Changes(x, slack, dual, norms, hinges)
+        self._last = _Changes(mu, x, slack, dual, norms, hinges)
         curvature = torch.cat([total * x, by_row * rise], 1).sum(1, keepdim=True).abs_()
         farthest = torch.nn.functional.pad(rise.abs(), (0, 1)).amax(1, keepdim=True)
-        return NewtonStep(x, blocking, second_order / self.pairs, farthest, curvature)
+        return x, NewtonStep(blocking, second_order / self.pairs, farthest, curvature)
 
-    def advance(self, length: Tensor, mu: Tensor, running: Tensor) -> Iterate:
-        """Go `length` where `running`, to where the mean gap is `mu`; each is (B, 1)."""
+    def advance(self, length: Tensor, running: Tensor) -> Iterate:
+        """Go `length` (B, 1) where `running` (B, 1)."""
         iterate, step = self.iterate, self._last
         assert step is not None
+        assert step.mu is not None
+        mu = self.errors.mu.lerp(step.mu, length)
         norms = [n.advance(s, length, mu) for n, s in zip(self.norms, step.norms, strict=True)]
         moved = Iterate(
             torch.addcmul(iterate.x, length, step.x),

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from diffoid._batch import indices
 from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
-from diffoid.dispatch.interior.hinges import Hinges, centred_hinges
 from diffoid.dispatch.interior.newton import Iterate, norm_arguments, norm_weights
-from diffoid.dispatch.interior.norms import centred
+from diffoid.dispatch.interior.terms.hinges import Hinges, centred_hinges
+from diffoid.dispatch.interior.terms.norms import centred
 from diffoid.dispatch.problem import Problem
 from diffoid.grid.flow import OperatingPoint, solve_currents
 

@@ -27,7 +27,7 @@ class FlowTerms:
     current: Tensor  # (B, P)
     magnitudes: Tensor  # (B, M)
     gradient: Tensor  # (B, n), of the linear costs, the losses and the limits at their prices
-    extremes: Tensor  # (B, 3): the last change of a voltage, of the adjoint, and the largest price
+    extremes: Tensor  # (3, B, 1): the last change of a voltage and of the adjoint, the top price
 
 
 def follow(
@@ -48,5 +48,5 @@ def follow(
         before, flow.feedback = flow.feedback, point.adjoint_step(seed + flow.feedback)
     flow.price = price = point.adjoint_price(seed + flow.feedback)
     gradient = problem.linear + problem.system.lift(problem.power_gradient(point, price))
-    sizes = torch.view_as_real(torch.stack([flow.feedback - before, price], 1)).abs().amax((2, 3))
-    return FlowTerms(current, point.voltage, gradient, torch.cat([change[:, None], sizes], 1))
+    sizes = largest(torch.stack([flow.feedback - before, price]))
+    return FlowTerms(current, point.voltage, gradient, torch.cat([change[None], sizes])[..., None])

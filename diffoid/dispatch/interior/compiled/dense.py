@@ -1,60 +1,73 @@
-"""The twin of `DenseKKT`'s factorisation. It leaves out the variables that are not free."""
+"""The twin of `DenseKKT`. It leaves out the variables that are not free."""
 
 import math
 
 import numpy as np
 import torch
-from numpy import ndarray
+from numpy import ndarray, uintp
 from torch import Tensor
 
 from diffoid._compiled import arrays, kernel, subroutine, tensors
-from diffoid.dispatch.interior.dense import DenseKKT
+from diffoid.dispatch.interior.compiled import tracking
+from diffoid.dispatch.interior.dense import TANGENT_TOLERANCE, DenseKKT
 from diffoid.dispatch.interior.kkt import Curvature, Solve
 from diffoid.dispatch.problem import Problem
+from diffoid.grid.flow import OperatingPoint
 
 MOST_VARIABLES = 200  # beyond, LAPACK wins
+_MOST_SWEEPS = 600
 _NO_MATRICES = np.empty((0, 0, 0))
 
 
 class CompiledKKT(DenseKKT):
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        point: OperatingPoint,
+        multipliers: tuple[Tensor, Tensor] | None = None,
+        sweeps: int | None = None,
+    ) -> DenseKKT:
+        if multipliers is None or not tracking.suits(problem):
+            return super().at(problem, point, multipliers, sweeps)
+        most = _MOST_SWEEPS if sweeps is None else sweeps
+        jacobian, hessian = tracking.derivatives(
+            problem, point, multipliers, most, TANGENT_TOLERANCE
+        )
+        return cls(jacobian, hessian, exact=sweeps is None)
+
     def factorise(self, problem: Problem, curvature: Curvature, running: Tensor) -> Solve:
-        if self.exact:
-            return super().factorise(problem, curvature, running)
-        jacobian, free, going = arrays(self.jacobian, problem.free, running)
-        (batch, variables), size, risk = free.shape, problem.system.inverters, curvature.risk
-        levels, others = (np.empty((0, 0)), _NO_MATRICES, np.empty(0)), _NO_MATRICES
+        hessian, jacobian, free = arrays(self.hessian, self.jacobian, problem.free)
+        levels, others, risk = (
+            [np.empty((0, 0)), _NO_MATRICES, np.empty(0)],
+            _NO_MATRICES,
+            curvature.risk,
+        )
         if any(
             term is not None for term in (problem.c_F, problem.level_map, problem.system.sharing)
         ):
             (others,) = arrays(self.couplings(problem, curvature, torch.zeros_like(self.hessian)))
         elif risk is not None:
-            levels = tuple(arrays(risk.diagonal, risk.factor, problem.c_R))  # type: ignore[assignment]
-        terms = arrays(curvature.diagonal, curvature.inverters, curvature.rows)
+            levels = arrays(risk.diagonal, risk.factor, problem.c_R)
+        terms = *arrays(curvature.diagonal, curvature.inverters, curvature.rows), *levels, others
+        batch, pending = len(free), arrays(running)[0].copy()
         order, counts = np.empty(free.shape, np.intp), np.zeros(batch, np.intp)
-        factors = np.empty((batch, int(free.sum(1).max()) ** 2))
-        scratch = np.empty((jacobian.shape[1] + jacobian.shape[2], jacobian.shape[1]))
-        pending = going.copy()
-        for inflation in self.INFLATIONS:
-            given = (*arrays(self.hessian), jacobian, *terms, *levels, others, free)
-            _factorise(
-                *given,
-                inflation,
-                pending,
-                order,
-                counts,
-                factors,
-                scratch,
-                np.empty(variables, np.intp),
-            )
-            if not pending.any():
+        factors = order, counts, np.empty((batch, free.shape[1] ** 2))
+        for inflation in (1.0,) if self.exact else self.INFLATIONS:
+            _factorise(batch, hessian, jacobian, *terms, free, inflation, pending, *factors)
+            if not np.count_nonzero(pending):
                 break
+            if self.exact:
+                return super().factorise(problem, curvature, running)
             self.make_convex(problem, torch.from_numpy(np.flatnonzero(pending)))
 
         def solve(by_x: Tensor, by_row: Tensor) -> tuple[Tensor, Tensor]:
-            step, rise = np.zeros(free.shape), np.zeros(by_row.shape)
-            given = (*arrays(by_x, by_row), jacobian, order, counts, factors, size)
-            _solve(*given, step, rise, np.empty((2, variables)))
-            return tuple(tensors(step, rise))  # type: ignore[return-value]
+            outputs = np.zeros(free.shape), np.zeros((batch, jacobian.shape[2]))
+            _solve(
+                batch, *arrays(by_x, by_row), jacobian, *factors, problem.system.inverters, *outputs
+            )
+            step, rise = tensors(*outputs)
+            return step, rise
 
         return solve
 
@@ -68,25 +81,34 @@ def _power(variable: int, inverters: int) -> tuple[int, float]:
 
 
 @subroutine
-def _cholesky(matrix: ndarray, inflation: float) -> bool:
-    """Overwrite the lower triangle with L, whose diagonal is inverted. False if there is no L."""
-    definite = True
-    for j in range(len(matrix)):
-        pivot = matrix[j, j] * inflation
-        for k in range(j):
-            pivot -= matrix[j, k] * matrix[j, k]
-        definite &= pivot > 0
-        matrix[j, j] = inverse = 1 / math.sqrt(pivot)
-        for i in range(j + 1, len(matrix)):
-            total = 0.0
-            for k in range(j):
-                total += matrix[i, k] * matrix[j, k]
-            matrix[i, j] = (matrix[i, j] - total) * inverse
+def _cholesky(matrix: ndarray) -> bool:
+    """Overwrite the upper triangle with U, where UᵀU is the matrix. False if there is none.
+
+    The diagonal is inverted. Four rows at a time update the rest, which saves memory traffic.
+    """
+    size, definite = len(matrix), True
+    for top in range(0, size, 4):
+        for j in range(top, min(top + 4, size)):
+            for k in range(top, j):
+                factor = matrix[k, j]
+                for i in range(uintp(j), uintp(size)):
+                    matrix[j, i] -= factor * matrix[k, i]
+            definite &= matrix[j, j] > 0
+            matrix[j, j] = inverse = 1 / math.sqrt(matrix[j, j])
+            for i in range(uintp(j + 1), uintp(size)):
+                matrix[j, i] *= inverse
+        for j in range(top + 4, size):
+            a, b, c, d = matrix[top, j], matrix[top + 1, j], matrix[top + 2, j], matrix[top + 3, j]
+            for i in range(uintp(j - j % 4), uintp(size)):
+                pair = a * matrix[top, i] + b * matrix[top + 1, i]
+                matrix[j, i] -= pair + c * matrix[top + 2, i] + d * matrix[top + 3, i]
     return definite
 
 
 @kernel
 def _factorise(
+    first: int,
+    last: int,
     hessian: ndarray,
     jacobian: ndarray,
     diagonal: ndarray,
@@ -102,61 +124,65 @@ def _factorise(
     order: ndarray,
     counts: ndarray,
     factors: ndarray,
-    scratch: ndarray,
-    place: ndarray,
 ) -> None:
     """Factorise where `pending`, and clear it on success.
 
     The first `counts` of `order` are the free variables. The risk and `others` may be empty.
     """
-    (batch, powers, limits), inverters = jacobian.shape, blocks.shape[3]
-    network, columns = scratch[:powers], scratch[powers:]
-    for b in range(batch):
+    (_, powers, limits), inverters, levels = jacobian.shape, blocks.shape[3], risk_diagonal.shape[1]
+    weighted, network, risk = (
+        np.empty((powers, limits)),
+        np.empty((powers, powers)),
+        np.empty((levels, levels)),
+    )
+    place, power, sign = (
+        np.empty(free.shape[1], np.intp),
+        np.empty(free.shape[1], uintp),
+        np.empty(free.shape[1]),
+    )
+    for b in range(first, last):
         if not pending[b]:
             continue
-        for m in range(limits):
-            for v in range(powers):
-                columns[m, v] = jacobian[b, v, m]
+        for v in range(powers):
+            for m in range(limits):
+                weighted[v, m] = jacobian[b, v, m] * rows[b, m]
+        np.dot(weighted, jacobian[b].T, network)
         for v in range(powers):
             for w in range(powers):
-                network[v, w] = hessian[b, v, w]
-            for m in range(limits):
-                weight = rows[b, m] * columns[m, v]
-                for w in range(powers):
-                    network[v, w] += weight * columns[m, w]
+                network[v, w] += hessian[b, v, w]
+        if levels:
+            np.dot(risk_factor[b], risk_factor[b].T, risk)
 
         count = 0
         for i in range(free.shape[1]):
             order[b, count], place[i] = i, count
+            power[count], sign[count] = _power(i, inverters)
             count += free[b, i]
         counts[b], matrix = count, factors[b, : count * count].reshape(count, count)
         for row in range(count):
-            i = order[b, row]
-            v, sign = _power(i, inverters)
-            for column in range(row + 1):
-                w, other_sign = _power(order[b, column], inverters)
-                matrix[row, column] = sign * other_sign * network[v, w]
-            if i < 3 * inverters:
-                part, own = divmod(i, inverters)
-                for other in range(part + 1):
-                    if free[b, other * inverters + own]:
-                        matrix[row, place[other * inverters + own]] += blocks[b, part, other, own]
-            matrix[row, row] += diagonal[b, i]
+            i, v, own_sign = order[b, row], power[row], sign[row]
+            for column in range(uintp(row - row % 4), uintp(count)):
+                matrix[row, column] = own_sign * sign[column] * network[v, power[column]]
+            part, own = divmod(i, inverters)
+            for other in range(part, 3):
+                if free[b, other * inverters + own]:
+                    matrix[row, place[other * inverters + own]] += blocks[b, part, other, own]
             if len(others):
-                for column in range(row + 1):
+                for column in range(row, count):
                     matrix[row, column] += others[b, i, order[b, column]]
-            if i < risk_diagonal.shape[1]:
-                matrix[row, row] += c_R[b] * risk_diagonal[b, i]
-                for column in range(row + 1):
-                    j, entry = order[b, column], 0.0
-                    for k in range(risk_factor.shape[2]):
-                        entry += risk_factor[b, i, k] * risk_factor[b, j, k]
-                    matrix[row, column] += c_R[b] * entry
-        pending[b] = not _cholesky(matrix, inflation)
+            if i < levels:
+                risk[i, i] += risk_diagonal[b, i]
+                for j in range(i, levels):
+                    if free[b, j]:
+                        matrix[row, place[j]] += c_R[b] * risk[i, j]
+            matrix[row, row] = (matrix[row, row] + diagonal[b, i]) * inflation
+        pending[b] = not _cholesky(matrix)
 
 
 @kernel
 def _solve(
+    first: int,
+    last: int,
     by_x: ndarray,
     by_row: ndarray,
     jacobian: ndarray,
@@ -166,27 +192,33 @@ def _solve(
     inverters: int,
     step: ndarray,
     rise: ndarray,
-    scratch: ndarray,
 ) -> None:
     """`Solve`. `step` and `rise` start at zero."""
-    (batch, powers, limits), vector, moved = jacobian.shape, scratch[0], scratch[1]
-    for b in range(batch):
+    _, powers, limits = jacobian.shape
+    vector, moved = np.empty(step.shape[1]), np.empty(powers)
+    for b in range(first, last):
         count = counts[b]
-        matrix = factors[b, : count * count].reshape(count, count)
+        for v in range(powers):
+            total = 0.0
+            for m in range(limits):
+                total += jacobian[b, v, m] * by_row[b, m]
+            moved[v] = total
         for row in range(count):
             v, sign = _power(order[b, row], inverters)
-            total = by_x[b, order[b, row]]
-            for m in range(limits):
-                total += sign * jacobian[b, v, m] * by_row[b, m]
-            for k in range(row):
-                total += matrix[row, k] * vector[k]
-            vector[row] = -total * matrix[row, row]
+            vector[row] = -by_x[b, order[b, row]] - sign * moved[v]
+        for row in range(count):
+            start = uintp(row * count)
+            vector[row] = own = vector[row] * factors[b, start + uintp(row)]
+            for k in range(uintp(row + 1), uintp(count)):
+                vector[k] -= own * factors[b, start + k]
         for v in range(powers):
             moved[v] = 0.0
         for row in range(count - 1, -1, -1):
-            step[b, order[b, row]] = own = vector[row] * matrix[row, row]
-            for k in range(row):
-                vector[k] -= own * matrix[row, k]
+            start, total = uintp(row * count), 0.0
+            for k in range(uintp(row + 1), uintp(count)):
+                total += factors[b, start + k] * vector[k]
+            own = (vector[row] - total) * factors[b, start + uintp(row)]
+            step[b, order[b, row]] = vector[row] = own
             v, sign = _power(order[b, row], inverters)
             moved[v] += sign * own
         for v in range(powers):

@@ -1,20 +1,22 @@
 """The twin of `NewtonSystem`, for problems with no fairness term and no hinges in primal-dual form.
 
-Rows come in the order of `Constraints.split`, and the stretches after them.
+Rows come in the order of `Constraints.split`, and the stretches after them. An index is
+made unsigned, with `uintp`, where the test for a negative one would keep a loop from vectorising.
 """
 
 import math
 
 import numpy as np
-from numpy import ndarray
+from numpy import ndarray, uintp
 from torch import Tensor
 
 from diffoid._compiled import arrays, kernel, subroutine, tensors
 from diffoid.dispatch.constraints import Constraints
-from diffoid.dispatch.interior.hinges import HingeModel
 from diffoid.dispatch.interior.kkt import Curvature, Solve
 from diffoid.dispatch.interior.newton import Errors, Iterate, NewtonStep
-from diffoid.dispatch.interior.norms import ROOM, NormState
+from diffoid.dispatch.interior.terms.hinges import HingeModel
+from diffoid.dispatch.interior.terms.norms import ROOM, NormState
+from diffoid.dispatch.interior.tracking import FlowTerms
 from diffoid.dispatch.problem import Problem
 from diffoid.risk.tail import LowRank
 
@@ -26,9 +28,8 @@ class CompiledNewton:
         constraints: Constraints,
         weights: Tensor,
         iterate: Iterate,
-        magnitudes: Tensor,
-        gradient: Tensor,
-        prices: Tensor,
+        network: FlowTerms,
+        scale: Tensor,
         hinges: HingeModel | None,
     ) -> None:
         bounds, regions, limits = constraints.bounds, constraints.regions, constraints.limits
@@ -49,12 +50,13 @@ class CompiledNewton:
         self._curvature = (
             np.empty((batch, variables)),
             np.zeros((batch, 3, 3, size)),
-            np.empty(magnitudes.shape),
+            np.zeros(network.magnitudes.shape),
         )
-        measures = np.empty((5, batch, 1))
+        measures = np.empty((len(Errors._fields), batch, 1))
         _linearise(
+            batch,
             *arrays(bounds.offset, regions.offset, limits.offset, constraints.bend),
-            *arrays(problem.free, magnitudes, gradient, prices),
+            *arrays(problem.free, network.magnitudes, network.gradient, network.extremes, scale),
             region_slope,
             self._weights,
             self._point,
@@ -63,10 +65,9 @@ class CompiledNewton:
             self._curvature,
             measures,
         )
-        self.mu, *errors = tensors(*measures)
-        self.errors, self.pairs = Errors(*errors), iterate.slack.shape[1] + size
-        self._step = tuple(np.zeros(part.shape) for part in self._point)
-        self._mu = measures[0]
+        self.errors, self.pairs = Errors(*measures), iterate.slack.shape[1] + size
+        self._step = tuple([np.zeros(part.shape) for part in self._point])
+        self._aims = [np.zeros((batch, 1))] * 2
 
     def curvature(self, risk: LowRank | None) -> Curvature:
         diagonal, inverters, rows = tensors(*self._curvature)
@@ -74,53 +75,59 @@ class CompiledNewton:
 
     def step(
         self, solve: Solve, mu: Tensor | None = None, trust: Tensor | None = None
-    ) -> NewtonStep:
-        aims = [np.zeros(self._mu.shape) if v is None else arrays(v)[0] for v in (mu, trust)]
+    ) -> tuple[Tensor, NewtonStep]:
+        if mu is not None:
+            self._aims = arrays(mu, trust)
         pulls = np.empty(self._point[0].shape), np.empty(self._curvature[2].shape)
-        shared = self._weights, self._point, self._slopes, self._model
-        _aim(*aims, *shared, self._step, *pulls)
+        batch, shared = len(pulls[0]), (self._weights, self._point, self._slopes, self._model)
+        _aim(batch, *self._aims, *shared, self._step, *pulls)
         x, rise = solve(*tensors(*pulls))
-        self._step, measures = (*arrays(x), *self._step[1:]), np.empty((4, len(self._mu), 1))
-        _complete(*arrays(rise), *pulls, *shared, self._step, measures)
-        return NewtonStep(x, *tensors(*measures))
+        self._step, measures = (*arrays(x), *self._step[1:]), np.empty((4, batch, 1))
+        _complete(batch, *arrays(rise), *pulls, *shared, self._step, measures)
+        return x, NewtonStep(*measures)
 
-    def advance(self, length: Tensor, mu: Tensor, running: Tensor) -> Iterate:
-        point = tuple(part.copy() for part in self._point)
-        _advance(*arrays(length, mu, running), ROOM, self._weights, self._step, point)
+    def advance(self, length: Tensor, running: Tensor) -> Iterate:
+        point, mus = tuple([part.copy() for part in self._point]), (self.errors.mu, self._aims[0])
+        _advance(
+            len(point[0]), *arrays(length, running), *mus, ROOM, self._weights, self._step, point
+        )
         x, slack, dual, bound, vector = tensors(*point)
         return Iterate(x, slack, dual, NormState(bound, vector), None, None)
 
 
 @subroutine
-def _split(slopes: tuple[ndarray, ...], rows: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-    """`Constraints.split`, of one instance."""
-    bounds, (_, blocks, _, size), limits = slopes[0].shape[1:], slopes[1].shape, slopes[2].shape[1:]
-    first = bounds[0] * bounds[1]
-    second = first + blocks * size
+def _layout(slopes: tuple[ndarray, ...]) -> tuple[int, ...]:
+    """The numbers of blocks of bounds, regions and limits, and where the last two kinds begin."""
+    _, bounds, variables = slopes[0].shape
+    _, regions, _, size = slopes[1].shape
     return (
-        rows[:first].reshape(bounds),
-        rows[first:second].reshape((blocks, size)),
-        rows[second : second + limits[0] * limits[1]].reshape(limits),
+        bounds,
+        regions,
+        slopes[2].shape[1],
+        bounds * variables,
+        bounds * variables + regions * size,
     )
 
 
 @subroutine
 def _pull(slopes: tuple[ndarray, ...], b: int, duals: ndarray, gradient: ndarray) -> None:
-    """Add the part of `LinearisedConstraints.pull` that is in x to `gradient`."""
-    bounds, regions, _ = _split(slopes, duals)
-    for k in range(len(bounds)):
-        for i in range(len(gradient)):
-            gradient[i] -= slopes[0][b, k, i] * bounds[k, i]
-    size = regions.shape[1]
-    for part in range(3):
-        own = gradient[part * size :]
-        for k in range(len(regions)):
+    """Add the part of `LinearisedConstraints.pull` that is in x to `gradient[b]`."""
+    bounds, regions, _, region_row, _ = _layout(slopes)
+    variables, size = gradient.shape[1], slopes[1].shape[3]
+    for k in range(bounds):
+        for i in range(variables):
+            gradient[b, i] -= slopes[0][b, k, i] * duals[b, uintp(k * variables + i)]
+    for k in range(regions):
+        for part in range(3):
             for h in range(size):
-                own[h] -= slopes[1][b, k, part, h] * regions[k, h]
+                pull = slopes[1][b, k, part, h] * duals[b, uintp(region_row + k * size + h)]
+                gradient[b, uintp(part * size + h)] -= pull
 
 
 @kernel
 def _linearise(
+    first: int,
+    last: int,
     bound_offset: ndarray,
     region_offset: ndarray,
     limit_offset: ndarray,
@@ -128,7 +135,8 @@ def _linearise(
     free: ndarray,
     magnitudes: ndarray,
     smooth: ndarray,
-    prices: ndarray,
+    extremes: ndarray,
+    scale: ndarray,
     region_slope: ndarray,
     weights: ndarray,
     point: tuple[ndarray, ...],
@@ -137,14 +145,18 @@ def _linearise(
     curvature: tuple[ndarray, ...],
     measures: ndarray,
 ) -> None:
-    """`NewtonSystem.__init__` and `curvature`. `measures` takes μ and the `Errors`."""
+    """`NewtonSystem.__init__` and `curvature`. `measures` takes the `Errors`."""
     x, slack, dual, bound, vector = point
     bound_slope, jacobian, limit_slope = slopes
     row_weight, misfit, gradient, norms = model
     diagonal, blocks, by_row = curvature
     size, count, pairs = bound.shape[2], misfit.shape[1], slack.shape[1]
-    for b in range(len(x)):
-        gaps = gap = local = limit_error = dual_error = 0.0
+    variables, rows = x.shape[1], slopes[2].shape[2]
+    bounds, regions, limits, region_row, limit_row = _layout(slopes)
+    for b in range(first, last):
+        gaps = gap = local = 0.0
+        limit_error, dual_error = extremes[0, b, 0], extremes[1, b, 0] / 10
+        prices = max(scale[b, 0], extremes[2, b, 0] / 10)
         for r in range(pairs):
             gaps, gap = gaps + slack[b, r] * dual[b, r], max(gap, slack[b, r] * dual[b, r])
         for r in range(count):
@@ -153,34 +165,33 @@ def _linearise(
             own = r - (pairs - count)
             misfit[b, own] += slack[b, r]
             row_weight[b, own] = 1 / (slack[b, own] / dual[b, own] + slack[b, r] / dual[b, r])
-        bounds, regions, limits = _split(slopes, misfit[b])
-        stiff, duals = _split(slopes, row_weight[b]), _split(slopes, dual[b])[1]
 
-        for i in range(x.shape[1]):
+        for i in range(variables):
             gradient[b, i], diagonal[b, i] = smooth[b, i], 0.0
-            for k in range(len(bounds)):
-                bounds[k, i] += bound_offset[b, k, i] + bound_slope[b, k, i] * x[b, i]
-                diagonal[b, i] += stiff[0][k, i] * bound_slope[b, k, i] ** 2
-                local = max(local, abs(bounds[k, i]))
-        for m in range(magnitudes.shape[1]):
-            by_row[b, m] = 0.0
-            for k in range(len(limits)):
-                limits[k, m] += limit_offset[b, k, m] + limit_slope[b, k, m] * magnitudes[b, m]
-                by_row[b, m] += stiff[2][k, m] * limit_slope[b, k, m] ** 2
-                limit_error = max(limit_error, abs(limits[k, m] / limit_slope[b, k, m]))
+        for k in range(bounds):
+            for i in range(variables):
+                r, slope = uintp(k * variables + i), bound_slope[b, k, i]
+                misfit[b, r] += bound_offset[b, k, i] + slope * x[b, i]
+                diagonal[b, i] += row_weight[b, r] * slope**2
+        for k in range(limits):
+            for m in range(rows):
+                r, slope = uintp(limit_row + k * rows + m), limit_slope[b, k, m]
+                misfit[b, r] += limit_offset[b, k, m] + slope * magnitudes[b, m]
+                by_row[b, m] += row_weight[b, r] * slope**2
+                limit_error = max(limit_error, abs(misfit[b, r] / slope))
         for h in range(size):
             own = x[b, h], x[b, size + h], x[b, 2 * size + h]
             square, bent = (own[0] - own[1], own[1] - own[0], own[2]), 0.0
-            for k in range(len(regions)):
-                value = region_offset[b, k, h]
+            for k in range(regions):
+                r, value = uintp(region_row + k * size + h), region_offset[b, k, h]
                 for i in range(3):
                     jacobian[b, k, i, h] = region_slope[b, k, i, h] - bend[b, k, h] * square[i]
                     value += (region_slope[b, k, i, h] + jacobian[b, k, i, h]) / 2 * own[i]
                     for j in range(i + 1):
-                        weighted = stiff[1][k, h] * jacobian[b, k, i, h]
+                        weighted = row_weight[b, r] * jacobian[b, k, i, h]
                         blocks[b, i, j, h] += weighted * jacobian[b, k, j, h]
-                regions[k, h] += value
-                local, bent = max(local, abs(regions[k, h])), bent + duals[k, h] * bend[b, k, h]
+                misfit[b, r] += value
+                bent += dual[b, r] * bend[b, k, h]
             for i in range(3):
                 blocks[b, i, i, h] += bent
             blocks[b, 1, 0, h] -= bent
@@ -192,7 +203,7 @@ def _linearise(
                 norms[b, i, h] = (primal + vector[b, i, h]) / 2
                 norms[b, 2 + i, h] = turn = primal - vector[b, i, h]
                 pivot, room = pivot + primal * norms[b, i, h], room - own[1 + i] * vector[b, i, h]
-                local = max(local, abs(turn * own[1 + i]) * min(weight / prices[b, 0], 1.0))
+                local = max(local, abs(turn * own[1 + i]) * min(weight / prices, 1.0))
                 diagonal[b, (1 + i) * size + h] += weight / t
             norms[b, 4, h], norms[b, 5, h] = pivot, room
             gaps, gap = gaps + weight * room, max(gap, weight * room)
@@ -204,21 +215,34 @@ def _linearise(
                 for j in range(i):
                     blocks[b, j, i, h] = blocks[b, i, j, h]
 
-        _pull(slopes, b, dual[b], gradient[b])
+        for r in range(limit_row):
+            local = max(local, abs(misfit[b, r]))
+        _pull(slopes, b, dual, gradient)
         finite = gaps  # `max` would drop a NaN
-        for i in range(x.shape[1]):
+        for i in range(variables):
             total = gradient[b, i]
             if size <= i < 3 * size:
                 part, h = (0, i - size) if i < 2 * size else (1, i - 2 * size)
                 total += weights[b, 0, h] * vector[b, part, h]
             dual_error, finite = max(dual_error, abs(total) * free[b, i]), finite + total
-        measures[0, b, 0], measures[1, b, 0] = gaps / (pairs + size), local
-        measures[2, b, 0], measures[4, b, 0] = limit_error, gap
-        measures[3, b, 0] = dual_error if math.isfinite(finite) else math.nan
+        dual_error = dual_error if math.isfinite(finite) else math.nan
+        errors = (
+            local,
+            limit_error,
+            extremes[0, b, 0],
+            dual_error,
+            gap,
+            gaps / (pairs + size),
+            prices,
+        )
+        for i, error in enumerate(errors):
+            measures[i, b, 0] = error
 
 
 @kernel
 def _aim(
+    first: int,
+    last: int,
     targets: ndarray,
     trusts: ndarray,
     weights: ndarray,
@@ -234,7 +258,9 @@ def _aim(
     move, aim, push, rise, turn = step
     row_weight, misfit, gradient, norms = model
     size, count, pairs = bound.shape[2], misfit.shape[1], slack.shape[1]
-    for b in range(len(x)):
+    variables, rows = x.shape[1], slopes[2].shape[2]
+    _, _, limits, _, limit_row = _layout(slopes)
+    for b in range(first, last):
         mu, trust = targets[b, 0], trusts[b, 0]
         for r in range(pairs):
             aim[b, r] = (mu - trust * aim[b, r] * push[b, r]) / dual[b, r] - slack[b, r]
@@ -243,14 +269,13 @@ def _aim(
         for r in range(count, pairs):
             own = r - (pairs - count)
             push[b, own] = (aim[b, own] - aim[b, r] - misfit[b, own]) * row_weight[b, own]
-        for i in range(x.shape[1]):
+        for i in range(variables):
             total[b, i] = gradient[b, i]
-        _pull(slopes, b, push[b], total[b])
-        limits = _split(slopes, push[b])[2]
-        for m in range(by_row.shape[1]):
+        _pull(slopes, b, push, total)
+        for m in range(rows):
             by_row[b, m] = 0.0
-            for k in range(len(limits)):
-                by_row[b, m] -= slopes[2][b, k, m] * limits[k, m]
+            for k in range(limits):
+                by_row[b, m] -= slopes[2][b, k, m] * push[b, uintp(limit_row + k * rows + m)]
 
         for h in range(size):
             weight, t = weights[b, 0, h], bound[b, 0, h]
@@ -268,6 +293,8 @@ def _aim(
 
 @kernel
 def _complete(
+    first: int,
+    last: int,
     rises: ndarray,
     total: ndarray,
     by_row: ndarray,
@@ -283,27 +310,31 @@ def _complete(
     move, aim, push, rise, turn = step
     row_weight, misfit, _, norms = model
     size, count, pairs = bound.shape[2], misfit.shape[1], slack.shape[1]
-    for b in range(len(x)):
-        bounds, regions, limits = _split(slopes, push[b])
-        stiff = _split(slopes, row_weight[b])
+    variables, rows = x.shape[1], slopes[2].shape[2]
+    bounds, regions, limits, region_row, limit_row = _layout(slopes)
+    rates = np.empty(pairs)
+    for b in range(first, last):
         blocking = second_order = curvature = farthest = 0.0
-        for i in range(x.shape[1]):
+        for i in range(variables):
             curvature += total[b, i] * move[b, i]
-        for k in range(len(bounds)):
-            for i in range(x.shape[1]):
-                bounds[k, i] -= stiff[0][k, i] * slopes[0][b, k, i] * move[b, i]
-        for m in range(rises.shape[1]):
+        for k in range(bounds):
+            for i in range(variables):
+                r = uintp(k * variables + i)
+                push[b, r] -= row_weight[b, r] * slopes[0][b, k, i] * move[b, i]
+        for m in range(rows):
             curvature += by_row[b, m] * rises[b, m]
             farthest = max(farthest, abs(rises[b, m]))
-            for k in range(len(limits)):
-                limits[k, m] -= stiff[2][k, m] * slopes[2][b, k, m] * rises[b, m]
+            for k in range(limits):
+                r = uintp(limit_row + k * rows + m)
+                push[b, r] -= row_weight[b, r] * slopes[2][b, k, m] * rises[b, m]
         for h in range(size):
             own = move[b, h], move[b, size + h], move[b, 2 * size + h]
-            for k in range(len(regions)):
+            for k in range(regions):
                 change = 0.0
                 for i in range(3):
                     change += slopes[1][b, k, i, h] * own[i]
-                regions[k, h] -= stiff[1][k, h] * change
+                r = uintp(region_row + k * size + h)
+                push[b, r] -= row_weight[b, r] * change
             along = norms[b, 0, h] * own[1] + norms[b, 1, h] * own[2]
             rise[b, 0, h] += 2 * along / norms[b, 4, h]
             for i in range(2):
@@ -314,8 +345,10 @@ def _complete(
         for r in range(pairs):
             rate = push[b, r] / dual[b, r]
             aim[b, r] -= slack[b, r] * rate
-            blocking = max(blocking, -rate, -aim[b, r] / slack[b, r])
+            rates[r] = max(-rate, -aim[b, r] / slack[b, r])
             second_order += aim[b, r] * push[b, r]
+        for r in range(pairs):  # apart, as it would keep the divisions from vectorising
+            blocking = max(blocking, rates[r])
         measures[0, b, 0], measures[1, b, 0] = blocking, second_order / (pairs + size)
         measures[2, b, 0] = farthest
         measures[3, b, 0] = abs(curvature) if math.isfinite(second_order) else math.nan
@@ -323,9 +356,12 @@ def _complete(
 
 @kernel
 def _advance(
+    first: int,
+    last: int,
     lengths: ndarray,
-    mu: ndarray,
     running: ndarray,
+    mus: ndarray,
+    targets: ndarray,
     share: float,
     weights: ndarray,
     step: tuple[ndarray, ...],
@@ -333,21 +369,22 @@ def _advance(
 ) -> None:
     """`NewtonSystem.advance`, in place. `share` is `norms.ROOM`."""
     x, slack, dual, bound, vector = point
-    size = bound.shape[2]
-    for b in range(len(x)):
+    variables, size = x.shape[1], bound.shape[2]
+    for b in range(first, last):
         if not running[b, 0]:
             continue
         length = lengths[b, 0]
-        for i in range(x.shape[1]):
+        mu = mus[b, 0] + length * (targets[b, 0] - mus[b, 0])
+        for i in range(variables):
             x[b, i] += length * step[0][b, i]
         for r in range(slack.shape[1]):
             slack[b, r] += length * step[1][b, r]
             dual[b, r] += length * step[2][b, r]
         for h in range(size):
-            room = share / 2 * mu[b, 0] / weights[b, 0, h]
+            room = share / 2 * mu / weights[b, 0, h]
             least = math.sqrt(x[b, size + h] ** 2 + x[b, 2 * size + h] ** 2) + room
             bound[b, 0, h] = max(bound[b, 0, h] + length * step[3][b, 0, h], least)
-            first = vector[b, 0, h] + length * step[4][b, 0, h]
-            second = vector[b, 1, h] + length * step[4][b, 1, h]
-            shrink = (1 - room / bound[b, 0, h]) / max(math.sqrt(first**2 + second**2), 1e-150)
-            vector[b, 0, h], vector[b, 1, h] = first * min(shrink, 1.0), second * min(shrink, 1.0)
+            along = vector[b, 0, h] + length * step[4][b, 0, h]
+            across = vector[b, 1, h] + length * step[4][b, 1, h]
+            shrink = (1 - room / bound[b, 0, h]) / max(math.sqrt(along**2 + across**2), 1e-150)
+            vector[b, 0, h], vector[b, 1, h] = along * min(shrink, 1.0), across * min(shrink, 1.0)

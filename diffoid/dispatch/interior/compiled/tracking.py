@@ -1,4 +1,4 @@
-"""The twin of `tracking.follow`, for a dense network whose loads draw constant power."""
+"""The twins of the network's derivatives, if it is dense and its loads draw constant power."""
 
 import math
 
@@ -9,6 +9,7 @@ from torch import Tensor
 from diffoid._compiled import arrays, compiles, kernel, subroutine, tensors
 from diffoid.dispatch.interior.tracking import FlowTerms, TrackedFlow
 from diffoid.dispatch.problem import Problem
+from diffoid.grid.flow import OperatingPoint
 
 _MOST_PORTS = 64  # beyond, torch's matrix products win
 
@@ -35,8 +36,9 @@ def follow(
         network.loss_matrix,
     )
     current = np.empty_like(state[0])
-    outputs = current, np.empty(prices.shape), np.empty(x.shape), np.empty((len(prices), 3))
+    outputs = current, np.empty(prices.shape), np.empty(x.shape), np.empty((3, len(prices), 1))
     _follow(
+        len(prices),
         *arrays(x, problem.load_injection, problem.linear, problem.c_L),
         prices,
         directions,
@@ -45,9 +47,29 @@ def follow(
         sweeps,
         tuple(state),
         outputs,
-        np.empty((4, current.shape[1]), complex),
     )
     return FlowTerms(*tensors(*outputs))
+
+
+def derivatives(
+    problem: Problem,
+    point: OperatingPoint,
+    multipliers: tuple[Tensor, Tensor],
+    sweeps: int,
+    tolerance: float,
+) -> list[Tensor]:
+    """The Jacobian and the Hessian of `DenseKKT.at`, after `sweeps` or within `tolerance`."""
+    network = point.network
+    directions, *matrices = arrays(
+        problem.system.power_map, network.port_impedance, network.bus_impedance
+    )
+    # A complex number a + jb as [[a, b], [-b, a]], for rows of real and imaginary parts in turn.
+    matrices = [np.stack([z, 1j * z], 1).view(float).reshape(2 * len(z), -1) for z in matrices]
+    given = arrays(point.inverse_voltage, point.mirror, point.phasor, *multipliers, problem.c_L)
+    (batch, rows), powers = given[2].shape, len(directions)
+    outputs = np.empty((batch, powers, rows)), np.empty((batch, powers, powers))
+    _derivatives(batch, *given, directions.view(complex), *matrices, sweeps, tolerance, *outputs)
+    return tensors(*outputs)
 
 
 @subroutine
@@ -73,6 +95,8 @@ def _inverse(voltage: complex) -> complex:
 
 @kernel
 def _follow(
+    first: int,
+    last: int,
     x: ndarray,
     loads: ndarray,
     linear: ndarray,
@@ -84,15 +108,15 @@ def _follow(
     sweeps: int,
     state: tuple[ndarray, ...],
     outputs: tuple[ndarray, ...],
-    scratch: ndarray,
 ) -> None:
     """Updates `state` in place."""
     bus_open, port_open, impedance, bus_impedance, loss_slope, loss_matrix = matrices
     voltages, feedbacks, prices = state
     currents, magnitudes, gradient, extremes = outputs
+    scratch = np.empty((4, len(port_open)), np.complex128)
     power, before, seed, pulled = scratch[0], scratch[1], scratch[2], scratch[3]
     ports, parts = len(port_open), power.view(np.float64)
-    for b in range(len(x)):
+    for b in range(first, last):
         voltage, feedback, current = voltages[b], feedbacks[b], currents[b]
         for p in range(ports):
             power[p] = loads[b, 0, p]
@@ -135,7 +159,7 @@ def _follow(
             prices[b, p] = power[p] = (seed[p] + feedback[p]).conjugate() * _inverse(voltage[p])
             adjoint_moved = _larger(adjoint_moved, feedback[p] - before[p])
             dearest = _larger(dearest, power[p])
-        extremes[b, 0], extremes[b, 1], extremes[b, 2] = moved, adjoint_moved, dearest
+        extremes[0, b, 0], extremes[1, b, 0], extremes[2, b, 0] = moved, adjoint_moved, dearest
         for v in range(len(directions)):
             own = 0.0
             for j in range(len(parts)):
@@ -143,3 +167,63 @@ def _follow(
             if v < inverters:
                 gradient[b, v], own = linear[b, v] + own, -own
             gradient[b, v + inverters] = linear[b, v + inverters] + own
+
+
+@kernel
+def _derivatives(
+    first: int,
+    last: int,
+    inverse: ndarray,
+    mirror: ndarray,
+    phasor: ndarray,
+    price: ndarray,
+    row_price: ndarray,
+    c_L: ndarray,
+    directions: ndarray,
+    impedance: ndarray,
+    bus_impedance: ndarray,
+    sweeps: int,
+    tolerance: float,
+    jacobian: ndarray,
+    hessian: ndarray,
+) -> None:
+    (powers, ports), rows = directions.shape, phasor.shape[1]
+    # The products want real matrices, and the rest is shorter in complex numbers.
+    parts, responses = np.empty((3, powers, 2 * ports)), np.empty((powers, 2 * rows))
+    numbers, response = parts.view(np.complex128), responses.view(np.complex128)
+    source, tangent, rise = numbers[0], numbers[1], numbers[2]
+    across, half = np.empty((2, powers, rows)), np.empty((2, powers, powers))
+    for b in range(first, last):
+        size = 0.0
+        for v in range(powers):
+            for p in range(ports):
+                source[v, p] = tangent[v, p] = directions[v, p].conjugate() * inverse[b, p]
+                size = max(size, source[v, p].real ** 2 + source[v, p].imag ** 2)
+        np.dot(parts[1], impedance, parts[2])
+        for _ in range(sweeps):
+            unsettled = 0
+            for v in range(powers):
+                for p in range(ports):
+                    new = source[v, p] + mirror[b, p] * rise[v, p].conjugate()
+                    change, tangent[v, p] = new - tangent[v, p], new
+                    unsettled += change.real**2 + change.imag**2 > tolerance**2 * size
+            np.dot(parts[1], impedance, parts[2])
+            if not unsettled:
+                break
+
+        np.dot(parts[1], bus_impedance, responses)
+        for m in range(rows):
+            scale = 1 / math.sqrt(phasor[b, m].real ** 2 + phasor[b, m].imag ** 2 + 1e-300)
+            turn, bend = phasor[b, m].conjugate() * scale, row_price[b, m] * scale / 2
+            for v in range(powers):
+                turned = response[v, m] * turn
+                jacobian[b, v, m], across[0, v, m] = turned.real, turned.imag
+                across[1, v, m] = turned.imag * bend
+        for v in range(powers):
+            for p in range(ports):
+                rise[v, p] *= c_L[b] - price[b, p].conjugate()
+        np.dot(parts[2], parts[1].T, half[0])
+        np.dot(across[1], across[0].T, half[1])
+        for v in range(powers):
+            for w in range(powers):
+                hessian[b, v, w] = half[0, v, w] + half[0, w, v] + 2 * half[1, v, w]

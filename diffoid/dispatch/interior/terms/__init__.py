@@ -1,0 +1,1 @@
+"""The terms of the objective that are not smooth enough for a plain Newton step."""
