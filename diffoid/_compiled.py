@@ -21,7 +21,11 @@ from diffoid._implicit import transforming
 
 ENABLED = os.environ.get("DIFFOID_COMPILED") != "0"
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 # A conversion takes longer than a small kernel, so an iteration's tensors keep their numpy views.
 _VIEW = "_numpy_view"
 _INSTANCES_PER_THREAD = 48
@@ -64,7 +68,8 @@ def _threads(process: int) -> ThreadPoolExecutor:
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def rule(function: Callable[..., tuple[Any, ...]]) -> Callable[..., Any]:

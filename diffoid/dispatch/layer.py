@@ -35,7 +35,6 @@ if TYPE_CHECKING:
 
 DEFAULT_SMOOTHING = 0.1
 _MOST_LOADING = 20  # more is a percentage
-_NO_TENSORS = ("self", "parameters", "warm_start")
 _CHUNK_VALUES = {"cpu": 12_000_000, "gpu": 200_000_000}
 _SPARSE_VALUES = 400  # for each power and each node
 
@@ -157,10 +156,8 @@ class OIDLayer(torch.nn.Module):
             warm_start: an earlier plan (...) for similar inputs, which saves the "torch" back end
                 some iterations. The answer is the same within the solver's tolerance.
         """
-        arguments = {k: v for k, v in locals().items() if k not in _NO_TENSORS}
+        arguments = {k: v for k, v in locals().items() if k not in ("self", "parameters")}
         inputs = self._inputs(arguments, parameters)
-        if warm_start is not None:
-            inputs.start_from(warm_start, self.feeder)
         if not math.prod(inputs.batch):
             return self._plan(inputs, [self._solve_nothing(inputs)])
         chunks = inputs.chunks(self._chunk_size(inputs))
@@ -183,7 +180,11 @@ class OIDLayer(torch.nn.Module):
                 f"{sorted(self._parameter_shapes)}"
             )
         own = {PARAMETER + name: value for name, value in parameters.items()}
-        return Inputs(self.feeder, {**arguments, **own}, self._parameter_shapes)
+        tensors = {name: value for name, value in arguments.items() if name != "warm_start"}
+        inputs = Inputs(self.feeder, tensors | own, self._parameter_shapes)
+        if arguments.get("warm_start") is not None:
+            inputs.start_from(arguments["warm_start"], self.feeder)
+        return inputs
 
     def _system(self, device: torch.device, given: Collection[str] = ()) -> System:
         """For a call with the arguments named in `given`."""

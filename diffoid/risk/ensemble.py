@@ -148,14 +148,17 @@ class _Statistics(torch.autograd.Function):
         ctx.save_for_backward(scenarios, weight, mean + scenarios[:, 0], inner, outer, top, total)
         scenarios = scenarios.view_as(scenarios)
         ctx.mark_non_differentiable(total, *() if ctx.needs_input_grad[0] else (scenarios,))
+        ctx.set_materialize_grads(False)
         return scenarios, inner, outer, top, total
 
     @staticmethod
     def backward(
-        ctx: Any, result: Tensor, *gradients: Tensor
+        ctx: Any, result: Tensor | None, *seeds: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
-        refuse_second_derivative(result, *gradients)
+        refuse_second_derivative(*(seed for seed in (result, *seeds) if seed is not None))
         scenarios, weight, mean, inner, outer, top, total = ctx.saved_tensors
+        pairs = zip(seeds, (inner, outer, top), strict=False)
+        gradients = [torch.zeros_like(value) if seed is None else seed for seed, value in pairs]
         count = scenarios.shape[1]
         by_inner = torch.where(inner > 0, gradients[0] / (count * inner), 0)
         by_total = torch.where(outer > 0, gradients[1] / (count * outer), 0) * total
@@ -163,7 +166,8 @@ class _Statistics(torch.autograd.Function):
         if not ctx.needs_input_grad[0]:
             return None, by_weight
         columns = torch.stack([by_inner, mean, weight, top, gradients[2]], 1)
-        return _add_moments_gradient(result.contiguous(), scenarios, by_total, columns), by_weight
+        result = scenarios.new_zeros(scenarios.shape) if result is None else result.contiguous()
+        return _add_moments_gradient(result, scenarios, by_total, columns), by_weight
 
 
 def _moments(scenarios: Tensor, weight: Tensor) -> list[Tensor]:

@@ -5,6 +5,7 @@ import torch
 import diffoid
 from diffoid import _defaults as defaults
 from diffoid.dispatch.interior import method
+from diffoid.dispatch.interior.compiled.dense import CompiledKKT
 from tests.hours import small_feeder, sunny_hour
 
 INPUTS = defaults.INPUTS + defaults.FURTHER_INPUTS
@@ -58,13 +59,16 @@ def test_jacobians_match_central_differences(options, inputs):
 
 def test_one_solve_and_one_factorisation(monkeypatch):
     calls = []
-    for owner, name in (method, "solve"), (torch.linalg, "lu_factor_ex"):
-        original = getattr(owner, name)
-        monkeypatch.setattr(
-            owner, name, lambda *args, f=original, name=name: calls.append(name) or f(*args)
-        )
+    solve, factorise = method.solve, CompiledKKT.factorise
+
+    def counted(kkt, *arguments):
+        calls.extend(["exact"] * kkt.exact)
+        return factorise(kkt, *arguments)
+
+    monkeypatch.setattr(method, "solve", lambda *args: calls.append("solve") or solve(*args))
+    monkeypatch.setattr(CompiledKKT, "factorise", counted)
     diffoid.sensitivities(diffoid.OIDLayer(FEEDER), **LAW, count=100, draws=20, **sampling())
-    assert calls == ["solve", "lu_factor_ex"]
+    assert calls == ["solve", "exact"]
 
 
 def test_the_frame_is_tidy_and_a_failed_instance_has_no_derivatives():

@@ -6,6 +6,7 @@ from typing import Protocol, Self, TypeAlias
 
 from torch import Tensor
 
+from diffoid._batch import Batched
 from diffoid.dispatch.problem import Problem
 from diffoid.grid.flow import OperatingPoint
 from diffoid.risk.tail import LowRank
@@ -16,7 +17,7 @@ Solve: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass
-class Curvature:
+class Curvature(Batched):
     """The terms of the KKT matrix K in x, but for the network's Hessian and `System.sharing`."""
 
     diagonal: Tensor  # (B, n)

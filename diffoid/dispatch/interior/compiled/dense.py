@@ -51,15 +51,19 @@ class CompiledKKT(DenseKKT):
             levels = arrays(risk.diagonal, risk.factor, problem.c_R)
         terms = *arrays(curvature.diagonal, curvature.inverters, curvature.rows), *levels, others
         batch, pending = len(free), arrays(running)[0].copy()
+        indefinite: Solve | None = None  # for the instances whose exact K has no Cholesky factor
         order, counts = np.empty(free.shape, np.intp), np.zeros(batch, np.intp)
         factors = order, counts, np.empty((batch, free.shape[1] ** 2))
-        for inflation in (1.0,) if self.exact else self.INFLATIONS:
+        for inflation in (1 + 3e-16,) if self.exact else self.INFLATIONS:
             _factorise(batch, hessian, jacobian, *terms, free, inflation, pending, *factors)
             if not np.count_nonzero(pending):
                 break
+            rows = torch.from_numpy(np.flatnonzero(pending))
             if self.exact:
-                return super().factorise(problem, curvature, running)
-            self.make_convex(problem, torch.from_numpy(np.flatnonzero(pending)))
+                parts = self.take(rows), problem.take(rows), curvature.take(rows), running[rows]
+                indefinite = DenseKKT.factorise(*parts)
+            else:
+                self.make_convex(problem, rows)
 
         def solve(by_x: Tensor, by_row: Tensor) -> tuple[Tensor, Tensor]:
             outputs = np.zeros(free.shape), np.zeros((batch, jacobian.shape[2]))
@@ -67,6 +71,8 @@ class CompiledKKT(DenseKKT):
                 batch, *arrays(by_x, by_row), jacobian, *factors, problem.system.inverters, *outputs
             )
             step, rise = tensors(*outputs)
+            if indefinite is not None:
+                step[rows], rise[rows] = indefinite(by_x[rows], by_row[rows])
             return step, rise
 
         return solve

@@ -170,28 +170,28 @@ def _linearise(
             gradient[b, i], diagonal[b, i] = smooth[b, i], 0.0
         for k in range(bounds):
             for i in range(variables):
-                r, slope = uintp(k * variables + i), bound_slope[b, k, i]
-                misfit[b, r] += bound_offset[b, k, i] + slope * x[b, i]
-                diagonal[b, i] += row_weight[b, r] * slope**2
+                row, slope = uintp(k * variables + i), bound_slope[b, k, i]
+                misfit[b, row] += bound_offset[b, k, i] + slope * x[b, i]
+                diagonal[b, i] += row_weight[b, row] * slope**2
         for k in range(limits):
             for m in range(rows):
-                r, slope = uintp(limit_row + k * rows + m), limit_slope[b, k, m]
-                misfit[b, r] += limit_offset[b, k, m] + slope * magnitudes[b, m]
-                by_row[b, m] += row_weight[b, r] * slope**2
-                limit_error = max(limit_error, abs(misfit[b, r] / slope))
+                row, slope = uintp(limit_row + k * rows + m), limit_slope[b, k, m]
+                misfit[b, row] += limit_offset[b, k, m] + slope * magnitudes[b, m]
+                by_row[b, m] += row_weight[b, row] * slope**2
+                limit_error = max(limit_error, abs(misfit[b, row] / slope))
         for h in range(size):
             own = x[b, h], x[b, size + h], x[b, 2 * size + h]
             square, bent = (own[0] - own[1], own[1] - own[0], own[2]), 0.0
             for k in range(regions):
-                r, value = uintp(region_row + k * size + h), region_offset[b, k, h]
+                row, value = uintp(region_row + k * size + h), region_offset[b, k, h]
                 for i in range(3):
                     jacobian[b, k, i, h] = region_slope[b, k, i, h] - bend[b, k, h] * square[i]
                     value += (region_slope[b, k, i, h] + jacobian[b, k, i, h]) / 2 * own[i]
                     for j in range(i + 1):
-                        weighted = row_weight[b, r] * jacobian[b, k, i, h]
+                        weighted = row_weight[b, row] * jacobian[b, k, i, h]
                         blocks[b, i, j, h] += weighted * jacobian[b, k, j, h]
-                misfit[b, r] += value
-                bent += dual[b, r] * bend[b, k, h]
+                misfit[b, row] += value
+                bent += dual[b, row] * bend[b, k, h]
             for i in range(3):
                 blocks[b, i, i, h] += bent
             blocks[b, 1, 0, h] -= bent
@@ -319,22 +319,22 @@ def _complete(
             curvature += total[b, i] * move[b, i]
         for k in range(bounds):
             for i in range(variables):
-                r = uintp(k * variables + i)
-                push[b, r] -= row_weight[b, r] * slopes[0][b, k, i] * move[b, i]
+                row = uintp(k * variables + i)
+                push[b, row] -= row_weight[b, row] * slopes[0][b, k, i] * move[b, i]
         for m in range(rows):
             curvature += by_row[b, m] * rises[b, m]
             farthest = max(farthest, abs(rises[b, m]))
             for k in range(limits):
-                r = uintp(limit_row + k * rows + m)
-                push[b, r] -= row_weight[b, r] * slopes[2][b, k, m] * rises[b, m]
+                row = uintp(limit_row + k * rows + m)
+                push[b, row] -= row_weight[b, row] * slopes[2][b, k, m] * rises[b, m]
         for h in range(size):
             own = move[b, h], move[b, size + h], move[b, 2 * size + h]
             for k in range(regions):
                 change = 0.0
                 for i in range(3):
                     change += slopes[1][b, k, i, h] * own[i]
-                r = uintp(region_row + k * size + h)
-                push[b, r] -= row_weight[b, r] * change
+                row = uintp(region_row + k * size + h)
+                push[b, row] -= row_weight[b, row] * change
             along = norms[b, 0, h] * own[1] + norms[b, 1, h] * own[2]
             rise[b, 0, h] += 2 * along / norms[b, 4, h]
             for i in range(2):
