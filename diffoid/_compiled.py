@@ -37,15 +37,20 @@ def compiles(tensor: Tensor) -> bool:
     return ENABLED and tensor.is_cpu and not transforming()
 
 
-def kernel(function: Callable[..., None]) -> Callable[..., None]:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function of arrays and numbers, to be called from Python."""
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # no folder can take the cache
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def batch_kernel(function: Callable[..., None]) -> Callable[..., None]:
     """Compile `function(first, last, ...)`, which fills its outputs for a range of the batch.
 
     The result takes the size of the batch for that range, and shares it among torch's threads.
     """
-    try:
-        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder can take the cache
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = kernel(function)
 
     def run(batch: int, *arguments: Any) -> None:
         count = min(batch // _INSTANCES_PER_THREAD, torch.get_num_threads())

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from diffoid._compiled import kernel, subroutine
+from diffoid._compiled import batch_kernel, subroutine
 
 _MAX_STEPS = 100
 
@@ -71,7 +71,7 @@ def _surplus(
             surplus[k] += size * _hinge((scenarios[r, k] - start) * scale)[0]
 
 
-@kernel
+@batch_kernel
 def threshold(
     first: int,
     last: int,
@@ -86,7 +86,7 @@ def threshold(
         alpha[b, 0] = _threshold(values[b], rest, mass[b, 0], width[b, 0])
 
 
-@kernel
+@batch_kernel
 def tail_model(
     first: int,
     last: int,
@@ -138,7 +138,7 @@ def tail_model(
             diagonal[b, r] = 6 * own * scale * (max(stiffness, 0.0) + anchor_weight * bump)
 
 
-@kernel
+@batch_kernel
 def tail_pull_back(
     first: int,
     last: int,
@@ -205,7 +205,7 @@ def tail_pull_back(
             by_weight[b, r] = values / scale - seed[b, r] * slopes
 
 
-@kernel
+@batch_kernel
 def exact_surplus(
     first: int, last: int, scenarios: ndarray, level: ndarray, weight: ndarray, surplus: ndarray
 ) -> None:
@@ -219,7 +219,7 @@ def exact_surplus(
             surplus[b, s] = total
 
 
-@kernel
+@batch_kernel
 def smooth_surplus(
     first: int,
     last: int,
@@ -239,7 +239,7 @@ def smooth_surplus(
             surplus[b, s] = total
 
 
-@kernel
+@batch_kernel
 def moments(
     first: int, last: int, scenarios: ndarray, weight: ndarray, total: ndarray, columns: ndarray
 ) -> None:
@@ -262,7 +262,7 @@ def moments(
             mean[r], square[r] = mean[r] / count, square[r] / count
 
 
-@kernel
+@batch_kernel
 def moments_gradient(
     first: int, last: int, scenarios: ndarray, by_total: ndarray, columns: ndarray, result: ndarray
 ) -> None:

@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray, uintp
 from torch import Tensor
 
-from diffoid._compiled import arrays, kernel, subroutine, tensors
+from diffoid._compiled import arrays, batch_kernel, subroutine, tensors
 from diffoid.dispatch.interior.compiled import tracking
 from diffoid.dispatch.interior.dense import TANGENT_TOLERANCE, DenseKKT
 from diffoid.dispatch.interior.kkt import Curvature, Solve
@@ -111,7 +111,7 @@ def _cholesky(matrix: ndarray) -> bool:
     return definite
 
 
-@kernel
+@batch_kernel
 def _factorise(
     first: int,
     last: int,
@@ -185,7 +185,7 @@ def _factorise(
         pending[b] = not _cholesky(matrix)
 
 
-@kernel
+@batch_kernel
 def _solve(
     first: int,
     last: int,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray, uintp
 from torch import Tensor
 
-from diffoid._compiled import arrays, kernel, subroutine, tensors
+from diffoid._compiled import arrays, batch_kernel, subroutine, tensors
 from diffoid.dispatch.constraints import Constraints
 from diffoid.dispatch.interior.kkt import Curvature, Solve
 from diffoid.dispatch.interior.newton import Errors, Iterate, NewtonStep
@@ -124,7 +124,7 @@ def _pull(slopes: tuple[ndarray, ...], b: int, duals: ndarray, gradient: ndarray
                 gradient[b, uintp(part * size + h)] -= pull
 
 
-@kernel
+@batch_kernel
 def _linearise(
     first: int,
     last: int,
@@ -239,7 +239,7 @@ def _linearise(
             measures[i, b, 0] = error
 
 
-@kernel
+@batch_kernel
 def _aim(
     first: int,
     last: int,
@@ -291,7 +291,7 @@ def _aim(
                 total[b, (1 + i) * size + h] += weight * pull
 
 
-@kernel
+@batch_kernel
 def _complete(
     first: int,
     last: int,
@@ -354,7 +354,7 @@ def _complete(
         measures[3, b, 0] = abs(curvature) if math.isfinite(second_order) else math.nan
 
 
-@kernel
+@batch_kernel
 def _advance(
     first: int,
     last: int,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from diffoid._compiled import arrays, compiles, kernel, subroutine, tensors
+from diffoid._compiled import arrays, batch_kernel, compiles, subroutine, tensors
 from diffoid.dispatch.interior.tracking import FlowTerms, TrackedFlow
 from diffoid.dispatch.problem import Problem
 from diffoid.grid.flow import OperatingPoint
@@ -93,7 +93,7 @@ def _inverse(voltage: complex) -> complex:
     return voltage * (1 / (voltage.real**2 + voltage.imag**2))
 
 
-@kernel
+@batch_kernel
 def _follow(
     first: int,
     last: int,
@@ -169,7 +169,7 @@ def _follow(
             gradient[b, v + inverters] = linear[b, v + inverters] + own
 
 
-@kernel
+@batch_kernel
 def _derivatives(
     first: int,
     last: int,
