@@ -2,10 +2,10 @@
 
 from numpy import ndarray
 
-from diffoid._compiled import batch_kernel
+from diffoid._compiled import kernel
 
 
-@batch_kernel
+@kernel
 def forward_substitute(starts: ndarray, rows: ndarray, values: ndarray, right: ndarray) -> None:
     """Overwrite `right` (n, K) with (I + L)⁻¹ `right`, for a strictly lower L in CSC form."""
     for column in range(len(right)):
