@@ -169,6 +169,8 @@ def _read(
     load_spread = None
     if loads := assembly.add_pv_to_net_loads(aligned, feeder):
         values, load_spread = centre_and_spread(loads)
+        if load_spread and (load_spread.values == load_spread.values[:, :1]).all():
+            load_spread = None  # the same loads stand beside each member
         load_p = _tensor(values)
         load_q = load_p * math.tan(math.acos(load_power_factor))
     else:

@@ -110,26 +110,24 @@ class Aligner:
             for kind, power in powers.items():
                 powers[kind] = replace(power, values=power.values[good], seconds=seconds[good])
         steps = kept[good]
-        extra = {q: values for q in further if (values := self._extra(q, steps)) is not None}
+        extra = {q: whole for q in further if (whole := self._extra(q, steps)) is not None}
         time = self._grid.index(seconds[good])
         counted = len({one.quantity for one in self._totals})
         return Aligned(time, self._grid.step, powers, extra, filled[steps], counted)
 
     def _find_counters(self, series: Sequence[MeterSeries]) -> set[MeterSeries]:
-        if not self._rules.counters:
-            for one in series:
-                counters.refuse_counter(one, self._rating.max(initial=1))
-            return set()
         # PV whose output rises all through a short file is power if its unit says so.
-        totals = {
-            one for one in series if (one.is_energy or not one.units) and counters.is_counter(one)
-        }
-        if not totals:
+        candidates = (one for one in series if one.is_energy or not one.units)
+        totals = set(filter(counters.is_counter, candidates)) if self._rules.counters else set()
+        if self._rules.counters and not totals:
             raise ValueError(
                 f"{series[0].places.source if series else 'the file'} has no column of energy that "
                 "only rises, as a counter does; leave out counters=True (--counters), or give "
                 "the unit as Wh, kWh or MWh"
             )
+        for one in series:
+            if one not in totals:
+                counters.refuse_counter(one, self._rating.max(initial=1))
         for one in totals:
             if not one.units:
                 one.values /= one.timeline.step / 3600

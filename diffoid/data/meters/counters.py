@@ -35,7 +35,7 @@ def refuse_counter(series: MeterSeries, size: float) -> None:
         message = series.places.message(
             0,
             f"the values of {series.label!r} only rise, as a counter of running totals does; "
-            "turn them into power with counters=True (--counters)",
+            "turn them into power with counters=True (--counters) and a unit of energy",
         )
         if towering or (whole_day and (series.is_energy or values.max() > 3 * size)):
             raise ValueError(message)

@@ -54,13 +54,11 @@ class TableReader:
         self._skip_other_rows()
         self._stamps.settle_dates(rules.date_order, rules.allow_gaps)
         self._units = {group: self._unit_of(group) for group in self._powers}
-        self._column_units = (
-            [unit_named(cell) for cell in layout.unit.distinct] if layout.unit else []
-        )
         in_watts = {
             column
             for group, unit in self._units.items()
-            if {unit, *self._column_units} & {"W", "Wh"}
+            if {unit, *map(unit_named, group.unit_column.distinct if group.unit_column else ())}
+            & {"W", "Wh"}
             for column in group.columns
         }
         columns = dict.fromkeys(column for group in self._powers for column in group.columns)
@@ -131,7 +129,7 @@ class TableReader:
     def _unit_of(self, group: CellGroup) -> str | None:
         """The nearer to the values that a unit is stated, the more it counts."""
         unit = self._row_of_units.get(group.columns[0]) or group.unit
-        if unit or self._layout.unit:
+        if unit or group.unit_column:
             return unit
         headings = [c.heading for c in group.columns[:1] if self._layout.time.intervals]
         kind = "pv" if group.quantity.kind in SOLAR else "load"
@@ -146,20 +144,22 @@ class TableReader:
     def _read_clock(self) -> FileClock:
         time, source = self._layout.time, self._table.source
         headings = [column.heading for column in (time.date, time.clock) if column]
-        zone = stated_zone(headings)
+        written = [column.heading for column in time.used[:1]]  # before any map
+        zone = stated_zone(headings) or stated_zone(written)
         if column := self._layout.zone:
             cells = [as_text(cell) for cell in column.distinct]
-            hours = parse_numbers(cells, ".")
-            self._zone_offsets = np.where(
-                np.abs(hours) <= 14, 3600 * hours, read_clocks([f"0:00 {c}" for c in cells])[1]
-            )
+            spelt = read_clocks([f"0:00 {cell}" for cell in cells])[1]
+            size = parse_numbers(cells, ".")  # in hours, minutes or seconds
+            size *= np.select([np.abs(size) <= 14, np.abs(size) <= 14 * 60], [3600, 60], 1)
+            is_count = ~np.isnan(size) & [not re.match(r"[+-][01]\d{3}$", c) for c in cells]
+            self._zone_offsets = np.where(is_count, size, spelt)
             used = (cells[code] for code in pd.unique(column.codes[self._stamps.readable]))
             zone = zone or stated_zone(f"time zone: {cell}" for cell in used)
         zone = zone or stated_zone(self._notes)
 
         edge = "start" if self._stamps.ranged else time.edge
         labels = (group.label for group in self._powers[:1])
-        edges = {edge} if edge else stated_edges([*headings, *labels, *self._notes])
+        edges = {edge} if edge else stated_edges([*headings, *written, *labels, *self._notes])
         if len(edges) > 1 and not self._rules.stamps:
             raise ValueError(
                 f"{source}: its title speaks of both the start and the end of an interval; "
@@ -205,9 +205,9 @@ class TableReader:
                 np.concatenate([self._rows_with(key) for key in group.keys]), kind="stable"
             )
             rows = rows[readable[rows]]
-        if layout.unit and group in self._units:  # a long table may hold voltages or kvar too
-            other = np.array([bool(_OTHER_UNIT.fullmatch(str(c))) for c in layout.unit.distinct])
-            powers = rows[~other[layout.unit.codes[rows]]]
+        if units := group.unit_column:  # a long table may hold voltages or kvar too
+            other = np.array([bool(_OTHER_UNIT.fullmatch(str(c))) for c in units.distinct])
+            powers = rows[~other[units.codes[rows]]]
             rows = powers if len(powers) else rows
         return rows
 
@@ -267,12 +267,12 @@ class TableReader:
 
     def _scale(self, series: MeterSeries, group: CellGroup, rows: np.ndarray) -> np.ndarray | float:
         """The kW for each unit of the values. It also notes the units in the series."""
-        hours, unit, column = series.timeline.step / 3600, self._units[group], self._layout.unit
+        hours, unit, column = series.timeline.step / 3600, self._units[group], group.unit_column
         factors = {u: _KILO[u.removesuffix("h")] / (hours if u.endswith("h") else 1) for u in UNITS}
         if unit or column is None:
             series.units = {unit} if unit else set()
             return factors[unit or "kW"]
-        units = [unit or self._rules.unit for unit in self._column_units]
+        units = [unit_named(cell) or self._rules.unit for cell in column.distinct]
         codes = column.codes[rows]
         scale = np.array([factors[unit] if unit else np.nan for unit in units])[codes]
         if (unknown := np.isnan(scale) & ~np.isnan(series.values)).any():
@@ -291,7 +291,7 @@ class TableReader:
             return
         others = values[~suspect & ~np.isnan(values)]
         low = values < 3 * others.min(initial=0)
-        high = (values > 3 * others.max(initial=0)) & (values * scale > 3 * self._size)
+        high = (values > max(3 * others.max(initial=0), 100)) & (values * scale > 3 * self._size)
         suspect &= low | high
         if suspect.any() and not self._rules.fill:
             at = int(suspect.argmax())

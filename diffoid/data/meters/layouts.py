@@ -1,5 +1,6 @@
 """Which cells of a table belong to which quantity, whether it is wide, long or has a day a row."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,12 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from diffoid.data.meters.names import KINDS, Meaning, NameMatcher
-from diffoid.data.meters.series import EXTRA, NET, Quantity
+from diffoid.data.meters.series import EXTRA, NET, SOLAR, Quantity
 from diffoid.data.tables.numerals import is_no_value, is_number, parse_number
 from diffoid.data.tables.table import Cell, CellColumn, CellTable, as_text
 from diffoid.data.tables.time_columns import TimeColumns, combinations, find_time_columns
 from diffoid.data.tables.timestamps import is_date
 from diffoid.data.tables.words import UNKNOWN, concepts, fold, unit_named
+from diffoid.data.tables.zones import stated_zone, without_zone
 from diffoid.grid.readers.common import some
 
 _MOST_LABELS = 100_000
@@ -29,18 +31,19 @@ class CellGroup:
     columns: list[CellColumn]
     unit: str | None  # in its heading or its name
     keys: list[int] = field(default_factory=list)  # which of `TableLayout.keys` its rows have
+    unit_column: CellColumn | None = None
 
 
 @dataclass(eq=False)
 class TableLayout:
     time: TimeColumns
-    groups: list[CellGroup]
-    keys: np.ndarray | None  # (R,) which series a row is of; None if each has a column
-    unit: CellColumn | None
     zone: CellColumn | None
     notes: list[str]  # what columns with one value throughout say
-    strays: dict[str, str]  # the kind of each label that is written as pv_<name> and matches none
-    unmatched: list[str]  # other labels of power that match no device
+    groups: list[CellGroup] = field(default_factory=list)
+    keys: np.ndarray | None = None  # (R,) which series a row is of; None if each has a column
+    # Labels that match no device: the kind of each that is written as pv_<name>, and the others.
+    strays: dict[str, str] = field(default_factory=dict)
+    unmatched: list[str] = field(default_factory=list)
 
 
 def find_layout(
@@ -50,26 +53,18 @@ def find_layout(
     time = _find_time(table, names)
     rest = [column for column in table.columns if column.heading and column not in time.used]
     rest = [column for column in rest if not names.meaning(column.heading).ignored]
-    sure = [names.meaning(column.heading) for column in rest]
-    sure = [meaning for meaning in sure if meaning.prefixed and meaning.name]
-    plain = [column for column in rest if not names.meaning(column.heading).prefixed]
+    units = [column for column in rest if _holds_units(column, names)]
+    zone = next((column for column in rest if _holds_zones(column, names)), None)
+    rest = [column for column in rest if column not in (*units, zone)]
+    meanings = {column: names.meaning(column.heading) for column in rest}
+    sure = {meaning.kind for meaning in meanings.values() if meaning.prefixed and meaning.name}
+    plain = [column for column in rest if not meanings[column].prefixed]
 
-    unit = next((column for column in plain if _holds_units(column, names)), None)
-    zone = next(
-        (
-            column
-            for column in plain
-            if "zone" in _words(column, names) <= {"zone", "time", UNKNOWN}
-        ),
-        None,
-    )
     repeats = _repeats(time)
-    variant = next(
-        (c for c in plain if repeats > 1 and _words(c, names) & {"member", "quantile"}), None
-    )
-    plain = [column for column in plain if column not in (unit, zone, variant)]
-    keys = [] if sure else _find_keys(plain, names, repeats)
-    values = [column for column in rest if column not in (*keys, unit, zone, variant)]
+    variants = (c for c in plain if repeats > 1 and _words(c, names) & {"member", "quantile"})
+    variant = next(variants, None)
+    keys = [] if sure else _find_keys([c for c in plain if c is not variant], names, repeats)
+    values = [column for column in rest if column not in (*keys, variant)]
     notes = [
         f"{column.heading}: {cell}"
         for column in plain
@@ -77,9 +72,7 @@ def find_layout(
         for cell in cells
         if not is_number(cell) and not is_date(cell)
     ]
-    layout = TableLayout(
-        time, [], None, unit and unit.coded(), zone and zone.coded(), notes, {}, []
-    )
+    layout = TableLayout(time, zone and zone.coded(), notes)
 
     labels: list[tuple[Cell, ...]] = [()]
     if naming := [column.coded() for column in (*keys, variant) if column]:
@@ -91,9 +84,10 @@ def find_layout(
     if path and not alone:
         names.offer(path.name, file)
     if not file.ignored:
-        _Grouping(table, names, layout, file, alone, {m.kind for m in sure}).add(
-            labels, variant, values
-        )
+        _Grouping(table, names, layout, file, alone, sure).add(labels, variant, values)
+    for group in layout.groups:
+        if units and group.quantity.kind != EXTRA and not group.unit:
+            group.unit_column = _unit_column(table, group, units, names)
     return layout
 
 
@@ -144,8 +138,8 @@ class _Grouping:
                         continue
                 elif quantity is not None and member is not None:
                     quantity = quantity._replace(variant=member)
-                elif variant:
-                    continue
+                elif variant and not texts:
+                    continue  # as a row for the members' mean
                 if quantity is not None:
                     self._add(CellGroup(quantity, label, columns, unit, [key]))
         layout.groups = list(self._groups.values())
@@ -158,7 +152,13 @@ class _Grouping:
         words = [label] if names.renamed(label) != label else list(filter(None, [*texts, heading]))
         parts = [names.meaning(word) for word in words]
         for word, part in zip(words, parts, strict=True):
-            if not (part.known and not part.kind and not part.name):  # such as "value"
+            # A word such as "value" needs no line in the map if another gives the kind.
+            if (
+                not part.known
+                or part.kind
+                or part.name
+                or not any(p.kind for p in (*parts, self._file))
+            ):
                 names.offer(word, part)
         if any(part.ignored for part in parts):
             return None, None
@@ -231,6 +231,36 @@ def _holds_units(column: CellColumn, names: NameMatcher) -> bool:
     cells = column.sample()
     named = sum(unit_named(cell) is not None for cell in cells)
     return named > 0 and (2 * named > len(cells) or "unit" in _words(column, names))
+
+
+def _unit_column(
+    table: CellTable, group: CellGroup, units: Sequence[CellColumn], names: NameMatcher
+) -> CellColumn | None:
+    """The one that is named for the group's device or kind, or else the next on the right."""
+    own = "pv" if group.quantity.kind in SOLAR else "load"
+    device = names.names(group.quantity.kind)[group.quantity.device]
+    fitting = [
+        column
+        for column in units
+        if not _words(column, names) & ({"pv", "load"} - {own})
+        and (name := names.meaning(column.heading).name) in (None, device)
+        # "battery unit" is that of another column.
+        and (name or not {"unit", UNKNOWN} <= _words(column, names))
+    ]
+    later = itertools.dropwhile(lambda column: column is not group.columns[0], table.columns)
+    return next((column for column in (*later, *reversed(fitting)) if column in fitting), None)
+
+
+def _holds_zones(column: CellColumn, names: NameMatcher) -> bool:
+    """A climate zone does not count, nor a sensor's offset."""
+    heading = names.renamed(column.heading)
+    if not {"zone"} <= set(concepts(without_zone(heading))) <= {"zone", "time", "hour", "minute"}:
+        return False
+    about_time = bool(re.search("utc|gmt|time|zeit|tz", heading, re.IGNORECASE))
+    return all(
+        about_time if is_number(cell) else stated_zone([f"time zone: {cell}"])
+        for cell in set(column.sample()) or [""]
+    )
 
 
 def _repeats(time: TimeColumns) -> float:

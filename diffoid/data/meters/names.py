@@ -91,7 +91,10 @@ class NameMatcher:
 
     def meaning(self, text: str) -> Meaning:
         if text not in self._meanings:
-            self._meanings[text] = self._understand(self.renamed(text))
+            meaning = self._understand(self.renamed(text))
+            if self.renamed(text) != text and not meaning.unit:  # "Pac (W)" keeps its unit
+                meaning = replace(meaning, unit=split_unit(text)[1])
+            self._meanings[text] = meaning
         return self._meanings[text]
 
     def of_file(self, path: Path) -> Meaning:

@@ -118,6 +118,10 @@ def _check_load(powers: Powers, nominal: np.ndarray, rating: np.ndarray, is_load
     most = np.where((typical > 0) & unstated, _MOST_LOAD * typical, np.inf)
     watts = f"looks like W on this feeder; whichever it is, {_ASK_UNIT}"
     _reject(powers, (values > most) | (values < -most), watts)
+    is_energy = np.array([parts[0].is_energy for parts in powers.series])
+    if (vast := is_energy & (typical > 0) & (values.max(0) > _MOST_LOAD * typical)).any():
+        problem = "is a lot for this feeder; is it the total of a counter that jumps or falls?"
+        warn(_describe(powers, _peaks(powers, vast), problem))
     if not is_load:
         return
     expected = np.abs(nominal).sum() or rating.sum()

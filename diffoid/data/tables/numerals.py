@@ -88,7 +88,7 @@ class NumberReader:
         lead = shown = 0
         for column, (by_point, by_comma) in readings.items():
             votes = (np.isnan(by_comma).astype(np.int8) - np.isnan(by_point))[column.codes]
-            lead, shown = lead + votes.sum(), shown + np.count_nonzero(votes)
+            lead, shown = lead + int(votes.sum()), shown + int(np.count_nonzero(votes))
         if shown:
             return "." if lead >= 0 else ","
         # Only cells such as 1,234 are left. The delimiter's usual mark explains them, except in

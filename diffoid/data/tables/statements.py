@@ -10,6 +10,7 @@ from diffoid.data.tables.words import UNKNOWN, concepts, find_units, plain
 
 _DENIED = re.compile(r"\b(?:not|nicht|non|rather than|instead of)\b[^,;.)]*", re.IGNORECASE)
 _ENERGY = re.compile("energ|電力量|発電量|电量")
+_LABEL = re.compile("label|convention|align|stamp", re.IGNORECASE)
 _SPANS = {"interval", "hour", "minute", "time"}
 
 
@@ -55,7 +56,7 @@ def stated_edges(lines: Iterable[str]) -> set[str]:
             for edge in set(EDGES).intersection(words):
                 at = words.index(edge)
                 beside = {*words[max(0, at - 1) : at], *words[at + 1 : at + 2]}
-                closes = at == len(words) - 1 and ("time" in words or ":" in clause)
+                closes = at == len(words) - 1 and ("time" in words or _LABEL.search(clause))
                 if (closes or beside & _SPANS) and not _dates_the_file(clause, edge):
                     edges.add(edge)
     return edges

@@ -106,6 +106,7 @@ class ColumnBuilder:
         self.heading = heading
         self.seen: dict[Cell, int] = defaultdict(itertools.count(1).__next__, {"": 0})
         self._codes, self._numbers = array("B"), array("d")
+        self._in_order: list[Cell] = []
 
     def add(self, cells: np.ndarray | pd.Categorical) -> None:
         """Either numbers, with NaN for none, or objects or categories that are cells."""
@@ -130,8 +131,16 @@ class ColumnBuilder:
         numbers = np.asarray(self._numbers) if self._numbers else None
         return CellColumn(self.heading, np.asarray(self._codes), distinct, numbers)
 
-    def _code(self, cells: np.ndarray) -> np.ndarray:
-        return np.fromiter(map(self.seen.__getitem__, cells.tolist()), np.int32, len(cells))
+    def _code(self, block: np.ndarray) -> np.ndarray:
+        cells, count = block.tolist(), len(block)
+        # In a table sorted by meter, the same times come again in the same order.
+        first = self.seen.get(cells[0], 0)
+        if first and self.seen.get(cells[-1]) == first + count - 1:
+            if len(self._in_order) < first + count:
+                self._in_order = list(self.seen)
+            if self._in_order[first : first + count] == cells:
+                return np.arange(first, first + count)
+        return np.fromiter(map(self.seen.__getitem__, cells), np.int32, count)
 
     def _pad_numbers(self) -> None:
         self._numbers.extend(array("d", [np.nan]) * (len(self._codes) - len(self._numbers)))

@@ -1,7 +1,8 @@
 """Which columns give a row's time, and the time that they give."""
 
+import itertools
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,7 @@ from diffoid._defaults import DATE_ORDERS
 from diffoid.data.tables.numerals import is_number, parse_numbers
 from diffoid.data.tables.table import Cell, CellColumn, CellTable, as_text
 from diffoid.data.tables.timestamps import (
+    BEFORE_CLOCK,
     DAY,
     EXAMPLE,
     day_number,
@@ -80,7 +82,7 @@ def find_time_columns(table: CellTable) -> TimeColumns | None:
     date = _joined(parts, "{}-{}-{}") if len(parts) == 3 else date
     if date is None:
         garbled = pick("text", None)  # reading it will name the first cell that is no time
-        return garbled and TimeColumns(garbled.coded(), used=[garbled])
+        return TimeColumns(garbled.coded(), used=[garbled]) if garbled else None
     used, date = [date, *(parts if len(parts) == 3 else ())], date.coded()
     if (hour := numbered("hour")) and (minute := numbered("minute")):
         return TimeColumns(date, _joined([hour, minute], "{}:{:0>2}"), used=[*used, hour, minute])
@@ -256,11 +258,23 @@ class Stamps:
 
 def _halves(cells: Sequence[Cell]) -> tuple[np.ndarray, list[str], np.ndarray, list[str]]:
     """Each cell's index among the distinct dates, and those; then the same for times of day."""
-    dates: dict[str, int] = {}
-    clocks: dict[str, int] = {}
+    dates: dict[str, int] = defaultdict(itertools.count().__next__)
+    clocks: dict[str, int] = defaultdict(itertools.count().__next__)
+    codes, rest = np.zeros((2, len(cells)), np.int32), np.arange(len(cells))
+    if len(cells) > 1000 and set(map(type, cells)) == {str} and BEFORE_CLOCK.search(str(cells[1])):
+        # Most are cut at the same place, which takes no call of a function for each.
+        at, texts = len(split_stamp(cells[len(cells) // 2])[0]), list(map(str, cells))
+        heads, dated = pd.factorize(np.array([text[:at] for text in texts], object))
+        tails, timed = pd.factorize(np.array([text[at:] for text in texts], object))
+        fits = np.array([bool(BEFORE_CLOCK.match(tail)) for tail in timed])
+        codes[0] = np.array([dates[head] for head in dated])[heads]
+        codes[1] = np.array(
+            [clocks[tail[1:]] if fit else 0 for tail, fit in zip(timed, fits, strict=True)]
+        )[tails]
+        rest = rest[~fits[tails]]
     pairs = (
-        (dates.setdefault(date, len(dates)), clocks.setdefault(clock, len(clocks)))
-        for date, clock in map(split_stamp, cells)
+        (dates[date], clocks[clock])
+        for date, clock in (split_stamp(cells[at]) for at in rest.tolist())
     )
-    codes = np.fromiter(pairs, (np.int32, 2), len(cells))
-    return codes[:, 0], list(dates), codes[:, 1], list(clocks)
+    codes[:, rest] = np.fromiter(pairs, (np.int32, 2), len(rest)).T
+    return codes[0], list(dates), codes[1], list(clocks)

@@ -42,7 +42,7 @@ _CLOCK = r"""(?P<hour>\d\d?)
     (?: \s* \[[\w/+-]+\] )?"""
 _TIME_OF_DAY = re.compile(_CLOCK, re.VERBOSE)
 _STAMP = re.compile(rf"(?P<date>.*?\d.*?) (?: (?:[\s,_]+|t) (?P<clock>{_CLOCK}) )?", re.VERBOSE)
-_BEFORE_CLOCK = re.compile(r"[ T_t](?=\d\d?:\d\d)")
+BEFORE_CLOCK = re.compile(r"[ T_t](?=\d\d?:\d\d)")
 _RANGE = re.compile(
     r"(\d[^-–~]*?)(\s*[-–~]\s*|\sto\s|\sbis\s)"
     r"(?:\S{8,10}[ t])?(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?)(.*)"
@@ -55,7 +55,7 @@ _SPREADSHEET_EPOCH_DAYS = 25569
 
 def split_stamp(cell: Cell) -> tuple[str, str]:
     """The text of the date, and that of the time of day, which may be empty."""
-    if isinstance(cell, str) and (gap := _BEFORE_CLOCK.search(cell, 5)):
+    if isinstance(cell, str) and (gap := BEFORE_CLOCK.search(cell, 5)):
         return cell[: gap.start()], cell[gap.end() :]
     text = " ".join(as_text(cell).lower().lstrip("'").split())
     if compact := _COMPACT.fullmatch(text):

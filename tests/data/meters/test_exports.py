@@ -130,6 +130,13 @@ SPELLINGS = {
     },
     "a unit for each kind": written(f"PV in W, load in kWh\n{HEADER}", "{t},{pv_w},{load_kwh}"),
     "a unit in the footer": written(HEADER, KWH, "\nAll values in kWh, as metered, by us, for you"),
+    "a column for each unit": written(
+        "timestamp,pv_H1,pv_unit,load_H1,Unit,stored,battery unit",
+        "{t},{pv_w},W,{load_kwh},kWh,1,Wh",
+    ),
+    "columns that say nothing of time": written(
+        f"{HEADER},zone,climate zone,offset,position", ROW + ",North,3,2,end"
+    ),
     "an end in a column": written(f"{HEADER},label", ENDS + ",interval end"),
     "start and end": written("start,end,pv_H1,load_H1", "{t},{end},{pv},{load}"),
     "the last minute": written(
@@ -207,6 +214,8 @@ def test_other_spellings(read, name):
         (written("Time [Asia/Tokyo],pv_H1,load_H1"), "+09:00"),
         (written(f"{HEADER},timezone", ROW + ",America/Denver"), "-06:00"),
         (written(f"{HEADER},utc_offset", ROW + ",-6"), "-06:00"),
+        (written(f"{HEADER},UTC offset (min)", ROW + ",330"), "+05:30"),
+        (written(f"{HEADER},timezone", ROW + ",+0200"), "+02:00"),
         (written(f"{HEADER},tz", ROW + ",CEST"), "+02:00"),
         (written(HEADER, "{t:%Y-%m-%d %H:%M}-06:00,{pv},{load}"), "-06:00"),
     ],

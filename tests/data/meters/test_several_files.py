@@ -106,8 +106,9 @@ def test_the_printed_map_works_once_its_blanks_are_filled(feeder, tmp_path, writ
 
 
 def test_a_map_gives_units_and_leaves_out_what_it_is_told_to(feeder):
-    data = CLEAN.assign(pv_Müller=1000 * CLEAN.pv_Müller, pv_total=9.0)
-    columns = {"pv_Müller": "pv_Müller (W)", "pv_total": "ignore"}
+    data = CLEAN.assign(pv_total=9.0)
+    data[["pv_Müller", "Pac [W]"]] = 1000 * np.stack([data.pv_Müller, data.pop("pv_H 2")], axis=1)
+    columns = {"pv_Müller": "pv_Müller (W)", "Pac [W]": "pv_H 2", "pv_total": "ignore"}
     assert_clean(diffoid.read_history(data, feeder, columns=columns))
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import sys
 
 import openpyxl
 import pandas as pd
@@ -170,6 +171,7 @@ def test_a_bad_cell_of_a_workbook_has_the_spreadsheets_row(feeder, tmp_path):
         (gzip.compress(TEXT.encode(), mtime=0), "unpack it"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "save it as .xlsx"),
         (b"PK\x03\x04" + bytes(99), "damaged"),
+        (b"PAR1" + bytes(99), "damaged"),
         (f"{HEADER}\n{LINES[0]}\n{LINES[1]},7", "row 3 has 6 cells and the header has 5"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
@@ -179,10 +181,11 @@ def test_a_file_that_is_no_time_series_says_why(read, content, message):
         read(content)
 
 
-def test_a_file_over_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(text_files, "MAX_BYTES", 100)
-    with pytest.raises(ValueError, match="over the limit"):
-        read(TEXT)
+def test_a_file_over_the_limit_is_refused_before_it_is_parsed(feeder, tmp_path):
+    with (tmp_path / "large.csv").open("wb") as file:
+        file.truncate(text_files.MAX_BYTES + 1)  # a hole, which would be refused as "not text"
+    with pytest.raises(ValueError, match="over the limit of 1,024 MB"):
+        diffoid.read_history(file.name, feeder)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -205,3 +208,42 @@ def test_a_damaged_file_is_read_or_refused_by_name(read):
             assert history.time.is_monotonic_increasing
 
     check()
+
+
+LONG = frame("2024-01-01", 1200, "15min")
+LONG_TEXT = LONG.melt("timestamp").to_csv(index=False, lineterminator="\n")
+LATE = LONG_TEXT.splitlines()[4000]
+
+
+@pytest.mark.parametrize(
+    "late",
+    [LATE, f"# a comment, with, commas\n\n{LATE},,", LATE.replace("load_H 2", '"load_H\n2"')],
+)
+def test_a_file_of_many_blocks_reads_as_one_of_one(read, monkeypatch, late):
+    monkeypatch.setattr(text_files, "_BLOCK", 8000)
+    history = read(LONG_TEXT.replace(LATE, late) + "Total,,1\n")
+    assert list(history.time) == list(LONG.timestamp)
+    assert history.pv.tolist() == LONG.iloc[:, 1:3].to_numpy().tolist()
+    assert history.load_p.tolist() == LONG.iloc[:, 3:].to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("x", "'x' is not a number"),
+        ("", "the cell is empty"),
+        ("1,5", "has 4 cells"),
+        ("True", "'True' is not"),
+    ],
+)
+def test_a_flaw_in_a_later_block_has_its_row(read, monkeypatch, cell, message):
+    monkeypatch.setattr(text_files, "_BLOCK", 8000)
+    text = LONG_TEXT.replace(LATE, f"{LATE.rpartition(',')[0]},{cell}")
+    with pytest.raises(ValueError, match=f"row 4003.*{message}"):
+        read("Title\n" + text.replace("\n2024-01-09 00:00", "\n\n2024-01-09 00:00", 1))
+
+
+def test_a_missing_extra_is_named_with_a_command_that_needs_no_checkout(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(ImportError, match=r"run pip install pyarrow$"):
+        read(b"PAR1")
