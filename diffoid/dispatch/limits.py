@@ -115,6 +115,11 @@ class RatingLimit(Limit):
             "rating", network, *bounds, distinct, branches.names, branch, in_kva, max_loading
         )
 
+    def by_branch(self, values: Tensor) -> Tensor:
+        """(..., branches): the highest of each one's `values` (..., R), or 0."""
+        zeros = values.new_zeros(*values.shape[:-1], len(self.branches))
+        return zeros.scatter_reduce(-1, self.branch.expand(values.shape), values, "amax")
+
     def explain(self, row: int, value: float, bound: float, remedy: str | None) -> str:
         return (
             f"{self.branches[int(self.branch[row])]!r} stays at {value / _PU_PER_RATING:.2%} of "

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched
 from diffoid._implicit import eager, refuse_second_derivative
-from diffoid.dispatch.limits import bounded_values
+from diffoid.dispatch.limits import RatingLimit, bounded_values
 from diffoid.dispatch.plan import respond
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import magnitude, sweep
@@ -66,7 +66,14 @@ class JointScenarios(Batched):
         `start` (B, P) holds the ports' voltages in a typical scenario of the tail.
         """
         powers = self.pv, self.load_p, self.load_q
-        return self._mean(_Largest.apply(system, self._tail_size(), x, start, *powers))
+        cvar = self._mean(_Largest.apply(system, self._tail_size(), x, start, *powers))
+        if not (rating := _unbalanced_ratings(system)):
+            return cvar
+        # A branch's loading is that of its worst conductor in each scenario, whose CVaR is higher.
+        sizes = [len(system.limits[0].upper), len(rating.branch), len(rating.branches)]
+        buses, rows, branches = cvar.split(sizes, 1)
+        rows = rows + (branches - rating.by_branch(rows))[:, rating.branch]
+        return torch.cat([buses, rows], 1)
 
     def cvar_of_pv(self) -> Tensor:
         """(B, H), each house's own."""
@@ -82,7 +89,10 @@ class JointScenarios(Batched):
 
 
 def _values(system: System, x: Tensor, start: Tensor, *powers: Tensor) -> Tensor:
-    """(B, N, S): what the limits bound in each scenario, once the inverters have responded."""
+    """(B, N, S): what the limits bound in each scenario, once the inverters have responded.
+
+    Where a branch has several conductors, the loadings of whole branches follow.
+    """
     network, (pv, load_p, load_q) = system.limit_network, powers
     _, output, reactive = respond(system.feeder, pv, *system.split(x[:, None])[:3])
     injection = network.injection(output, reactive, load_p, load_q)
@@ -90,7 +100,15 @@ def _values(system: System, x: Tensor, start: Tensor, *powers: Tensor) -> Tensor
     current, _, change = sweep(network, injection, voltage, _SWEEPS - 1)
     if not (settled := change < _COLLAPSING).all():  # further sweeps would give any voltage
         current = torch.where(settled[..., None], current, linear)
-    return bounded_values(system.limits, magnitude(network.bus_phasor(current))).mT
+    values = bounded_values(system.limits, magnitude(network.bus_phasor(current)))
+    if rating := _unbalanced_ratings(system):
+        values = torch.cat([values, rating.by_branch(values[..., -len(rating.branch) :])], 2)
+    return values.mT
+
+
+def _unbalanced_ratings(system: System) -> RatingLimit | None:
+    rating, balanced = system.limits[-1], system.feeder._circuit.single_phase
+    return rating if isinstance(rating, RatingLimit) and not balanced else None
 
 
 class _Largest(torch.autograd.Function):

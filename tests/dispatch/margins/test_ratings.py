@@ -127,6 +127,19 @@ def test_a_centre_tapped_transformer_in_opendss(tmp_path, backend):
     assert 99.5 <= percent["Transformer.pole"] == max(percent.values()) <= 100.01
 
 
+def test_the_cvar_of_a_branch_is_that_of_its_worst_conductor_in_each_scenario(tmp_path):
+    text = (INPUTS / "split_phase.dss").read_text().replace("normamps=150", "normamps=30")
+    script = write(tmp_path, text.replace("New PVSystem", "! ").replace("kw=1.5", "kw=0.5"))
+    feeder = diffoid.read_feeder(script, v_max=1.15).with_inverters(8.0, at=["a_leg1", "a_leg2"])
+    hour = joint_hour(feeder, sun=0.5, sigma=0.05, count=1000)
+    hour["scenarios"][:, 1] = hour["scenarios"][:, 1].flip(0)  # the legs' suns are independent
+    layer = diffoid.OIDLayer(feeder, risk="voltage", max_loading=1.0)
+    outcome = diffoid.simulate(feeder, layer(**hour, beta=0.5), *outcomes(hour))
+    assert abs(diffoid.cvar(outcome.loading.T, 0.5).max() - 1) < 2.5e-3
+    moved = {"beta": 0.5005, "scenarios": hour["scenarios"]}
+    assert_gradients(lambda **given: decisions(layer(**hour | given)), moved, step=1e-5)
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_rating_in_kva(tmp_path, backend):
     feeder = diffoid.read_feeder(write(tmp_path, IN_KVA, "street.m")).with_inverters(600.0)
