@@ -34,7 +34,7 @@ def peak_gigabytes(device: str = "cpu") -> float:
 
 
 class Operations(TorchDispatchMode):
-    """Counts torch's operations, views included, and the reads that make a host wait for a GPU.
+    """Counts torch's operations other than views, and the reads that make a host wait for a GPU.
 
     Compiled kernels read their arguments too, but never run on a GPU, and so do not count.
     """
@@ -71,7 +71,7 @@ class Operations(TorchDispatchMode):
         name = function.overloadpacket.__name__
         masks = args[1] if name.startswith("index") and isinstance(args[1], list) else ()
         by_mask = any(mask is not None and mask.dtype == torch.bool for mask in masks)
-        self.launched += 1
+        self.launched += not function.is_view
         self.waits += by_mask or name in self.WAITING
         return function(*args, **(kwargs or {}))
 
