@@ -22,6 +22,8 @@ TOLERANCE = 1e-12  # pu, on the last change of any port's voltage
 COLLAPSE = "voltage collapse: the power flow has no solution; check that the powers are in kW"
 _MAX_SWEEPS = 600
 _SWEEPS_PER_LOOK = 10
+_EXTRAPOLATED_SWEEPS = 4
+_NEARLY_LINEAR = 0.02  # pu
 _SLOPES_AT_ONCE = 1 << 20
 _ROUNDING = 1e-9  # pu; a change below this that stops shrinking is no sign of a collapse
 
@@ -114,6 +116,30 @@ def _compiled_sweep(
     return current, voltage, largest(voltage - previous)
 
 
+def _extrapolated_sweep(
+    network: Network, injection: Tensor, voltage: Tensor, count: int
+) -> tuple[Tensor, ...]:
+    """`sweep`, then one more from the mean of its voltages that leaves the least change.
+
+    This is reduced-rank extrapolation. On a long feeder only a few modes are slow, and it takes
+    them out. An element keeps its plain sweeps unless they contract, and the jump did better.
+    """
+    path = [voltage]
+    for _ in range(count):
+        *plain, change = sweep(network, injection, path[-1], 1)
+        path.append(plain[1])
+    points = torch.view_as_real(torch.stack(path, 1)).flatten(2)
+    steps = points.diff(dim=1)
+    gram = steps @ steps.mT
+    squares = gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13)
+    weights = torch.linalg.solve_ex(gram, torch.ones_like(squares)).result[:, None]
+    mean = (weights / weights.sum(2, keepdim=True)) @ points[:, 1:]
+    jumped = sweep(network, injection, torch.view_as_complex(mean.view(len(mean), -1, 2)), 1)
+    better = (jumped[2] < change) & (change < _NEARLY_LINEAR) & (squares[:, -1] < squares[:, 0] / 3)
+    chosen = (torch.where(better[:, None], *pair) for pair in zip(jumped, plain, strict=False))
+    return *chosen, torch.where(better, jumped[2], change)
+
+
 def solve_currents(
     network: Network, injection: Tensor, tolerance: float = TOLERANCE, start: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -141,12 +167,16 @@ def _iterate(
     running, before = np.arange(batch), np.ones(batch)
     voltage = network.port_open if start is None else start
     count, total = _first_sweeps(tolerance) if start is None else 2, 0
+    slow, large = False, not (network.is_dense or transforming())
 
     def rows(chosen: np.ndarray) -> Tensor:
         return torch.from_numpy(chosen).to(device)
 
     while True:
-        current, voltage, last_change = sweep(network, injection, voltage, count)
+        if slow:
+            count = _EXTRAPOLATED_SWEEPS
+        advance = _extrapolated_sweep if slow else sweep
+        current, voltage, last_change = advance(network, injection, voltage, count)
         change, total = _on_host(last_change), total + count
         converged[running] = change <= tolerance
         currents = current if currents is None else currents.index_copy_(0, rows(running), current)
@@ -154,6 +184,7 @@ def _iterate(
         if not len(keep) or total >= _MAX_SWEEPS:
             break
         count = _sweeps_left(change[keep], before[keep], count, tolerance)
+        slow |= large and count == _SWEEPS_PER_LOOK
         if len(keep) < len(running):
             injection, voltage = injection[rows(keep)], voltage[rows(keep)]
         running, before = running[keep], change[keep]

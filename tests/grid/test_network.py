@@ -110,15 +110,18 @@ def test_an_unknown_form_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("circuit", [PLAIN, MIXED], ids=["constant power", "exponents"])
-def test_only_a_collapse_leaves_early(circuit, monkeypatch):
+def test_only_a_collapse_leaves_early(form, circuit, monkeypatch):
     network = reduce_circuit(circuit)
     draws = torch.rand(3, 3000, 1, generator=torch.Generator().manual_seed(1)).double()
     size, angle = 10 ** (1.3 + 1.5 * draws[0]) * powers(3000)["p"] / 2, 2 * torch.pi * draws[1]
     injection = network.injection(size * angle.cos(), size * angle.sin(), size * draws[2], 0 * size)
-    patient = flow.sweep(network, injection, network.port_open, 590)[2] <= flow.TOLERANCE
+    expected, _, change = flow.sweep(network, injection, network.port_open, 590)
+    patient = change <= flow.TOLERANCE
     slow = patient & (flow.sweep(network, injection, network.port_open, 100)[2] > flow.TOLERANCE)
     assert slow.sum() > 10
-    assert flow.solve_currents(network, injection)[1][patient].all()
+    current, converged = flow.solve_currents(network, injection)
+    assert converged[patient].all()
+    torch.testing.assert_close(current[patient], expected[patient], atol=1e-7, rtol=1e-9)
 
     sweeps, sweep = [], flow.sweep
     monkeypatch.setattr(flow, "sweep", lambda *given: sweeps.append(given[-1]) or sweep(*given))
