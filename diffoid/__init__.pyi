@@ -50,6 +50,8 @@ from .risk.measures import value_at_risk as value_at_risk
 from .risk.scenarios import resample_scenarios as resample_scenarios
 from .risk.scenarios import sample_scenarios as sample_scenarios
 from .studies.ahead import run_model_dispatch as run_model_dispatch
+from .studies.compare import CompareStudy as CompareStudy
+from .studies.compare import run_compare as run_compare
 from .studies.dispatch import DispatchStudy as DispatchStudy
 from .studies.dispatch import run_dispatch as run_dispatch
 from .studies.example import ExampleStudy as ExampleStudy

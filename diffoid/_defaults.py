@@ -24,6 +24,7 @@ LONGEST_FILL = 3  # hours
 
 DESCENT_STEPS = 20
 CURVE_STEPS = 80
+STANDARDS = ("ieee_1547", "as_nzs_4777")
 RESPONSE_DELAY = 1.0  # s; AS/NZS 4777.2 lets an inverter take this long to begin its answer
 CONFIDENCE = 0.9
 EPOCHS, HORIZON_EPOCHS = 20, 6

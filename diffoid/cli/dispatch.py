@@ -2,9 +2,6 @@
 
 import argparse
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -59,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
         print("error: name a FORECAST, or give --model DIR and --history FILE", file=sys.stderr)
         return 2
     keywords = {"seed": args.seed, "device": loading.load_device(args), "progress": True}
-    with _noting_warnings() as notes:
+    with loading.noting_warnings() as notes:
         study = (_from_forecast if args.model is None else _from_model)(args, keywords)
     weights = args.weights or args.model
     sources = {
@@ -101,17 +98,3 @@ def _from_model(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffoid.
     )
     loading.load_out(args, FILES)
     return diffoid.run_model_dispatch(model, history, forecast, draws=args.draws, **keywords)
-
-
-@contextmanager
-def _noting_warnings() -> Iterator[list[str]]:
-    """Warnings are shown as usual, and kept for those who read only the report."""
-    notes, show = [], warnings.showwarning
-
-    def note(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-        notes.append(str(message))
-        show(message, *args, **kwargs)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = note
-        yield notes

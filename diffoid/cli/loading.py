@@ -4,7 +4,8 @@ import argparse
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,17 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def load_feeder(args: argparse.Namespace) -> Feeder:
     """The feeder that the flags describe: the paper's if there is no --feeder."""
+    feeder = _plain_feeder(args)
+    if args.curves is not None:
+        feeder = feeder.with_curves(diffoid.load_curves(args.curves, feeder))
+    if feeder.curves and (stability := feeder.stability()).oscillates:
+        warnings.warn(
+            f"the feeder's curves are simulated as settled, but {stability}", stacklevel=1
+        )
+    return feeder
+
+
+def _plain_feeder(args: argparse.Namespace) -> Feeder:
     if args.at is not None and args.add_inverters is None:
         raise ValueError("--at needs --add-inverters KVA, the rating of the inverters to put there")
     limits = given(args, "v_min", "v_max", "min_power_factor")
@@ -131,3 +143,17 @@ def load_out(args: argparse.Namespace, files: Iterable[str] = ()) -> Path:
         reason = "it is a file" if args.out.is_file() else error.strerror
         raise ValueError(f"--out is {args.out}, which cannot hold the results: {reason}") from None
     return args.out
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Warnings are shown as usual, and kept for those who read only the report."""
+    notes, show = [], warnings.showwarning
+
+    def note(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        notes.append(str(message))
+        show(message, *args, **kwargs)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield notes

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 from types import ModuleType
 
 import diffoid
-from diffoid.cli import dispatch, example, reproduce, sensitivity, train, tune
+from diffoid.cli import compare, dispatch, example, reproduce, sensitivity, train, tune
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
-COMMANDS: tuple[ModuleType, ...] = (example, tune, train, dispatch, sensitivity, reproduce)
+COMMANDS: tuple[ModuleType, ...] = (example, tune, train, dispatch, compare, sensitivity, reproduce)
 
 _INTERRUPTED = 130
 

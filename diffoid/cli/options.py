@@ -71,6 +71,12 @@ def add_feeder_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--at", metavar="NAMES", help="with --add-inverters: only at these loads, as in H1,H2"
     )
+    group.add_argument(
+        "--curves",
+        type=Path,
+        metavar="FILE",
+        help="settings that the inverters run, as diffoid compare writes (default: the feeder's)",
+    )
 
 
 def add_history_options(parser: argparse.ArgumentParser) -> None:

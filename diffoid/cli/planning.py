@@ -12,9 +12,39 @@ from diffoid import _defaults as defaults
 from diffoid.cli import options
 
 _LIMITS = ("risk", "max_loading", "regulators")
+_PAPERS = "the paper's setting, an hour ahead"
 
 
-def add_planning_options(parser: argparse.ArgumentParser) -> None:
+def add_training_options(parser: argparse.ArgumentParser, without_horizon: str = _PAPERS) -> Any:
+    """The flags that lead from a history to a model. Returns their group "training"."""
+    parser.add_argument(
+        "--history",
+        type=Path,
+        metavar="FILE",
+        help=".csv or .xlsx with the columns timestamp, pv_<name> and load_<name>, in kW, and any "
+        "further ones as features (default: a synthetic year)",
+    )
+    options.add_feeder_options(parser)
+    add_planning_options(parser, without_horizon)
+    group = parser.add_argument_group("training")
+    group.add_argument(
+        "--epochs",
+        type=options.count,
+        metavar="N",
+        help=f"the most on the decision cost (default: {defaults.HORIZON_EPOCHS} with --horizon, "
+        f"else {defaults.EPOCHS})",
+    )
+    group.add_argument(
+        "--scenarios",
+        type=options.scenario_count,
+        metavar="N",
+        help=f"for each plan (default: {defaults.ANALOGUES} with --horizon, else "
+        f"{defaults.TRAINING_SCENARIOS})",
+    )
+    return group
+
+
+def add_planning_options(parser: argparse.ArgumentParser, without_horizon: str = _PAPERS) -> None:
     """The flags that `load_planning` reads."""
     group = parser.add_argument_group("planning")
     group.add_argument(
@@ -23,7 +53,7 @@ def add_planning_options(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="how old the newest measurement is when a step is planned, from one step to 48h, as "
         "in 15min or 24h. With it, loads are forecast, the risk is that of the voltage, ratings "
-        "are kept and regulators are live (default: the paper's setting, an hour ahead)",
+        f"are kept and regulators are live (default: {without_horizon})",
     )
     group.add_argument(
         "--loads",

@@ -1,7 +1,6 @@
 """The flags of `diffoid train`."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import diffoid
@@ -19,35 +18,12 @@ def add_parser(subparsers: Any) -> None:
         "simulation, and compare six ways to plan on held-out days. Run it again after an "
         f"interruption, and it goes on. Writes {', '.join(FILES)}, for diffoid dispatch --model.",
     )
-    parser.add_argument(
-        "--history",
-        type=Path,
-        metavar="FILE",
-        help=".csv or .xlsx with the columns timestamp, pv_<name> and load_<name>, in kW, and any "
-        "further ones as features (default: a synthetic year)",
-    )
-    options.add_feeder_options(parser)
-    planning.add_planning_options(parser)
-    group = parser.add_argument_group("training")
+    group = planning.add_training_options(parser)
     group.add_argument(
         "--forecaster",
         choices=defaults.FORECASTERS,
         default="neural",
         help="(default: %(default)s)",
-    )
-    group.add_argument(
-        "--epochs",
-        type=options.count,
-        metavar="N",
-        help=f"the most on the decision cost (default: {defaults.HORIZON_EPOCHS} with --horizon, "
-        f"else {defaults.EPOCHS})",
-    )
-    group.add_argument(
-        "--scenarios",
-        type=options.scenario_count,
-        metavar="N",
-        help=f"for each plan (default: {defaults.ANALOGUES} with --horizon, else "
-        f"{defaults.TRAINING_SCENARIOS})",
     )
     options.add_price_options(parser)
     options.add_history_options(parser)

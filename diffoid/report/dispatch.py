@@ -197,9 +197,7 @@ def _inputs(study: DispatchStudy, sources: Mapping[str, str]) -> dict[str, str]:
         samples = "the model's own: {scenarios:,} to plan, and up to {draws:,} to simulate"
     return {
         "Forecast": sources["forecast"],
-        "Feeder": f"{sources['feeder']}: {len(feeder.bus_names)} buses, "
-        f"{len(feeder.inverter_names)} inverters of {feeder.rating.sum():,.0f} kVA in all, "
-        f"{len(feeder.load_names)} loads",
+        "Feeder": f"{sources['feeder']}: {text.describe_feeder(feeder)}",
         "Weights": f"{sources['weights']}: {values}",
         "Risk": "CVaR of the surplus power" if is_surplus else "CVaR of each bus's voltage",
         "Forecast error": settings["forecast_error"],

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
+from diffoid.grid.feeder import Feeder
+
 _FAILURES_SHOWN = 5
 _RARE = ("collapse_share", "overload_share", "overload")  # shown only if they happened
 
@@ -33,6 +35,13 @@ def paragraph(text: str) -> str:
 
 def number(value: float, spec: str, missing: str = "") -> str:
     return missing if math.isnan(value) else format(value, spec)
+
+
+def describe_feeder(feeder: Feeder) -> str:
+    return (
+        f"{len(feeder.bus_names)} buses, {len(feeder.inverter_names)} inverters of "
+        f"{feeder.rating.sum():,.0f} kVA in all, {len(feeder.load_names)} loads"
+    ) + "; its own curves are simulated too" * (feeder.curves is not None)
 
 
 def saving_sentence(method: str, baseline: str, saving: Mapping[str, float]) -> str:

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from diffoid._batch import indices
 from diffoid.evaluation.policies import Dispatch, NoControl, Policy, WithCurves
 from diffoid.evaluation.prices import Prices
 from diffoid.evaluation.scores import evaluate
-from diffoid.evaluation.steps import Steps, outcomes
+from diffoid.evaluation.steps import Steps, outcomes, row_numbers, steps_of
 from diffoid.grid.control.curves import Curves, share_at
 from diffoid.grid.feeder import Feeder
 
@@ -17,10 +16,11 @@ _BATCH_VALUES = 500_000  # of the voltages that hold a graph at one time
 
 
 class CurveCost:
-    """The mean cost of an hour over `steps`."""
+    """The mean cost of an hour over `steps`. A policy sees their row numbers as features."""
 
     @torch.no_grad()
     def __init__(self, feeder: Feeder, steps: Steps, prices: Prices) -> None:
+        steps = steps_of(steps.pv, steps.load_p, steps.load_q)
         self.feeder, self.steps, self.prices = feeder, steps, prices
         self._sites = feeder._sites(steps.pv.device)
         self.free = evaluate(WithCurves(NoControl(feeder), Curves()), steps, prices)
@@ -65,6 +65,5 @@ class CurveCost:
         return acting.any(1) | self.free.collapsed.any(1)
 
     def _batches(self, policy: Policy, steps: Steps) -> list[Tensor]:
-        everything = indices(torch.ones(len(steps), device=steps.pv.device))
-        batches = policy.batches(steps) if isinstance(policy, Dispatch) else [everything]
+        batches = policy.batches(steps) if isinstance(policy, Dispatch) else [row_numbers(steps)]
         return [rows for batch in batches for rows in batch.split(self._rows) if len(rows)]

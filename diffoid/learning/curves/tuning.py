@@ -1,4 +1,4 @@
-"""Curves, an export limit, or curves and a dispatch together, by descent on the simulated cost."""
+"""Curves, or an export limit, by gradient descent on the simulated cost."""
 
 import warnings
 from collections.abc import Callable
@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
 from diffoid._checks import TensorLike
-from diffoid.evaluation.policies import Dispatch, NoControl, WithCurves
+from diffoid.evaluation.policies import NoControl, WithCurves
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.steps import Steps, steps_of
 from diffoid.grid.control.curves import RESPONSE_TIME, Curves
@@ -23,12 +22,9 @@ from diffoid.learning.curves.parameters import CurveParameters, Tunable
 from diffoid.learning.curves.ranges import STANDARD, Ranges
 from diffoid.learning.loop import minimise
 from diffoid.learning.solvers import Descent
-from diffoid.learning.weights import RiskWeights, plain
 
 _FIRST_STRIDE = 0.3
 _SETTLED_POINTS, _SETTLED_CHANGE = 10, 2e-4
-_BOOKED_STARTS = (1.0, 0.5, 0.2, 0.05)
-_BOOKED_UNIT = 0.3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,25 +101,6 @@ class _FineDescent(Descent):
         return len(last) == _SETTLED_POINTS and np.ptp(last) <= _SETTLED_CHANGE * min(last)
 
 
-class _DispatchWithCurves(nn.Module):
-    """Curves, the risk's weights, and the share of each plan that is booked."""
-
-    def __init__(self, curves: CurveParameters, weights: dict[str, Any]) -> None:
-        super().__init__()
-        self.curves, self.risk = curves, RiskWeights(weights, curves.values.device)
-        self.booked = nn.Parameter(curves.values.new_zeros(()))
-
-    def forward(self, dispatch: Dispatch) -> WithCurves:
-        planning = dispatch.with_weights(self.risk())
-        return WithCurves(planning, self.curves(), self.booked * _BOOKED_UNIT)
-
-    @torch.no_grad()
-    def keep_in_range(self) -> None:
-        self.curves.keep_in_range()
-        self.risk.keep_in_range()
-        self.booked.clamp_(0, 1 / _BOOKED_UNIT)
-
-
 @dataclass(frozen=True, eq=False)
 class Tuner:
     """Gives each kind of local control the same descent on the same steps."""
@@ -152,52 +129,27 @@ class Tuner:
         def cost_at(start: torch.Tensor) -> float:
             parameters.values.copy_(start)
             parameters.keep_in_range()
-            return _with_penalty(self.cost_of(parameters()), parameters)
+            return with_penalty(self.cost_of(parameters()), parameters)
 
         with torch.no_grad():
             cost_at(min(parameters.starts(), key=cost_at))
         return self._descend(parameters, label)
 
-    def with_dispatch(
-        self, dispatch: Dispatch, start: CurveParameters
-    ) -> tuple[WithCurves, list[float]]:
-        """Tune a copy of the curves together with the dispatch's weights.
-
-        A plan pays for what it books, and beside curves much of it is not needed. So the share of
-        it that is booked is tuned too.
-        """
-        curves = start.for_each(len(dispatch.feeder.inverter_names))
-        model = _DispatchWithCurves(curves, dict(dispatch.weights))
-
-        def cost() -> float:
-            planned = model(dispatch).policy.may_need_control(self.cost.steps)
-            return _with_penalty(self.cost(lambda: model(dispatch), planned), curves)
-
-        def cost_at(share: float) -> float:
-            model.booked.fill_(share / _BOOKED_UNIT)
-            return cost()
-
-        with torch.no_grad():
-            model.booked.fill_(min(_BOOKED_STARTS, key=cost_at) / _BOOKED_UNIT)
-        path = self._minimise(model, cost, "dispatch with curves")
-        share = round(model.booked.item() * _BOOKED_UNIT, 3)
-        return WithCurves(dispatch.with_weights(plain(model.risk())), curves.rounded(), share), path
-
     def _descend(self, parameters: Tunable, label: str) -> list[float]:
         def cost() -> float:
             policy = NoControl(self.cost.feeder)
-            return _with_penalty(self.cost(lambda: WithCurves(policy, parameters())), parameters)
+            return with_penalty(self.cost(lambda: WithCurves(policy, parameters())), parameters)
 
-        return self._minimise(parameters, cost, label)
+        return self.minimise(parameters, cost, label)
 
-    def _minimise(self, model: Any, backward: Callable[[], float], label: str) -> list[float]:
+    def minimise(self, model: Any, backward: Callable[[], float], label: str) -> list[float]:
         solver = _FineDescent(
             model, backward, steps=self.steps, stride=_FIRST_STRIDE, project=model.keep_in_range
         )
         return minimise(solver, label=label if self.progress else None)
 
 
-def _with_penalty(cost: float, parameters: Tunable) -> float:
+def with_penalty(cost: float, parameters: Tunable) -> float:
     if (penalty := cost * parameters.penalty()).requires_grad:
         penalty.backward()
     return cost + penalty.item()

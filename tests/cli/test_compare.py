@@ -1,0 +1,124 @@
+import json
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+import torch
+
+import diffoid
+from diffoid.cli.compare import FILES
+from diffoid.cli.main import main
+from diffoid.report import compare as report
+from tests.learning.tiny import save_case, tiny_feeder, tiny_history
+
+METHODS = [
+    *("no_control", "export_limit", "standard_curves", "one_curve", "curves_per_inverter"),
+    *("dispatch", "dispatch_with_curves", "perfect_forecast"),
+]
+DAYS = 10
+pytestmark = pytest.mark.filterwarnings("ignore:.*IEEE 1547", "default:.*can oscillate")
+
+
+@pytest.fixture(scope="module")
+def compared(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compare")
+    flags = ["compare", *save_case(folder, tiny_history(DAYS)), "--steps", "8"]
+    assert main([*flags, "--epochs", "1", "--scenarios", "16", "--out", str(folder / "out")]) == 0
+    return flags, folder / "out", json.loads((folder / "out/report.json").read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def study(compared):
+    model = diffoid.load_model(compared[1] / "model", tiny_feeder())
+    return diffoid.run_compare(tiny_feeder(), tiny_history(DAYS), model=model, steps=2)
+
+
+def test_it_tests_eight_methods_and_says_which_is_cheapest(compared):
+    _, out, content = compared
+    cost, best = content["test_cost"], content["cheapest"]
+    assert list(cost) == METHODS and all((out / name).exists() for name in FILES)
+    assert cost[best] == min(list(cost.values())[:-1]) < cost["export_limit"] < cost["no_control"]
+    for name in METHODS:
+        low, share, high = (content[f"test_extra_cost_{k}"][name] for k in ("low", "share", "high"))
+        assert (
+            share == pytest.approx(cost[name] / cost[best] - 1)
+            and low <= share + 1e-9 <= high + 2e-9
+        )
+    booked, lost = content["test_booked_kwh_per_day"], content["test_curtailed_kwh_per_day"]
+    assert (
+        booked["one_curve"] == 0 < lost["one_curve"] and booked["dispatch"] >= lost["dispatch"] > 0
+    )
+    page = (out / "report.html").read_text("utf-8")
+    assert f"({best}). It costs {cost[best]:.3f} an hour" in page and "below the ranges" in page
+    assert pd.read_csv(out / "comparison.csv").cost.tolist() == pytest.approx(list(cost.values()))
+
+
+@pytest.mark.parametrize("method", METHODS[1:5])
+def test_the_written_settings_give_the_reported_figures(compared, method):
+    _, out, content = compared
+    feeder = tiny_feeder()
+    test = diffoid.Examples.from_history(tiny_history(DAYS), feeder).split()[2]
+    curves = diffoid.load_curves(out / f"{method}.csv", feeder)
+    outcome = diffoid.simulate(feeder, None, test.pv, test.load_p, test.load_q, curves=curves)
+    worst = (outcome.curtailed.sum(0) / test.pv.sum(0)).max()
+    assert outcome.cost().mean() == pytest.approx(content["test_cost"][method])
+    assert worst == pytest.approx(content["test_worst_curtailed_share"][method])
+    assert outcome.over_limit.sum() == content["test_overvoltage_hours"][method]
+
+
+def test_other_commands_run_the_written_settings(compared, tmp_path, capsys):
+    given, out, _ = compared
+    day = save_case(tmp_path, tiny_history(1))
+    flags = ["dispatch", day[3], *given[1:3], "--scenarios", "20", "--draws", "20"]
+    steep = diffoid.Curves([(1.04, 1), (1.041, 0)])
+    diffoid.save_curves(tmp_path / "steep.csv", steep, tiny_feeder())
+    for settings, highest in (out / "one_curve.csv", 1.05), (tmp_path / "steep.csv", 1.041):
+        assert main([*flags, "--curves", str(settings), "--out", str(tmp_path / "plan")]) == 0
+        steps = pd.read_csv(tmp_path / "plan/steps.csv")
+        assert 1.04 < steps.highest_voltage_pu_no_control.max() < highest
+        assert ("can oscillate" in capsys.readouterr().err) == (settings.name == "steep.csv")
+
+
+def test_a_reused_model_gives_the_same_dispatch(compared, study):
+    assert study.test.cost["dispatch"] == pytest.approx(compared[2]["test_cost"]["dispatch"])
+
+
+def test_the_test_days_change_no_setting(study):
+    history = tiny_history(DAYS)
+    days = study.model.examples(history).split()[2].day
+    dull = replace(
+        history, pv=history.pv * torch.where(torch.isin(history.day, days), 0.9, 1)[:, None]
+    )
+    other = diffoid.run_compare(tiny_feeder(), dull, model=study.model, steps=2)
+    assert other.test.cost["no_control"] < study.test.cost["no_control"]
+    assert other.with_curves == study.with_curves
+    for name, curves in study.curves.items():
+        for setting in "volt_watt", "volt_var", "export_limit":
+            ours, theirs = getattr(curves, setting), getattr(other.curves[name], setting)
+            assert ours is theirs is None or torch.equal(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    ("cheapest", "words"),
+    [
+        ("no_control", "No method pays here"),
+        ("dispatch", "is a dispatch planned an hour ahead (dispatch)"),
+        ("export_limit", "It needs no forecast"),
+    ],
+)
+def test_the_conclusion_follows_the_result(study, cheapest, words):
+    assert words in " ".join(report.summary(replace(study, cheapest=cheapest)).split())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--horizon", "24h"], "the model was trained with horizon 1"),
+        (["--test-from", "2024-06-08"], "it has seen some of those days"),
+        (["--epochs", "3"], "epochs (--epochs) has no part"),
+    ],
+)
+def test_flags_that_do_not_fit_the_model_are_refused(compared, capsys, tmp_path, flags, message):
+    given, out, _ = compared
+    assert main([*given, "--model", str(out / "model"), "--out", str(tmp_path), *flags]) == 1
+    assert message in capsys.readouterr().err
