@@ -108,7 +108,9 @@ def load_model(args: argparse.Namespace, *, weights: Path | None = None) -> "dif
 
     args.regulators = args.regulators or read_settings(args.model)["planning"].regulators
     model = diffoid.load_model(args.model, loading.load_feeder(args), weights=weights)
-    limits = {k: None if v == math.inf else v for k, v in loading.given(args, *_LIMITS).items()}
+    limits: dict[str, Any] = {
+        k: None if v == math.inf else v for k, v in loading.given(args, *_LIMITS).items()
+    }
     return replace(model, planning=replace(model.planning, **limits))
 
 

@@ -155,9 +155,10 @@ def read_settings(folder: PathLike) -> dict[str, Any]:
             content = asdict(Planning()) | {"step_hours": None} | content["settings"]
         version = content.get("format_version", FORMAT_VERSION)
         if version <= FORMAT_VERSION:
-            choices = {name: content[name] for name in asdict(Planning())}
+            choices: dict[str, Any] = {name: content[name] for name in asdict(Planning())}
+            choices["known_ahead"] = tuple(choices["known_ahead"])
             return {
-                "planning": Planning(**choices | {"known_ahead": tuple(choices["known_ahead"])}),
+                "planning": Planning(**choices),
                 "step_hours": content["step_hours"] and float(content["step_hours"]),
                 **{name: int(content[name]) for name in ("scenarios", "seed")},
                 "test_from": content.get("test_from"),

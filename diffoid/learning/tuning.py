@@ -5,7 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import torch
@@ -122,6 +122,11 @@ class SimulatedCost:
 
 def descend(cost: SimulatedCost, *, steps: int = DESCENT_STEPS, progress: bool = False) -> Tuning:
     start = dict(cost.policy.weights)
+    if cost.policy.layer.risk == "voltage" and len(cost.steps):
+        # A tail of one scenario or less is the worst one at any β, so it has no slope to descend.
+        count = cost.policy.predict(cost.steps[:1])["scenarios"].shape[1]
+        if count > 1 and (1 - start["beta"]) * count < 1.001:
+            start["beta"] = 1 - 1.5 / count
     risk = RiskWeights(start, cost.rows.device)
     points: list[tuple[dict[str, Any], dict[int, str]]] = []
 
@@ -157,7 +162,8 @@ def given_dispatch(
             continue
         size = inverters if shape.endswith("H") else loads
         least = 0.0 if size is inverters else None
-        tensor = checks.as_tensor(name, value, device, size=size, minimum=least, dtype=None)
+        power = cast(TensorLike, value)  # a missing one is refused by name
+        tensor = checks.as_tensor(name, power, device, size=size, minimum=least, dtype=None)
         if tensor.ndim == len(shape) - 1:
             tensor = tensor[None]
         if tensor.ndim != len(shape) or 0 in tensor.shape[:-1]:

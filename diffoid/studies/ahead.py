@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -136,7 +137,7 @@ def _extended(
     step = pd.Timedelta(minutes=round(60 * history.step_hours))
     coming = pd.date_range(history.time[-1] + step, periods=count, freq=step)
     ahead = _known_ahead(past, coming, forecast, known_ahead)
-    fields = {
+    fields: dict[str, Any] = {
         name: torch.cat([value, ahead.get(name, value.new_zeros(count, value.shape[1]))])
         for name in ("pv", "load_p", "load_q", "forecast", "sigma", "extra")
         if (value := getattr(past, name)) is not None

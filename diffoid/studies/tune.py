@@ -155,7 +155,7 @@ def run_tune(
     methods: dict[str, Policy] = {"no_control": NoControl(feeder), **policies}
     scores = {name: evaluate(policy, test, prices) for name, policy in methods.items()}
     daily = daily_cost(scores, test, data.step_hours)
-    settings = {"sigma": data.sigma, "correlation_length": correlation_length}
+    settings: dict[str, Any] = {"sigma": data.sigma, "correlation_length": correlation_length}
     settings |= {"scenarios": scenarios, "seed": seed, **prices, **asdict(planning)}
     settings["test_from"] = test_from and str(test_from)
     rates = controlled_rates(scores, {k: v.weights["beta"] for k, v in policies.items()})

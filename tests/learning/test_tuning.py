@@ -113,3 +113,10 @@ def test_parts_are_whole_days_from_every_season_and_no_seed_moves_the_test():
         assert (torch.bincount(days // 30)[:12] == 6 * share).all()
     assert torch.equal(parts[2], others[2])
     assert not torch.equal(parts[1], others[1])
+
+
+def test_beta_starts_where_a_few_scenarios_give_it_a_slope():
+    layer = diffoid.OIDLayer(FEEDER, risk="voltage")
+    path = diffoid.tune(layer, **case(count=10), steps=1).path
+    assert path.beta[0] == pytest.approx(0.85)
+    assert path.beta[1] != path.beta[0]

@@ -187,7 +187,7 @@ class ScenarioForecaster(nn.Module):
             for part, share in parts
         ]
 
-    def _check(self, recent: Recent) -> None:
+    def _check(self, recent: object) -> None:
         if not isinstance(recent, Recent):
             raise ValueError(
                 f"a ScenarioForecaster takes examples.recent, not a {type(recent).__name__}; make "

@@ -79,7 +79,7 @@ def _draw_beta(axes: Axes, study: TuneStudy) -> None:
         study.method_weights.items(), _STYLES, strict=False
     ):
         place = np.clip(logit(at["beta"]), x[0], x[-1])
-        style = {"markerfacecolor": colour, "markeredgecolor": _PATH, "markersize": size}
+        style: dict[str, Any] = {"mfc": colour, "mec": _PATH, "markersize": size}
         label = f"{TITLES.get(name, name)}: β = {at['beta']:.3g}"
         axes.plot(place, np.interp(place, x, line), marker, clip_on=False, label=label, **style)
     axes.set_xticks(logit(_BETA_TICKS), [f"{tick:g}" for tick in _BETA_TICKS])
