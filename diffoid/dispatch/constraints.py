@@ -56,12 +56,13 @@ class Constraints(Batched):
         )
         zero = torch.zeros_like(problem.group)
         along, across = system.wedge[:, None] + zero
+        kept = -along * problem.kept_output()
         regions = Blocks.of(
             # The minimum power factor, (14e) and (14f). Where there is none, p_c <= d is left.
-            injecting=(free_p, zero, torch.stack([along, -along, -across], 1)),
+            injecting=(free_p, kept, torch.stack([along, -along, -across], 1)),
             absorbing=(
                 free_p & free_q & (across > 0),
-                zero,
+                kept,
                 torch.stack([along, -along, across], 1),
             ),
             rating=(free_p | free_q, zero + system.rating / 2, torch.stack([zero] * 3, 1)),  # (14c)

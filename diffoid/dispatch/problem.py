@@ -71,6 +71,11 @@ class Problem(Batched):
     group: Tensor  # (B, H): c_z
     level_map: LevelMap | None  # None takes d for the levels
     start: WarmStart | None = None  # a hint, which a back end may ignore
+    reserve: Tensor | None = None  # (B, H), the part of d that is neither curtailed nor gives q_c
+
+    def kept_output(self) -> Tensor:
+        """(B, H): `reserve`, or zeros."""
+        return torch.zeros_like(self.group) if self.reserve is None else self.reserve
 
     def with_margin(self, name: str, margin: Tensor) -> "Problem":
         """The same with the upper bounds of the limit `name` lower by `margin` (B, its N)."""

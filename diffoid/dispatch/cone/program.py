@@ -122,6 +122,7 @@ class Program:
         bounds, regions = constraints.bounds, constraints.regions
         room = bounds.named(torch.where(bounds.applies, bounds.at(centre) / unit, ABSENT))
         absent = regions.named((~regions.applies).to(centre.dtype))
+        wedge = regions.named(torch.where(regions.applies, regions.offset / unit, ABSENT))
         hessian = model.hessian * (mask * unit / scale)[:, :, None] * mask[:, None]
         values = {
             "free": mask,
@@ -130,7 +131,7 @@ class Program:
             "penalty": model.penalty / scale[:, 0],
             "floor": -room["floor"],
             "ceiling": room["ceiling"],
-            "wedge_room": ABSENT * torch.stack([absent["injecting"], absent["absorbing"]], 1),
+            "wedge_room": torch.stack([wedge["injecting"], wedge["absorbing"]], 1),
             "radius": system.rating / unit * (1 + absent["rating"]),
             "cost_weight": 1 / scale[:, 0],
         }

@@ -96,7 +96,8 @@ def _starting_point(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     flowing = content = torch.zeros_like(can_curtail[:, 0])
     # Far above the limits a weak feeder is past its nose, where more power lowers the voltage.
     for share in (1.0, 0.3, 0.1, 0.0):
-        curtailment = (presumed - share * presumed.minimum(system.rating)) * can_curtail
+        output = problem.kept_output().lerp(presumed.minimum(system.rating), share)
+        curtailment = (presumed - output) * can_curtail
         trial = torch.cat([presumed, curtailment, reactive, loads], 1)
         found, converged = solve_currents(network, problem.injection(trial))
         better = (converged & ~content)[:, None]

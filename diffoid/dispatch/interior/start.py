@@ -96,10 +96,11 @@ def _nearest(problem: Problem, x: Tensor) -> Tensor:
     before, curtailment, reactive, _ = system.split(x)
     presumed, _, _, loads = system.split(problem.pin(x.clamp(problem.lower, problem.upper)))
     output = torch.where(curtailment > system.idle, before - curtailment, presumed)
-    output = output.clamp(min=0).minimum(presumed).minimum(system.rating)
+    kept = problem.kept_output()
+    output = output.maximum(kept).minimum(presumed).minimum(system.rating)
     output = torch.where(system.split(problem.free)[1], output, presumed)
     reach = (system.rating.square() - output.square()).clamp(min=0).sqrt()
-    reach = reach.fmin(system.wedge[0] * output / system.wedge[1])
+    reach = reach.fmin(system.wedge[0] * (output - kept) / system.wedge[1])
     return problem.pin(
         torch.cat([presumed, presumed - output, reactive.clamp(-reach, reach), loads], 1)
     )
@@ -116,5 +117,6 @@ def _inside(problem: Problem, share: float | Tensor) -> Tensor:
     """The middle of D, with each inverter's output at `share` of what it could be."""
     system = problem.system
     presumed, _, reactive, loads = system.split(problem.pin((problem.lower + problem.upper) / 2))
-    curtailment = presumed - share * presumed.minimum(system.rating)
+    kept = problem.kept_output()
+    curtailment = presumed - kept - share * (presumed.minimum(system.rating) - kept)
     return problem.pin(torch.cat([presumed, curtailment, reactive, loads], 1))

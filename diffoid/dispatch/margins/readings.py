@@ -19,6 +19,7 @@ STRICT = LIMIT_TOLERANCE / 5  # pu; a solver's own error comes on top
 # to much less than that would cost passes and gain nothing.
 _SHARE_OF_MARGIN = 0.1
 _FINEST, _COARSEST = 1e-4, 5e-4  # pu
+_TRACE = 1e-7  # of a rating, a solver's error
 
 
 @dataclass
@@ -68,7 +69,9 @@ class TailGauge(Gauge):
         # An inverter curtails all of p_c only from d on, so the least d that fits is the best.
         along, across = system.wedge
         needed = curtailment + reactive.abs() * (across / along)
-        presumed = torch.where(needed > self.least_presumed, needed, self.least_presumed)
+        presumed = torch.where(
+            needed > self.least_presumed + _TRACE * system.rating, needed, self.least_presumed
+        )
         plan = torch.cat([presumed, curtailment, reactive], 1)
         _, output, delivered = respond(system.feeder, self.forecast, *system.split(plan)[:3])
         injections = (

@@ -20,6 +20,10 @@ from diffoid.dispatch.replay import check_plan
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint, solve_currents
 
+# An inverter may curtail its forecast, or this share of its typical tail if that is more. Beyond
+# that, many scenarios of the tail have nothing left to curtail, and the next inverter does better.
+_USABLE = 0.75
+
 
 def solve_voltage_risk(
     solver: Backend,
@@ -37,6 +41,7 @@ def solve_voltage_risk(
     top = scenarios.pv.amax(1).maximum(given.get("lower", given["forecast"]))
     problem = _formulate(system, {"upper": top} | certain)
     least, most = system.split(problem.lower)[0], system.split(problem.upper)[0]
+    curtails = system.split(problem.free)[1]
     pv, load_p, load_q = scenarios.typical_tail()
     pv = pv.minimum(most.minimum(system.rating))
     pv = torch.where(pv > least, pv, least)
@@ -49,6 +54,9 @@ def solve_voltage_risk(
             tail.start = replace(tail.start, x=x)
         floor, own = level if extended else least, parameters
         gauge = TailGauge(scenarios, given["forecast"], problem.load_injection, floor)
+        if rows is None and not extended:
+            usable = least.maximum(given["forecast"]).maximum(_USABLE * level)
+            tail.reserve = (level - usable).relu() * curtails
         if rows is not None:
             tail, gauge = tail.take(rows), gauge.take(rows)
             own = {name: value[rows] for name, value in parameters.items()}
@@ -56,7 +64,7 @@ def solve_voltage_risk(
 
     # Where the typical tail misleads, as it has less to curtail or leaves more q_c than the
     # scenarios do, the solver gets each house's own CVaR, and at last its largest scenario.
-    result, curtails = solve(pv), system.split(problem.free)[1]
+    result = solve(pv)
     for last in False, True:
         if len(rows := indices(~result.settled & (result.status != Status.COLLAPSE))):
             level = most if last else scenarios.cvar_of_pv().clamp(pv, most)

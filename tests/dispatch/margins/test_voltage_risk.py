@@ -98,13 +98,14 @@ def test_gradients_in_every_argument(backend, weather):
 
 
 def test_beta_orders_the_plans_and_its_gradient_is_their_slope():
-    beta = torch.linspace(0.5, 0.95, 10, dtype=torch.float64, requires_grad=True)
+    beta = torch.linspace(0.5, 0.95, 46, dtype=torch.float64, requires_grad=True)
     hour = joint_hour(FEEDER, count=1000)
     plan = diffoid.OIDLayer(FEEDER, risk="voltage")(**hour, beta=beta)
     (gradient,) = torch.autograd.grad(plan.objective.sum(), beta)
-    slope = plan.objective.detach().diff() / 0.05
-    assert (slope > 0).all()
-    torch.testing.assert_close((gradient[1:] + gradient[:-1]) / 2, slope, rtol=0.2, atol=0)
+    assert (plan.objective.diff() > 0).all()
+    integral = torch.trapezoid(gradient.unfold(0, 6, 5), dx=0.01)
+    torch.testing.assert_close(integral, plan.objective.detach()[::5].diff(), rtol=0.1, atol=0)
+    plan, beta = plan[::5], beta[::5]
     cvar = simulated_cvar(FEEDER, plan, hour, beta[:, None])
     torch.testing.assert_close(plan.voltage_cvar, cvar, atol=1e-5, rtol=0)
     assert ((cvar - FEEDER.v_max).amax(1).abs() < 2.5e-4).all()
@@ -147,6 +148,8 @@ def test_d_rises_only_where_more_is_curtailed_than_the_forecast_has():
     assert 0 < plan.selected.sum() < 6
     assert torch.equal(plan.presumed > hour["forecast"], plan.selected)
     assert abs((simulated_cvar(FEEDER, plan, hour, 0.9) - FEEDER.v_max).max()) < 1e-3
+    clear = joint_hour(FEEDER)
+    assert torch.equal(layer(**clear, beta=0.9).presumed, clear["forecast"])
     assert layer(**hour, beta=0.9, upper=hour["forecast"]).status.startswith("infeasible")
 
 
