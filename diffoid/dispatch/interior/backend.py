@@ -24,7 +24,7 @@ from diffoid.risk.tail import Tail
 _QUICK = Stage(
     iterations=40,
     sweeps=3,
-    refresh=(3, 7, 12, *range(15, 70, 3)),
+    refresh=(3, 7, 12, *range(15, 150, 3)),
     least_centring=1e-3,
     boundary=0.99,
     shortest_step=1e-3,

@@ -32,6 +32,7 @@ from diffoid.grid.flow import OperatingPoint
 from diffoid.risk.tail import Tail, Widths
 
 _PATIENCE = 12  # iterations before a start that is not stretched may prove infeasible
+_LARGE_ITERATIONS = 150  # among a thousand inverters, many saddle points lie on the way
 _SHRINK = 0.7  # the share of the batch that still runs when the rest is dropped
 
 Newton: TypeAlias = NewtonSystem | CompiledNewton
@@ -84,7 +85,7 @@ def solve(
     """A tail with its widths stands for a smooth φ, for which `reselect` finds better tails."""
     work = _start(problem, risk, stage)
     parts, large = [], problem.system.sparse_kkt
-    for number in range(stage.iterations):
+    for number in range(max(stage.iterations, _LARGE_ITERATIONS * large)):
         if reselect and isinstance(work.risk, SmoothRisk) and work.risk.is_stale(number, large):
             level = work.problem.level(work.iterate.x)
             work.risk = SmoothRisk.at(level, reselect(work.place, level), work.risk.widths)
