@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from diffoid._defaults import UNITS
 from diffoid.data.meters.names import KINDS, Meaning, NameMatcher
 from diffoid.data.meters.series import EXTRA, NET, SOLAR, Quantity
 from diffoid.data.tables.numerals import is_no_value, is_number, parse_number
-from diffoid.data.tables.table import Cell, CellColumn, CellTable, as_text
+from diffoid.data.tables.table import Cell, CellColumn, CellTable, as_text, warn
 from diffoid.data.tables.time_columns import TimeColumns, combinations, find_time_columns
 from diffoid.data.tables.timestamps import is_date
 from diffoid.data.tables.words import UNKNOWN, concepts, fold, unit_named
@@ -65,6 +66,10 @@ def find_layout(
     variant = next(variants, None)
     keys = [] if sure else _find_keys([c for c in plain if c is not variant], names, repeats)
     values = [column for column in rest if column not in (*keys, variant)]
+    for column in values if not units else ():
+        if _words(column, names) == {"unit"} and not _holds_numbers(column) and column.sample():
+            problem = f"{column.sample()[0]!r:.40} is none of the units {', '.join(UNITS)}"
+            warn(f"{table.source}: the column {column.heading!r} is not used, since {problem}")
     notes = [
         f"{column.heading}: {cell}"
         for column in plain

@@ -62,7 +62,13 @@ class NameMatcher:
         self._by_tokens: dict[tuple[str, ...], list[str]] = defaultdict(list)
         for name in dict.fromkeys((*self.inverters, *self.loads)):
             self._by_tokens[tuple(_TOKEN.findall(fold(name)))].append(name)
-        given = columns if isinstance(columns, Mapping) else _read_map(columns) if columns else {}
+        given = (
+            columns
+            if isinstance(columns, Mapping)
+            else _read_map(columns, (*self.inverters, *self.loads))
+            if columns
+            else {}
+        )
         self._given = {
             str(old): str(new) for old, new in given.items() if new and "?" not in str(new)
         }
@@ -220,20 +226,24 @@ def _spellings(names: Sequence[str]) -> dict[tuple[bool, str], list[int]]:
     return dict(spellings)
 
 
-def _read_map(path: PathLike) -> dict[str, str]:
+def _read_map(path: PathLike, names: Sequence[str]) -> dict[str, str]:
     """Two columns, with or without a header, or a JSON object."""
     try:
         with open_bounded(Path(path)) as file:
-            text = decode(file.read())
+            text = decode(file.read(), names)
         if text.lstrip().startswith("{"):
             return json.loads(text)
+        rows = [row for row in read_rows(Path(path), names) if not row[1][0].startswith("#")]
+        header = next(
+            (row for _, row in rows if {"from", "to"} <= set(map(fold, row))), ["from", "to"]
+        )
+        places = [[*map(fold, header)].index(name) for name in ("from", "to")]
         pairs: dict[str, str] = {}
-        for number, (old, *new) in read_rows(Path(path)):
-            if old.startswith("#") or not any(new):
-                continue
-            if any(new[1:]):
+        for number, cells in rows:
+            if any(cells[len(header) :]):
                 raise ValueError(f"row {number} should hold just your name and the feeder's")
-            if pairs.setdefault(old, new[0]) != new[0]:
+            old, new = ("".join(cells[at : at + 1]) for at in places)
+            if new and pairs.setdefault(old, new) != new:
                 raise ValueError(f"row {number} maps {old!r} a second time; keep one")
         if not pairs:
             raise ValueError("it maps nothing; a row should read like: Meter 17,load_H1")

@@ -22,10 +22,13 @@ def stated_units(lines: Iterable[str], kind: str) -> set[str]:
             quantity = re.search(r"\d\W?$", before) or re.fullmatch(r"[\W\d]*\d[\W\d]*", after)
             rate = re.search(r"(/|\bper|\bpro)\s*$", before, re.IGNORECASE)
             rating = re.search(r"capacity|size|rated|rating|nenn|peak|total\b", before[-25:], re.I)
-            # A lone W may be a point of the compass.
-            letter = unit == "W" and not re.search(r"(^|[(\[:=,]|\b[ie]n)\s*$", before, re.I)
-            spelt = len(before) + len(after) + 1 < len(line)
-            if quantity or rate or (letter and not spelt) or (rating and "h" not in unit):
+            # W and MW are initials too, and Watts is a name.
+            introduced = re.search(r"([(\[:=,]|\b[ie]n)\s*$", before, re.IGNORECASE)
+            plainly = introduced and not re.match(r"\.?\s+[A-Z][a-z]", after)
+            initial = (
+                unit in ("W", "MW") and not plainly and UNKNOWN in concepts(f"{before} {after}")
+            )
+            if quantity or rate or initial or (rating and "h" not in unit):
                 continue
             clause = re.split(r"[;,]|\b(?:[kM]?Wh?)\b", before)[-1]
             kinds = {"pv", "load"}.intersection(concepts(clause))

@@ -86,10 +86,10 @@ def text_rows(text: str, delimiter: str, first: int = 1) -> Iterator[tuple[int, 
         start = first + reader.line_num
 
 
-def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+def read_rows(path: Path, names: Collection[str] = ()) -> list[tuple[int, list[str]]]:
     """The numbered rows that are not empty, of a text file with no one header."""
     with open_bounded(path) as file:
-        text = "".join(text_blocks(file))
+        text = "".join(text_blocks(file, names=names))
     return [row for row in text_rows(text, max(DELIMITERS, key=text.count)) if any(row[1])]
 
 

@@ -108,7 +108,7 @@ SPELLINGS = {
             *("Local time, not UTC", "Mean power in kW, not kWh", "Values in kWh/h"),
             "Start date,2025-06-21,End date,2025-06-22",
             "Data up to the end of the billing period",
-            "Battery capacity (kWh): 10",
+            *("Battery capacity (kWh): 10", "W. Smith", "MW Solar Ltd", "Site: W End Road"),
         )
     },
     **{
@@ -287,6 +287,7 @@ def two_days(**changes):
         ),
         (two_days(load_H1=lambda d: (d.load_H1 - d.pv_H1).clip(0)), "net import"),
         (two_days(load_H1=lambda d: d.load_H1.cumsum() / 4), "counter"),
+        (written(f"{HEADER},unit", ROW + ",kJ"), "'kJ' is none of the units"),
         (written(f"Time zone: CST\n{HEADER}"), "CST has several meanings.*--timezone"),
         (written(f"Energy per interval\n{HEADER}", KWH), "speaks of energy.*--unit"),
     ],

@@ -112,6 +112,15 @@ def test_a_map_gives_units_and_leaves_out_what_it_is_told_to(feeder):
     assert_clean(diffoid.read_history(data, feeder, columns=columns))
 
 
+@pytest.mark.parametrize(
+    "text", ["WR;pv_Müller", "My map\nto,note,from\npv_Müller,south,WR", '{"WR": "pv_Müller"}']
+)
+def test_other_forms_of_a_map(feeder, tmp_path, text):
+    (path := tmp_path / "map.txt").write_text(text, "cp1252")
+    data = CLEAN.rename(columns={"pv_Müller": "WR"})
+    assert_clean(diffoid.read_history(data, feeder, columns=path))
+
+
 def test_a_meter_that_is_not_on_the_feeder_is_named(feeder):
     rows = pd.concat(
         home(name).assign(home=label) for name in NAMES for label in (name, f"{name}x")
