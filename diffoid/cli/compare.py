@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
             feeder, history, model=model, device=device, progress=True, **keywords
         )
     sources = {
-        "history": args.history.name if args.history else "a synthetic year",
+        "history": loading.names_of(args.history) if args.history else "a synthetic year",
         "feeder": args.feeder.name if args.feeder else "the paper's",
     }
     report.write(study, out, sources, notes)

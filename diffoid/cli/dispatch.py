@@ -24,17 +24,22 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "forecast",
         type=Path,
-        nargs="?",
+        nargs="*",
         metavar="FORECAST",
-        help=".csv or .xlsx with the columns timestamp, pv_<name> and load_<name>, in kW. With "
-        "--model, the coming steps of the forecast_ and known-ahead columns, if it has any",
+        help="a table, several or a folder, with the columns timestamp, pv_<name> and load_<name>, "
+        "in kW; it may be an ensemble or quantiles. With --model, the coming steps of the "
+        "forecast_ and known-ahead columns, if it has any",
     )
     group = parser.add_argument_group("model")
     group.add_argument(
         "--model", type=Path, metavar="DIR", help="from diffoid train, or tune with --horizon"
     )
     group.add_argument(
-        "--history", type=Path, metavar="FILE", help="with --model: up to the newest measurement"
+        "--history",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="with --model: up to the newest measurement",
     )
     options.add_feeder_options(parser)
     options.add_risk_options(parser)
@@ -52,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--history needs --model DIR, the --out of diffoid train")
     if args.model is not None and args.history is None:
         raise ValueError("--model needs --history FILE, which ends where the plans begin")
-    if args.model is None and args.forecast is None:
+    if args.model is None and not args.forecast:
         print("error: name a FORECAST, or give --model DIR and --history FILE", file=sys.stderr)
         return 2
     keywords = {"seed": args.seed, "device": loading.load_device(args), "progress": True}
@@ -60,7 +65,8 @@ def run(args: argparse.Namespace) -> int:
         study = (_from_forecast if args.model is None else _from_model)(args, keywords)
     weights = args.weights or args.model
     sources = {
-        "forecast": f"by the model, from {args.history.name}" if args.model else args.forecast.name,
+        "forecast": "by the model, from " * bool(args.model)
+        + loading.names_of(args.history or args.forecast),
         "feeder": args.feeder.name if args.feeder else "the paper's",
         "weights": (weights.name if weights else "from the paper")
         + ("" if args.risk_weight is None else ", with c_R from --risk-weight"),
@@ -93,8 +99,8 @@ def _from_model(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffoid.
     if args.scenarios != PAPER_SCENARIOS:
         model = replace(model, scenarios=args.scenarios)
     history = loading.load_history(args, args.history, model.feeder)
-    forecast = args.forecast and loading.load_history(
-        args, args.forecast, model.feeder, future=True
-    )
+    forecast = None
+    if args.forecast:
+        forecast = loading.load_history(args, args.forecast, model.feeder, future=True)
     loading.load_out(args, FILES)
     return diffoid.run_model_dispatch(model, history, forecast, draws=args.draws, **keywords)

@@ -68,12 +68,17 @@ def load_history(
     history = (read_future if future else read_history)(paths, feeder, **settings)
     if os.environ.get("RANK", "0") == "0":  # torchrun starts several processes
         print(f"Read {history.description}", flush=True)
-    if history.is_forecast and paths == getattr(args, "history", None):
+    if history.is_forecast and paths is getattr(args, "history", None):
         raise ValueError(
             "--history needs measurements, in plain pv_ columns, and this is a forecast; "
             "to plan on it, give it to diffoid dispatch"
         )
     return history
+
+
+def names_of(paths: list[Path]) -> str:
+    more = f" and {len(paths) - 3} more" * (len(paths) > 3)
+    return ", ".join(path.name or str(path) for path in paths[:3]) + more
 
 
 def load_risk(args: argparse.Namespace, feeder: Feeder, forecast: History | None) -> dict[str, Any]:
@@ -132,7 +137,13 @@ def load_device(args: argparse.Namespace) -> torch.device:
 
 def load_out(args: argparse.Namespace, files: Iterable[str] = ()) -> Path:
     """The folder for the results, made and tried now so that no long run is lost to it."""
-    inputs = [v for k, v in vars(args).items() if isinstance(v, Path) and k != "out" and v.exists()]
+    flags = (v if isinstance(v, list) else [v] for k, v in vars(args).items() if k != "out")
+    inputs = [v for values in flags for v in values if isinstance(v, Path) and v.exists()]
+    tables = [*(getattr(args, "history", None) or ()), *(getattr(args, "forecast", None) or ())]
+    if args.out.is_dir() and any(map(args.out.samefile, tables)):
+        raise ValueError(
+            f"{args.out} is read as a time series; choose another --out for the results"
+        )
     for written in (args.out / name for name in files):
         if written.exists() and any(map(written.samefile, inputs)):
             raise ValueError(f"the results would overwrite {written}; choose another --out")

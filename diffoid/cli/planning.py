@@ -20,9 +20,10 @@ def add_training_options(parser: argparse.ArgumentParser, without_horizon: str =
     parser.add_argument(
         "--history",
         type=Path,
+        nargs="+",
         metavar="FILE",
-        help=".csv or .xlsx with the columns timestamp, pv_<name> and load_<name>, in kW, and any "
-        "further ones as features (default: a synthetic year)",
+        help="a table, several or a folder, with the columns timestamp, pv_<name> and load_<name>, "
+        "in kW, and any further ones as features (default: a synthetic year)",
     )
     options.add_feeder_options(parser)
     add_planning_options(parser, without_horizon)

@@ -23,7 +23,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "forecast",
         type=Path,
-        nargs="?",
+        nargs="*",
         metavar="FORECAST",
         help="as for diffoid dispatch (default: the paper's day)",
     )
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
     from diffoid.report import sensitivity as report
 
     device, feeder = loading.load_device(args), loading.load_feeder(args)
-    forecast = args.forecast and loading.load_history(args, args.forecast, feeder)
+    forecast = loading.load_history(args, args.forecast, feeder) if args.forecast else None
     keywords = loading.load_risk(args, feeder, forecast)
     keywords |= loading.given(args, "outputs", "inputs", "beta", "max_loading", "seed")
     out = loading.load_out(args, FILES)

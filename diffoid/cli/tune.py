@@ -23,9 +23,10 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--history",
         type=Path,
+        nargs="+",
         metavar="FILE",
-        help=".csv or .xlsx with the columns timestamp, pv_<name>, load_<name> and optionally "
-        "forecast_<name>, in kW (default: the paper's day)",
+        help="a table, several or a folder, with the columns timestamp, pv_<name>, load_<name> "
+        "and optionally forecast_<name>, in kW (default: the paper's day)",
     )
     options.add_feeder_options(parser)
     planning.add_planning_options(parser)

@@ -108,7 +108,7 @@ def _lever(study: DispatchStudy) -> str:
 def _limits(study: DispatchStudy) -> str:
     supplied = study.feeder.v_min.numpy() > 0
     lower, upper = (
-        "–".join(dict.fromkeys(f"{limit:.4g}" for limit in (limits.min(), limits.max())))
+        "–".join(dict.fromkeys(f"{limit:.5g}" for limit in (limits.min(), limits.max())))
         for limits in (
             x.numpy()[supplied | ~supplied.any()] for x in (study.feeder.v_min, study.feeder.v_max)
         )

@@ -117,7 +117,7 @@ def run_sensitivity(
     ratings = _by_step(branches, plan.solved, times, pd.Index(feeder.branch_names, name="branch"))
     return SensitivityStudy(
         jacobian=jacobian,
-        sweep=sweep(layer, pv=drawn["scenarios"], grid=grid, **planned, **known, **fixed),
+        sweep=sweep(layer, pv=drawn["scenarios"], grid=grid, **(known | planned | fixed)),
         limits=_by_step(buses, plan.solved, times, pd.Index(feeder.bus_names, name="bus")),
         ratings=ratings if layer.max_loading else None,
         sensitivities=result,

@@ -116,9 +116,10 @@ class Aligner:
         return Aligned(time, self._grid.step, powers, extra, filled[steps], counted)
 
     def _find_counters(self, series: Sequence[MeterSeries]) -> set[MeterSeries]:
-        # PV whose output rises all through a short file is power if its unit says so.
-        candidates = (one for one in series if one.is_energy or not one.units)
-        totals = set(filter(counters.is_counter, candidates)) if self._rules.counters else set()
+        size = self._rating.max(initial=1)
+        totals = {
+            one for one in series if self._rules.counters and counters.holds_totals(one, size)
+        }
         if self._rules.counters and not totals:
             raise ValueError(
                 f"{series[0].places.source if series else 'the file'} has no column of energy that "
@@ -127,7 +128,7 @@ class Aligner:
             )
         for one in series:
             if one not in totals:
-                counters.refuse_counter(one, self._rating.max(initial=1))
+                counters.refuse_counter(one, size)
         for one in totals:
             if not one.units:
                 one.values /= one.timeline.step / 3600

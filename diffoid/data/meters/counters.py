@@ -11,7 +11,16 @@ _RESET = 0.25  # of the reading before: a fall below this starts the count again
 _GLITCHES = 0.02  # the share of a counter's changes that may be small falls
 
 
-def is_counter(series: MeterSeries) -> bool:
+def holds_totals(series: MeterSeries, size: float) -> bool:
+    """Whether `counters` applies to the series. `size` is its kW at most, were it power."""
+    if series.quantity.variant is not None or not _only_rises(series):
+        return False
+    # With no unit, a level that stays the same is a counter at rest only if it is too much power.
+    least, most = np.nanmin(series.values), np.nanmax(series.values)
+    return series.is_energy or (not series.units and bool(least < most or most > 3 * size))
+
+
+def _only_rises(series: MeterSeries) -> bool:
     """Whether the values only rise, except to start again, which they do at most once a day."""
     values = series.values[~np.isnan(series.values)]
     change = np.diff(values)
@@ -26,7 +35,7 @@ def refuse_counter(series: MeterSeries, size: float) -> None:
     """Speak up if a series that is taken as power looks like totals. `size` is its kW at most."""
     values = series.values[~np.isnan(series.values)]
     rises = np.count_nonzero(np.diff(values) > 0)
-    if rises < 3 or not is_counter(series):
+    if rises < 3 or not _only_rises(series):
         return
     whole_day = (series.timeline.positions[-1] + 1) * series.timeline.step >= 0.8 * DAY
     # A morning's sun rises too, but from a level that is near its rises.

@@ -41,6 +41,14 @@ class _Header(NamedTuple):
     row_number: int
 
 
+class _BlockHints(NamedTuple):
+    """What the first block of a text shows of the others."""
+
+    texts: dict[int, str]  # the dtype of each column that is not read as numbers
+    decimal: str | None
+    long_numbers: bool  # beyond 15 digits, pandas' quick way may miss the last bit
+
+
 def read_table(
     path: Path,
     weigh: Weigh,
@@ -85,63 +93,61 @@ def _read_text(source: str, blocks: Iterator[str], weigh: Weigh) -> CellTable:
     found = {mark: _find_header(text.text_rows(head, mark), weigh) for mark in text.DELIMITERS}
     delimiter = max(found, key=lambda mark: found[mark][:2])
     builder = _collect(text.text_rows(head, delimiter), found[delimiter], delimiter)
-    line, numeric = 1 + head.count("\n"), None
-    repeating = [at for at, c in enumerate(builder.columns) if len(c.seen) < builder.length / 4]
+    line, hints = 1 + head.count("\n"), None
     for block in blocks:
-        numeric = numeric or _numeric_columns(builder)
-        if not _add_plain_block(builder, block, line, delimiter, *numeric, repeating):
+        hints = hints or _hints_from(builder)
+        if not _add_plain_block(builder, block, line, delimiter, hints):
             _add_rows(builder, text.text_rows(block, delimiter, line), delimiter)
         line += block.count("\n")
     return builder.build(source, delimiter)
 
 
-def _numeric_columns(builder: TableBuilder) -> tuple[list[int], str | None]:
-    """The columns that have shown their decimal mark or hold running totals, and that mark.
+def _hints_from(builder: TableBuilder) -> _BlockHints:
+    """Numeric columns are those that have shown their decimal mark, or that hold running totals.
 
     The others stay text, since 3.200 or 007 would lose its meaning as a float.
     """
     shown: dict[str, list[int]] = {mark: [] for mark in DECIMALS}
-    totals = []
+    totals, kinds, long_numbers = [], {}, False
     for column, seen in enumerate(column.seen for column in builder.columns):
-        cells = list(itertools.islice(seen, 1, 1000))
+        cells = list(map(str, itertools.islice(seen, 1, 1000)))
         point, comma = (~np.isnan(parse_numbers(cells, mark)) for mark in DECIMALS)
         for mark, only in zip(DECIMALS, (point & ~comma, comma & ~point), strict=True):
             if only.sum() > len(cells) / 2 or (only.any() and (point | comma).all()):
                 shown[mark].append(column)
-        if len(seen) > builder.length / 4 and all(_INTEGER.fullmatch(str(c)) for c in cells):
+                long_numbers |= max(map(len, cells)) > 16
+        repeats = len(seen) < builder.length / 4
+        kinds[column] = "category" if repeats else "object"
+        if not repeats and cells and all(map(_INTEGER.fullmatch, cells)):
             totals.append(column)
     mark = max(shown, key=lambda mark: len(shown[mark]))
-    return shown[mark] + totals, mark if shown[mark] else None
+    numeric = {*shown[mark], *totals}
+    texts = {column: kind for column, kind in kinds.items() if column not in numeric}
+    return _BlockHints(texts, mark if shown[mark] else None, long_numbers)
 
 
 def _add_plain_block(
-    builder: TableBuilder,
-    block: str,
-    line: int,
-    delimiter: str,
-    numeric: list[int],
-    decimal: str | None,
-    repeating: list[int],
+    builder: TableBuilder, block: str, line: int, delimiter: str, hints: _BlockHints
 ) -> bool:
     """False for a block with comments, stray cells or a cell of several lines."""
     if "#" in block or "\0" in block:
         return False
     width = len(builder.header)
     names = range(max(width, block.count(delimiter, 0, block.find("\n")) + 1))
-    # Categories are the quicker way for cells that repeat within a block.
-    kinds = dict.fromkeys(names, "object") | dict.fromkeys(repeating, "category")
+    numeric = set(range(width)) - hints.texts.keys()
     try:
         frame = pd.read_csv(
             io.BytesIO(block.encode()),
             sep=delimiter,
             names=names,
-            dtype={column: kind for column, kind in kinds.items() if column not in numeric},
-            decimal=decimal or "\1",  # with no known mark, only integers become numbers
+            dtype=dict.fromkeys(names[width:], "object") | hints.texts,
+            decimal=hints.decimal or "\1",  # with no known mark, only integers become numbers
             na_values={column: [""] for column in numeric},
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
             low_memory=False,
+            float_precision="round_trip" if hints.long_numbers else None,
         )
     except pd.errors.ParserError:
         return False

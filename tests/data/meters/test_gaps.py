@@ -104,6 +104,11 @@ def test_a_meter_that_is_replaced_leaves_a_gap(read):
         read(data, feeder=HOME, counters=True)
 
 
+def test_steady_power_beside_a_counter_stays_power():
+    data = totals().iloc[:, :2].assign(load_H1=0.5)
+    assert (diffoid.read_history(data, HOME, counters=True).load_p == 0.5).all()
+
+
 def test_the_flag_needs_a_counter():
     with pytest.raises(ValueError, match="no column of energy that only rises"):
         diffoid.read_history(DAYS, HOME, counters=True)

@@ -247,3 +247,9 @@ def test_a_missing_extra_is_named_with_a_command_that_needs_no_checkout(read, mo
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(ImportError, match=r"run pip install pyarrow$"):
         read(b"PAR1")
+
+
+def test_numbers_in_later_blocks_keep_every_bit(read, monkeypatch):
+    monkeypatch.setattr(text_files, "_BLOCK", 8000)
+    data = LONG.assign(pv_Müller=LONG.pv_Müller / 3)
+    assert read(data).pv[:, 0].tolist() == data.pv_Müller.tolist()
