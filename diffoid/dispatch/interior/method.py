@@ -67,6 +67,7 @@ class _Work(Batched):
     flowing: Tensor  # whether the start had a power flow
     running: Tensor
     settled: Tensor  # whether it converged, or is known to keep a stretch
+    paused: Tensor  # whether the residual has stalled before
 
 
 def kkt_solver(system: System) -> type[KKTSolver]:
@@ -121,6 +122,7 @@ def _start(problem: Problem, risk: tuple[Tail, Widths] | Hinges | None, stage: S
         residual=torch.ones_like(scale),
         flowing=flowing[:, None],
         running=flowing[:, None],
+        paused=torch.zeros_like(flowing[:, None]),
         settled=torch.zeros_like(flowing[:, None]),
     )
 
@@ -156,8 +158,8 @@ def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
     newton = (CompiledNewton if plain else NewtonSystem)(
         problem, work.constraints, work.norm_weights, iterate, network, work.scale, hinges
     )
-    work.running, work.settled, work.residual = rules.check_convergence(
-        work.running, work.settled, work.residual, newton.errors, system.size, stage
+    work.running, work.settled, work.paused, work.residual = rules.check_convergence(
+        work.running, work.settled, work.paused, work.residual, newton.errors, system.size, stage
     )
     if stage.stretched or (number >= _PATIENCE and not number % 4):
         hopeless = work.running & _hopeless(work, newton)

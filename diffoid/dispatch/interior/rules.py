@@ -39,12 +39,13 @@ def check_convergence(
     xp: Any,
     running: Tensor,
     settled: Tensor,
+    paused: Tensor,
     before: Tensor,
     errors: Errors,
     size: float,
     stage: Stage,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`running` and `settled` from now on, and the residual, which was `before`.
+) -> tuple[Tensor, ...]:
+    """`running`, `settled` and `paused` from now on, and the residual, which was `before`.
 
     The residual is the largest error relative to the prices, the mean rating `size` or 0.01 pu.
     """
@@ -54,9 +55,15 @@ def check_convergence(
     residual = xp.where(residual < math.inf, residual, 1.0)
     # The largest gap may pause on its way down, and that is not rounding.
     stalled = (residual > xp.maximum(0.9 * before, 3 * gap)) & (residual <= _STALLED_TOLERANCE)
-    converged = stalled | (residual <= stage.tolerance)
+    # The residual also rises once where x sets off along a flat direction, hence `paused`.
+    converged = (stalled & paused) | (residual <= stage.tolerance)
     going = running & ~converged & (errors.flow < 1)
-    return going, settled | (running & converged), xp.where(running, residual, before)
+    return (
+        going,
+        settled | (running & converged),
+        paused | stalled,
+        xp.where(running, residual, before),
+    )
 
 
 @rule
