@@ -30,6 +30,11 @@ _OPTIONS: dict[str, Any] = {
 _VIEW = "_numpy_view"
 _INSTANCES_PER_THREAD = 48
 _TORCH = SimpleNamespace(maximum=torch.clamp_min, minimum=torch.clamp_max, where=torch.where)
+_SCALARS = SimpleNamespace(  # these pass a NaN on, as numpy's do
+    maximum=lambda a, b: a if a > b or a != a else b,
+    minimum=lambda a, b: a if a < b or a != a else b,
+    where=lambda condition, a, b: a if condition else b,
+)
 
 
 def compiles(tensor: Tensor) -> bool:
@@ -53,10 +58,10 @@ def batch_kernel(function: Callable[..., None]) -> Callable[..., None]:
     compiled = kernel(function)
 
     def run(batch: int, *arguments: Any) -> None:
-        count = min(batch // _INSTANCES_PER_THREAD, torch.get_num_threads())
-        if count < 2:
+        parts = min(batch // _INSTANCES_PER_THREAD, torch.get_num_threads())
+        if parts < 2:
             return compiled(0, batch, *arguments)
-        ends = [(batch * part // count, batch * (part + 1) // count) for part in range(count)]
+        ends = [(batch * part // parts, batch * (part + 1) // parts) for part in range(parts)]
         others = [_threads(os.getpid()).submit(compiled, *own, *arguments) for own in ends[1:]]
         compiled(*ends[0], *arguments)
         for other in others:
@@ -77,27 +82,42 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(**options)(function)
 
 
-def rule(function: Callable[..., tuple[Any, ...]]) -> Callable[..., Any]:
+def rule(function: Callable[..., tuple[Any, ...]], elementwise: bool = False) -> Callable[..., Any]:
     """Run `function(xp, tensor, ...)` in numpy where kernels run, as that has less overhead.
 
     The result takes no `xp`, which offers `maximum`, `minimum` and `where`, and returns tensors.
+    Tensors and arrays may come in named tuples.
     """
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         if not compiles(arguments[0]):
             return function(_TORCH, *arguments)
+        alone = elementwise and arguments[0].shape[0] == 1
+        given = [_in_numpy(value, alone) for value in arguments]
         with np.errstate(all="ignore"):
-            return tensors(*function(np, *map(_in_numpy, arguments)))
+            results = function(_SCALARS if alone else np, *given)
+        return tensors(*[np.array(result, ndmin=2) for result in results] if alone else results)
 
     return run
 
 
-def _in_numpy(value: Any) -> Any:
-    """`value` with arrays for its tensors, also if it is a named tuple of them."""
-    if isinstance(value, tuple) and isinstance(value[0], Tensor):
-        return type(value)(*arrays(*value))
-    return _array(value) if isinstance(value, Tensor) else value
+def elementwise_rule(function: Callable[..., tuple[Any, ...]]) -> Callable[..., Any]:
+    """A `rule` on tensors (B, 1). For a single instance it runs on scalars, which is faster yet."""
+    return rule(function, elementwise=True)
+
+
+def _in_numpy(value: Any, scalar: bool) -> Any:
+    if isinstance(value, tuple):
+        return type(value)(*[_in_numpy(part, scalar) for part in value])
+    if isinstance(value, Tensor):
+        value = _array(value)
+    return value[0, 0] if scalar and isinstance(value, np.ndarray) else value
+
+
+def count(mask: Tensor) -> int:
+    """How many of `mask` are True. This waits for the device."""
+    return np.count_nonzero(_array(mask)) if compiles(mask) else int(mask.sum())
 
 
 def arrays(*given: Any) -> list[np.ndarray]:

@@ -70,14 +70,6 @@ class Constraints(Batched):
         bend = torch.stack([zero, zero, (free_p | free_q) / system.rating], 1)
         return cls(bounds, regions, bend, limit_blocks(problem))
 
-    def row_price(self, duals: Tensor) -> Tensor:
-        """(B, M), the gradient of -duals · g in the magnitudes. More `duals` may follow g's."""
-        first = self.bounds.offset.shape[1:].numel() + self.regions.offset.shape[1:].numel()
-        slope = self.limits.slope
-        return -torch.linalg.vecdot(
-            duals.narrow(1, first, slope.shape[1:].numel()).view_as(slope), slope, dim=1
-        )
-
     def split(self, rows: Tensor) -> list[Tensor]:
         """The parts (B, k, ·) for the bounds, regions and limits, of all `rows` (B, m)."""
         shapes = [blocks.offset.shape[1:] for blocks in (self.bounds, self.regions, self.limits)]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from diffoid._compiled import arrays, compiles
 from diffoid._implicit import attach, transforming
-from diffoid.grid.kernels import port_currents
+from diffoid.grid.kernels import fixed_points, port_currents
 from diffoid.grid.network import Network
 from diffoid.grid.operators import affine
 
@@ -25,6 +25,7 @@ _SWEEPS_PER_LOOK = 10
 _EXTRAPOLATED_SWEEPS = 4
 _NEARLY_LINEAR = 0.02  # pu
 _SLOPES_AT_ONCE = 1 << 20
+_KERNEL_WORK = 150_000  # batch × ports², up to which a kernel beats torch's matrix products
 _ROUNDING = 1e-9  # pu; a change below this that stops shrinking is no sign of a collapse
 
 
@@ -162,6 +163,13 @@ def _iterate(
     network: Network, injection: Tensor, tolerance: float, start: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Sweep each element until it converges, or until its changes stop shrinking: a collapse."""
+    if injection.shape[1] == 1 and _suits_kernel(network, injection):
+        power = injection[:, 0]
+        first = (power / (network.port_open if start is None else start)).conj_physical()
+        current, flowing = _fixed_points(
+            network, power, None, first, np.full(len(power), tolerance)
+        )
+        return torch.from_numpy(np.where(flowing[:, None], current, 0)), torch.from_numpy(flowing)
     batch, device = len(injection), injection.device
     currents, converged = None, np.zeros(batch, bool)
     running, before = np.arange(batch), np.ones(batch)
@@ -209,6 +217,34 @@ def _solve_linear(
             break
         count, before = _sweeps_left(change[slow], before[slow], count, tolerance), change
     return value
+
+
+def _suits_kernel(network: Network, values: Tensor) -> bool:
+    few = values.numel() * values.shape[-1] <= _KERNEL_WORK
+    graph = values.requires_grad and torch.is_grad_enabled()
+    return (
+        few
+        and not graph
+        and network.is_dense
+        and values.dtype == torch.cdouble
+        and compiles(values)
+    )
+
+
+def _fixed_points(
+    network: Network,
+    source: Tensor,
+    mirror: Tensor | None,
+    start: Tensor,
+    tolerance: np.ndarray,
+    adjoint: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`fixed_points` on (B, P): the values, and which converged."""
+    impedance = network.port_impedance.mH if adjoint else network.port_impedance
+    given = arrays(source, source[:0] if mirror is None else mirror, network.port_open, impedance)
+    values, converged = arrays(start)[0].copy(), np.empty(len(tolerance), bool)
+    fixed_points(*given, tolerance, _MAX_SWEEPS, _SWEEPS_PER_LOOK, _ROUNDING, values, converged)
+    return values, converged
 
 
 def _on_host(values: Tensor) -> np.ndarray:
@@ -278,10 +314,25 @@ class OperatingPoint:
         return pulled @ self.network.port_impedance.mH
 
     def solve_adjoint(self, seed: Tensor, start: Tensor | None = None) -> Tensor:
+        if self.direct is None and _suits_kernel(self.network, seed):
+            # mirror · conj(adjoint) is the tangent of the transposed network.
+            source = self.mirror * seed.conj()
+            first = source if start is None else self.mirror * start.conj()
+            return (
+                seed + self._linear(source, first, TOLERANCE, True) @ self.network.port_impedance.mH
+            )
         return _solve_linear(self.adjoint_step, seed, TOLERANCE, start)
 
     def solve_tangent(self, source: Tensor, tolerance: float = TOLERANCE) -> Tensor:
+        if self.direct is None and source.shape[1] == 1 and _suits_kernel(self.network, source):
+            return self._linear(source[:, 0], source[:, 0], tolerance, False)[:, None]
         return _solve_linear(self.tangent_step, source, tolerance)
+
+    def _linear(self, source: Tensor, start: Tensor, tolerance: float, adjoint: bool) -> Tensor:
+        limit = tolerance * abs(arrays(source)[0].view(float)).max(1)
+        return torch.from_numpy(
+            _fixed_points(self.network, source, self.mirror, start, limit, adjoint)[0]
+        )
 
     def seed(self, loss_weight: Tensor, bus_weight: Tensor) -> Tensor:
         """The gradient of loss_weight · losses + Σ bus_weight · |V| in the currents alone."""

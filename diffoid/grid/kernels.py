@@ -1,4 +1,4 @@
-"""Compiled twins of the two halves of a sweep on a large feeder. See `diffoid._compiled`."""
+"""Compiled twins of the power flow's sweeps. See `diffoid._compiled`."""
 
 import math
 
@@ -73,3 +73,53 @@ def port_currents(injection: ndarray, exponents: ndarray, voltage: ndarray, foun
                     factor = math.exp(math.log(square) * exponent / 2)
                 power += injection[b, term, port] * factor
             found[b, port] = power.conjugate() * phasor * (1 / square)
+
+
+@kernel
+def fixed_points(
+    source: ndarray,
+    mirror: ndarray,
+    port_open: ndarray,
+    impedance: ndarray,
+    tolerance: ndarray,
+    most: int,
+    window: int,
+    rounding: float,
+    values: ndarray,
+    converged: ndarray,
+) -> None:
+    """Sweep each row of `values` (B, P) on a dense network, until it changes by its `tolerance`.
+
+    With a `mirror` (B, P) the step is x = source + mirror · conj(x @ impedance). With an empty one
+    x are the currents of the constant powers `source`, and the changes those of their voltages.
+    Such a row is given up if changes above `rounding` do not shrink in a `window` of sweeps.
+    """
+    ports, linear = values.shape[1], len(mirror) > 0
+    voltage, watched = np.empty(ports, np.complex128), np.zeros(ports, np.complex128)
+    for b in range(len(values)):
+        before, change = 1.0, 0.0
+        for number in range(most):
+            for p in range(ports):
+                voltage[p] = 0 if linear else port_open[p]
+            for j in range(ports):
+                value = values[b, j]
+                for p in range(ports):
+                    voltage[p] += value * impedance[j, p]
+            change = 0.0 if number else math.inf
+            for p in range(ports):
+                if linear:
+                    values[b, p] = new = source[b, p] + mirror[b, p] * voltage[p].conjugate()
+                else:
+                    new = voltage[p]
+                    values[b, p] = (
+                        source[b, p].conjugate() * new * (1 / (new.real**2 + new.imag**2))
+                    )
+                step, watched[p] = new - watched[p], new
+                change = max(change, abs(step.real), abs(step.imag)) if new == new else math.inf
+            if change <= tolerance[b]:
+                break
+            if number % window == window - 1:
+                if not (linear or change < max(before, rounding)):
+                    break
+                before = change
+        converged[b] = change <= tolerance[b]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,11 @@ class Ensemble(Batched):
         scenarios, inner, outer, top, total = _Statistics.apply(scenarios, weight)
         return cls(scenarios, weight, mass, Widths(inner, outer), top, total, top)
 
+    @cached_property
+    def most_mass(self) -> float:
+        """At least the largest `mass`: a part of the batch inherits it."""
+        return float(self.mass.detach().max())
+
     def pick(self, rows: Tensor) -> Tensor:
         """(B, R, K): the scenarios `rows` (B, K), with their graph."""
         return gather_scenarios(self.scenarios, rows)
@@ -43,8 +49,7 @@ class Ensemble(Batched):
 
     def tail_size(self, margin: float) -> int:
         """`margin` times the scenarios beyond β, and a few more."""
-        mass = float(self.mass.detach().max())
-        return min(self.scenarios.shape[1], math.ceil(margin * (mass + 10)))
+        return min(self.scenarios.shape[1], math.ceil(margin * (self.most_mass + 10)))
 
     def likely_rows(self, size: int, level: Tensor | None = None) -> Tensor:
         """A guess (B, size) at the tail at `level`, or at any level if there is none."""
@@ -79,7 +84,7 @@ class Ensemble(Batched):
         There are `margin` times as many as needed.
         """
         count = surplus.shape[1]
-        size = min(count, math.floor(float(self.mass.max())) + 1)
+        size = min(count, math.floor(self.most_mass) + 1)
         # More scenarios can only raise α, so this one's reach covers all that matter.
         largest = surplus.topk(self.tail_size(1.0), sorted=False).values
         alpha = smooth_threshold(largest, self.mass, outer)
@@ -99,10 +104,11 @@ class Ensemble(Batched):
         """
         surplus = self.surplus(level)
         with torch.no_grad():
-            largest = surplus.topk(self.tail_size(1.0)).values
+            largest, rows = surplus.topk(self.tail_size(1.5))
             var, cvar = exact_measures(largest, self.mass)
             reached = int((surplus > var - smoothing * cvar).sum(1).max())
-        rows = surplus.topk(max(reached, largest.shape[1])).indices
+        if reached > rows.shape[1]:
+            rows = surplus.topk(reached).indices
         excess = (self.pick(rows) - level[..., None]).relu()
         ordered = torch.bmm(self.weight[:, None], excess)[:, 0]
         var, cvar = exact_measures(ordered, self.mass)

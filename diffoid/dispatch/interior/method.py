@@ -6,13 +6,13 @@ which costs a little convergence and no accuracy.
 
 import functools
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, indices
-from diffoid._compiled import compiles
+from diffoid._compiled import compiles, count, rule
 from diffoid.dispatch.constraints import Constraints
 from diffoid.dispatch.interior import rules, tracking
 from diffoid.dispatch.interior.compiled import tracking as compiled_tracking
@@ -91,11 +91,11 @@ def solve(
             level = work.problem.level(work.iterate.x)
             work.risk = SmoothRisk.at(level, reselect(work.place, level), work.risk.widths)
         running = _iterate(work, stage, number)
-        if not len(running):
+        if not running:
             break
-        if len(running) <= _SHRINK * len(work.place):
+        if running <= _SHRINK * work.place.shape[0]:
             parts.append((work.place, _result(work)))
-            work = work.take(running)
+            work = work.take(indices(work.running[:, 0]))
     parts.append((work.place, _result(work)))
     return functools.reduce(lambda result, part: result.put(*part), parts[1:], parts[0][1])
 
@@ -137,10 +137,10 @@ def _result(work: _Work) -> Termination:
     return Termination(iterate, status, residual, work.flow, work.row_price, risk)
 
 
-def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
-    """Test the iterate, and step the instances that go on; returns their rows."""
+def _iterate(work: _Work, stage: Stage, number: int) -> int:
+    """Test the iterate, and step the instances that go on; returns how many."""
     problem, system, iterate = work.problem, work.problem.system, work.iterate
-    work.row_price = work.constraints.row_price(iterate.dual)
+    (work.row_price,) = _row_price(iterate.dual, work.constraints.limits.slope)
     follow = compiled_tracking.follow if compiled_tracking.suits(problem) else tracking.follow
     network = follow(problem, work.flow, iterate.x, work.row_price, stage.sweeps)
     hinges = None
@@ -164,8 +164,7 @@ def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
     if stage.stretched or (number >= _PATIENCE and not number % 4):
         hopeless = work.running & _hopeless(work, newton)
         work.running, work.settled = work.running & ~hopeless, work.settled | hopeless
-    running = work.running.view(-1)
-    if len(rows := indices(running)):
+    if running := count(work.running):
         if number in stage.refresh:
             point = OperatingPoint(
                 system.row_network, problem.injection(iterate.x), network.current
@@ -173,8 +172,15 @@ def _iterate(work: _Work, stage: Stage, number: int) -> Tensor:
             multipliers = work.flow.price, work.row_price
             work.kkt = work.kkt.at(problem, point, multipliers, stage.sweeps // 3)
         curvature = newton.curvature(None if risk is None else risk.hessian)
-        _step(work, newton, work.kkt.factorise(problem, curvature, running), stage)
-    return rows
+        _step(work, newton, work.kkt.factorise(problem, curvature, work.running.view(-1)), stage)
+    return running
+
+
+@rule
+def _row_price(xp: Any, dual: Tensor, slope: Tensor) -> tuple[Tensor]:
+    """(B, M). The limits' rows, of `slope` (B, k, M), are the last before their stretches."""
+    end = dual.shape[1] - slope.shape[1] * slope.shape[2]
+    return (-(dual[:, 2 * end - dual.shape[1] : end].reshape(slope.shape) * slope).sum(1),)
 
 
 def _step(work: _Work, newton: Newton, solve_kkt: Solve, stage: Stage) -> None:
@@ -195,8 +201,8 @@ def _hopeless(work: _Work, newton: Newton) -> Tensor:
     system, iterate, worst = work.problem.system, work.iterate, _stretch(work)
     errors = Errors(*(torch.as_tensor(error, device=worst.device) for error in newton.errors))
     elastic = 2 * len(system.rows)
-    count = iterate.slack.shape[1] - elastic
-    penalty = (iterate.slack[:, count:] * iterate.dual[:, count - elastic : count]).sum(1, True)
+    rows = iterate.slack.shape[1] - elastic
+    penalty = (iterate.slack[:, rows:] * iterate.dual[:, rows - elastic : rows]).sum(1, True)
     doubt = errors.mu * newton.pairs + errors.dual * (system.size * system.inverters)
     return (doubt < penalty / 100) & (errors.limit < worst / 100) & (worst > LIMIT_TOLERANCE / 2)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
-from diffoid._compiled import rule
+from diffoid._compiled import elementwise_rule
 from diffoid.dispatch.interior.newton import Errors, NewtonStep
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 
@@ -34,7 +34,7 @@ class Stage:
     tolerance: float = 1e-9  # of the residual
 
 
-@rule
+@elementwise_rule
 def check_convergence(
     xp: Any,
     running: Tensor,
@@ -66,7 +66,7 @@ def check_convergence(
     )
 
 
-@rule
+@elementwise_rule
 def choose_target(
     xp: Any, scale: Tensor, errors: Errors, affine: NewtonStep, size: float, stage: Stage
 ) -> tuple[Tensor, Tensor]:
@@ -82,7 +82,7 @@ def choose_target(
     return target, trust
 
 
-@rule
+@elementwise_rule
 def choose_length(
     xp: Any, running: Tensor, errors: Errors, step: NewtonStep, stage: Stage
 ) -> tuple[Tensor, Tensor]:

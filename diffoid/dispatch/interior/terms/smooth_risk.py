@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, indices
-from diffoid._compiled import rule
+from diffoid._compiled import count, rule
 from diffoid.risk.tail import RiskModel, Tail, Widths
 
 Reselect: TypeAlias = Callable[[Tensor, Tensor], Tail]
@@ -59,8 +59,9 @@ class SmoothRisk(Batched):
         self.model = model = self.tail.model(end, self.widths)
         for _ in range(_BACKTRACKS):
             bend, too_far = _bend(end, before.value, model.value, length, slope, allowed, running)
-            if not len(rows := indices(too_far)):
+            if not count(too_far):
                 break
+            rows = indices(too_far)
             # The tangents at both ends cross at the kink, if one kink is to blame.
             jump = (model.gradient * move).sum(1, keepdim=True) - slope
             length[rows] *= (1 - bend / (jump * length)).nan_to_num(0.5).clamp(1e-3, 0.8)[rows]
