@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -140,6 +141,10 @@ class Problem(Batched):
 
     def price_scale(self) -> Tensor:
         """(B, 1), positive: about what a kW of control costs. Tolerances are relative to it."""
+        return self._price_scale
+
+    @cached_property
+    def _price_scale(self) -> Tensor:
         scale = self.linear.amax(1) + self.group.amin(1) + self.c_L / 10 + self.c_R / 100
         scale = scale if self.c_F is None else scale + self.c_F
         return torch.where(scale > 0, scale, 1).detach()[:, None]

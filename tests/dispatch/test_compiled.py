@@ -6,8 +6,9 @@ import torch
 import diffoid
 from benchmarks.instances import random_instances
 from diffoid import _compiled
-from diffoid.dispatch.interior import method
+from diffoid.dispatch.interior import method, start
 from diffoid.risk.hinge import smooth_threshold
+from diffoid.risk.tail import Tail, Widths
 from tests.hours import decisions, small_feeder, sunny_hour
 
 FEEDER = small_feeder()
@@ -50,6 +51,7 @@ def test_both_paths_take_the_same_steps_to_the_same_plan_and_gradient(monkeypatc
         return plan.status, torch.stack(iterates[:4]), decisions(plan), gradients
 
     monkeypatch.setattr(method, "_iterate", recorded)
+    monkeypatch.setattr(start, "_ROUGHLY", 1e-12)  # or the paths would set out from different flows
     found, expected = on_both_paths(monkeypatch, compute)
     assert found[0] == expected[0]
     torch.testing.assert_close(found[1:3], expected[1:3], atol=1e-7, rtol=1e-7)
@@ -74,3 +76,41 @@ def test_both_paths_find_the_same_threshold_also_in_gaps_and_ties(monkeypatch, r
         monkeypatch, lambda: smooth_threshold(values, mass, width, rest)
     )
     torch.testing.assert_close(found, expected, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize(("count", "outer"), [(12, 0.8), (40, 0.8), (40, 30.0), (40, 1e-4)])
+def test_both_paths_differentiate_the_gradient_of_the_cvar_alike(monkeypatch, count, outer):
+    generator = torch.Generator().manual_seed(count)
+    shapes = (3, 4, 12), (3, 4), (3, 4), (3, 4), (3, 4), (3, 4)
+    scenarios, weight, anchor, level, inner, seed = (
+        torch.rand(shape, generator=generator, dtype=torch.float64) for shape in shapes
+    )
+    mass = torch.tensor([[3.0], [4.5], [0.2]], dtype=torch.float64)
+    given = [4 * scenarios, weight, mass, anchor, level, inner, mass * 0 + outer]
+
+    def compute():
+        leaves = [tensor.clone().requires_grad_() for tensor in given]
+        slope = Tail(*leaves[:4], count).gradient(leaves[4], Widths(*leaves[5:]))
+        return slope, torch.autograd.grad(slope, leaves, seed)
+
+    torch.testing.assert_close(*on_both_paths(monkeypatch, compute), atol=1e-7, rtol=1e-7)
+
+
+def test_both_paths_agree_on_power_flows_up_to_the_collapse(monkeypatch):
+    def compute():
+        load = (torch.linspace(0, 60, 40).double()[:, None] + 0 * FEEDER.load_p).requires_grad_()
+        flow = FEEDER.power_flow(0.0, 0.0, load, 0.3, on_failure="mask")
+        return flow.converged, flow.voltage, torch.autograd.grad(flow.voltage.sum(), load)
+
+    found, expected = on_both_paths(monkeypatch, compute)
+    assert found[0].any()
+    assert not found[0].all()
+    torch.testing.assert_close(found, expected, atol=1e-9, rtol=1e-9)
+
+
+def test_threads_change_nothing(monkeypatch):
+    layer = diffoid.OIDLayer(FEEDER, on_failure="mask")
+    expected = decisions(layer(**HOURS))
+    monkeypatch.setattr(_compiled, "_INSTANCES_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(decisions(layer(**HOURS)), expected)

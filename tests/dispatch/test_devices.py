@@ -17,6 +17,11 @@ ERRORS = (HOURS["scenarios"] - HOURS["forecast"][:, None])[0]
 PATHS = [{}, {"smoothing": 0}, {"surplus": "network"}]
 
 
+@pytest.fixture(autouse=True)
+def the_path_that_a_gpu_takes(monkeypatch):
+    monkeypatch.setattr("diffoid._compiled.ENABLED", False)
+
+
 def pipeline(device, options):
     forecast, scenarios, load_p, load_q = (value.to(device).clone() for value in HOURS.values())
     forecast.requires_grad_()

@@ -35,7 +35,9 @@ def attach_gradient(
 
     system, fixed, scale = problem.system, problem.detach(), problem.price_scale()
     network = system.row_network
-    x = problem.pin(iterate.x)
+    # If every variable is free, x needs no graph, and then much else needs none.
+    pinned = not problem.free.all()
+    x = problem.pin(iterate.x) if pinned else iterate.x
     injection = torch.where(solved[:, None, None], problem.injection(x), 0)
     voltage = torch.where(solved[:, None], result.flow.port_voltage, network.port_open)
     current, _ = solve_currents(network, injection, start=voltage)
@@ -80,7 +82,8 @@ def attach_gradient(
         change = newton.rows.change(step, rise)
         return torch.cat([step, torch.where(solved[:, None], newton.row_weight * change, 0)], 1)
 
-    return problem.pin(attach(iterate.x, torch.cat([gradient, rows.values], 1), pull_back))
+    x = attach(iterate.x, torch.cat([gradient, rows.values], 1), pull_back)
+    return problem.pin(x) if pinned else x
 
 
 def _catch_kinks(widths: Widths, error: Tensor, size: float) -> Widths:

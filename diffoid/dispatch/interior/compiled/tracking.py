@@ -63,8 +63,6 @@ def derivatives(
     directions, *matrices = arrays(
         problem.system.power_map, network.port_impedance, network.bus_impedance
     )
-    # A complex number a + jb as [[a, b], [-b, a]], for rows of real and imaginary parts in turn.
-    matrices = [np.stack([z, 1j * z], 1).view(float).reshape(2 * len(z), -1) for z in matrices]
     given = arrays(point.inverse_voltage, point.mirror, point.phasor, *multipliers, problem.c_L)
     (batch, rows), powers = given[2].shape, len(directions)
     outputs = np.empty((batch, powers, rows)), np.empty((batch, powers, powers))
@@ -79,6 +77,17 @@ def _add_product(vector: ndarray, matrix: ndarray, total: ndarray) -> None:
         factor = vector[i]
         for j in range(len(total)):
             total[j] += factor * matrix[i, j]
+
+
+@subroutine
+def _real_form(matrix: ndarray) -> ndarray:
+    """The same map on row vectors that hold real and imaginary parts in turn."""
+    real = np.empty((2 * matrix.shape[0], 2 * matrix.shape[1]))
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            real[2 * i, 2 * j] = real[2 * i + 1, 2 * j + 1] = matrix[i, j].real
+            real[2 * i, 2 * j + 1], real[2 * i + 1, 2 * j] = matrix[i, j].imag, -matrix[i, j].imag
+    return real
 
 
 @subroutine
@@ -180,8 +189,8 @@ def _derivatives(
     row_price: ndarray,
     c_L: ndarray,
     directions: ndarray,
-    impedance: ndarray,
-    bus_impedance: ndarray,
+    to_ports: ndarray,
+    to_rows: ndarray,
     sweeps: int,
     tolerance: float,
     jacobian: ndarray,
@@ -189,6 +198,7 @@ def _derivatives(
 ) -> None:
     (powers, ports), rows = directions.shape, phasor.shape[1]
     # The products want real matrices, and the rest is shorter in complex numbers.
+    impedance, bus_impedance = _real_form(to_ports), _real_form(to_rows)
     parts, responses = np.empty((3, powers, 2 * ports)), np.empty((powers, 2 * rows))
     numbers, response = parts.view(np.complex128), responses.view(np.complex128)
     source, tangent, rise = numbers[0], numbers[1], numbers[2]
