@@ -1,4 +1,4 @@
-"""Train a forecaster of your own through the layer, an hour ahead.
+"""Train a forecaster of your own through the layer.
 
 python training/own_forecaster.py FEEDER HISTORY
 """
@@ -17,7 +17,7 @@ class Forecaster(nn.Module):
     def __init__(self, names: tuple[str, ...], correlation: Tensor) -> None:
         super().__init__()
         self.reference = names.index("reference")
-        self.inputs = [names.index(name) for name in ("feeder_index_latest", "feeder_change_3h")]
+        self.inputs = [names.index(name) for name in ("feeder_index_1h", "feeder_error_size_3h")]
         self.head = nn.Linear(len(self.inputs), 2)
         nn.init.zeros_(self.head.weight)
         self.head.bias.data = torch.tensor([0.0, -2.0])
@@ -31,12 +31,12 @@ class Forecaster(nn.Module):
 
 feeder = diffoid.read_feeder(sys.argv[1])
 history = diffoid.read_history(sys.argv[2], feeder)
-examples = diffoid.Examples.from_history(history, feeder, horizon="1h")
+examples = diffoid.Examples.from_history(history, feeder)
 training, validation, _ = examples.split()
 
 forecaster = Forecaster(examples.feature_names, feeder.correlation(300.0))
 diffoid.fit_likelihood(forecaster, training, validation, epochs=10, progress=True)
-layer = diffoid.OIDLayer(feeder, risk="voltage", on_failure="mask")
+layer = diffoid.OIDLayer(feeder, on_failure="mask")
 result = diffoid.train(
     forecaster, layer, training, validation, epochs=3, learning_rate=0.01, progress=True
 )
