@@ -18,7 +18,7 @@ from diffoid.data.tables.numerals import (
     why_no_number,
 )
 from diffoid.data.tables.statements import speaks_of_energy, stated_edges, stated_units
-from diffoid.data.tables.table import CellColumn, CellTable, as_line, as_text, warn
+from diffoid.data.tables.table import BLOCK_ROWS, CellColumn, CellTable, as_line, as_text, warn
 from diffoid.data.tables.time_columns import Stamps
 from diffoid.data.tables.timeline import FileClock
 from diffoid.data.tables.timestamps import DAY, read_clocks
@@ -26,7 +26,6 @@ from diffoid.data.tables.words import concepts, unit_named
 from diffoid.data.tables.zones import stated_zone
 
 _FEW_SERIES = 100
-_BLOCK_ROWS = 1 << 19
 _KILO = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 _OTHER_UNIT = re.compile(r"[km]?va(r?h?)|[km]?[va]|hz|%|°?[cf]|w/m.*", re.IGNORECASE)
 # What loggers write for no value: runs of nines, and the ends of integer types.
@@ -181,7 +180,7 @@ class TableReader:
         both = self._stamps.readable & ends.readable
         if not both.any():
             return None
-        blocks = (slice(at, at + _BLOCK_ROWS) for at in range(0, len(both), _BLOCK_ROWS))
+        blocks = (slice(at, at + BLOCK_ROWS) for at in range(0, len(both), BLOCK_ROWS))
         with np.errstate(invalid="ignore"):  # the rows that are not readable
             minutes = (-(-((ends.clock(b) - self._stamps.clock(b)) % DAY) // 60) for b in blocks)
             lengths = np.concatenate([part.astype(np.int16) for part in minutes])

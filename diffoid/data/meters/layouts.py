@@ -21,6 +21,7 @@ from diffoid.data.tables.zones import stated_zone, without_zone
 from diffoid.grid.readers.common import some
 
 _MOST_LABELS = 100_000
+_LONG = 1.5  # rows for each time; fewer are duplicates, not series
 
 
 @dataclass(eq=False)
@@ -61,8 +62,8 @@ def find_layout(
     sure = {meaning.kind for meaning in meanings.values() if meaning.prefixed and meaning.name}
     plain = [column for column in rest if not meanings[column].prefixed]
 
-    repeats = _repeats(time)
-    variants = (c for c in plain if repeats > 1 and _words(c, names) & {"member", "quantile"})
+    repeats = time.rows_for_each_time()
+    variants = (c for c in plain if repeats > _LONG and _words(c, names) & {"member", "quantile"})
     variant = next(variants, None)
     keys = [] if sure else _find_keys([c for c in plain if c is not variant], names, repeats)
     values = [column for column in rest if column not in (*keys, variant)]
@@ -268,15 +269,6 @@ def _holds_zones(column: CellColumn, names: NameMatcher) -> bool:
     )
 
 
-def _repeats(time: TimeColumns) -> float:
-    """How many rows there are for each time, on average."""
-    codes, _ = combinations([column for column in (time.date, time.clock) if column])
-    present = np.zeros(int(codes.max()) + 1, bool)
-    present[codes] = True
-    share = len(codes) / present.sum()
-    return share if share > 1.5 else 1.0
-
-
 def _find_keys(
     columns: Sequence[CellColumn], names: NameMatcher, repeats: float
 ) -> list[CellColumn]:
@@ -304,7 +296,7 @@ def _find_keys(
         )
 
     keys = [column for column in columns if is_key(column)]
-    if repeats > 1 and not any(
+    if repeats > _LONG and not any(
         len(column.distinct) > 2 or column.numbers is not None for column in keys
     ):
         keys += [c for c in columns if not names.meaning(c.heading).known and divides(c)][:1]

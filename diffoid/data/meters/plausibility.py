@@ -15,6 +15,8 @@ _MOST_LOAD = 50.0  # times its own size, or an inverter's
 _MEGAWATT_PV = 0.002  # of the rating; kW read as MW give 0.001 at the most
 _MEGAWATT_LOAD = 0.005
 _SUNNY = 0.1  # of the rating
+_BRIGHT = 0.3  # of the rating
+_STRAY = 0.02  # the share of steps that may break a rule, as meters and clocks are not exact
 _DEAD = 0.05  # of the best inverter's peak on that day, both as shares of their ratings
 _LATEST_NOON = 4  # hours from 12:00; no country's clock is further from its sun
 _ASK_UNIT = "say so with unit= (--unit), or in the heading, as in 'pv_H1 (W)'"
@@ -40,7 +42,7 @@ def check_powers(aligned: Aligned, feeder: Feeder, day: np.ndarray) -> None:
     if pv:
         _warn_of_dead_meters(pv, load, rating, day, aligned.step / 3600)
     if pv and load:
-        _check_net_loads(pv, load, rating, inverters_behind(feeder))
+        _check_net_loads(pv, load, feeder)
 
 
 def inverters_behind(feeder: Feeder) -> list[list[int]]:
@@ -152,37 +154,32 @@ def _check_noon(pv: Powers, time: pd.DatetimeIndex, step: int) -> None:
         )
 
 
-def _check_net_loads(pv: Powers, load: Powers, rating: np.ndarray, behind: list[list[int]]) -> None:
-    """A load that falls as its own PV rises, and is never negative in the dark, is a net load."""
+def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder) -> None:
+    """A net load is negative in the sun and not in the dark, and an import is 0 there instead."""
+    rating, behind = feeder.rating.numpy(), inverters_behind(feeder)
     anywhere = pv.values.sum(1) / rating.sum()
     for column, quantity in enumerate(load.quantities):
         values, own = load.values[:, column], behind[quantity.device]
-        negative = values < -0.01 * np.abs(values).max()
-        if not negative.any() and values.all():
+        negative, zero = values < -0.01 * np.abs(values).max(), values == 0
+        if not (negative.any() or zero.any()):
             continue
-        output = pv.values[:, own].sum(1)
+        output, name = pv.values[:, own].sum(1), feeder.load_names[quantity.device]
         share = output / rating[own].sum() if own else anywhere
-        dark, sunny, zero = share <= 0, share > 3 * _SUNNY, values == 0
-        name = "".join(load.series[column][0].label.partition("_")[2:]) if own else ""
-        name = name if load.series[column][0].label.lower().startswith("load_") else "<name>"
-        if negative.any() and not negative[dark].any():
-            # Adding the PV back leaves a load that is positive, and steadier.
-            gross = values + output
-            sure = (
-                bool(own) and gross.min() > -0.1 * rating[own].sum() and gross.std() < values.std()
+        dark, sunny = share <= 0, share > _BRIGHT
+        if negative[dark].sum() < _STRAY * negative.sum():
+            gross = values + output  # of a net load, this is positive and steadier
+            below = gross < -_SUNNY * rating[own].sum()
+            explained = own and below.mean() <= _STRAY and gross.std() < values.std()
+            problem = (
+                f"{values[negative][0]:g} kW is negative only while the sun shines, as a net load "
+                f"(load minus PV) is, so the PV would count twice; head the column net_{name}, or "
+                "give the load itself"
             )
-            if sure or (share[negative].min() > 0 and negative[sunny].sum() > sunny.sum() / 3):
-                problem = (
-                    "is negative only while the sun shines, as a net load (load minus PV) is, so "
-                    f"the PV would count twice; head the column net_{name}, or give the load itself"
-                )
-                message = load.message(
-                    int(negative.argmax()), column, f"{values[negative][0]:g} kW {problem}"
-                )
-                if sure and negative.sum() > 2:
-                    raise ValueError(message)
-                warn(message)
-        elif dark.sum() > 5 < sunny.sum() and zero[sunny].mean() > 0.5 > 10 * zero[dark].mean():
+            if explained and negative.sum() > 2:
+                raise ValueError(load.message(int(negative.argmax()), column, problem))
+            if explained or negative[sunny].sum() > sunny.sum() / 3:
+                warn(load.message(int(negative.argmax()), column, problem))
+        elif min(dark.sum(), sunny.sum()) > 5 and zero[sunny].mean() > 0.5 > 10 * zero[dark].mean():
             problem = (
                 "the load is 0 only while the sun shines, as a net import from the grid is; "
                 f"head the column import_{name} and add export_{name}, or give the load itself"

@@ -15,6 +15,7 @@ import pandas as pd
 from diffoid.grid.readers.common import some
 
 MAX_CELLS = 150_000_000
+BLOCK_ROWS = 1 << 20
 _EXACT_INTEGERS = 1e15  # beyond this, as in a meter's number, a float would lose digits
 
 Cell: TypeAlias = str | float  # a number only where the source stores one

@@ -11,7 +11,7 @@ import pandas as pd
 
 from diffoid._defaults import DATE_ORDERS
 from diffoid.data.tables.numerals import is_number, parse_numbers
-from diffoid.data.tables.table import Cell, CellColumn, CellTable, as_text
+from diffoid.data.tables.table import BLOCK_ROWS, Cell, CellColumn, CellTable, as_text
 from diffoid.data.tables.timestamps import (
     BEFORE_CLOCK,
     DAY,
@@ -41,6 +41,14 @@ class TimeColumns:
     end: "TimeColumns | None" = None  # where the table gives both ends
     intervals: dict[CellColumn, float] | None = None  # each one's seconds since midnight
     used: Sequence[CellColumn] = ()
+
+    def rows_for_each_time(self) -> float:
+        """On average. It goes through the rows in blocks, as there may be millions."""
+        clock, seen = self.clock or self.date, np.empty(0)
+        for at in range(0, len(clock.codes), BLOCK_ROWS):
+            dates, clocks = (column.codes[at : at + BLOCK_ROWS] for column in (self.date, clock))
+            seen = pd.unique(np.append(seen, dates * float(len(clock.distinct)) + clocks))
+        return len(clock.codes) / len(seen)
 
 
 def time_words(heading: str) -> set[str]:
@@ -76,7 +84,7 @@ def find_time_columns(table: CellTable) -> TimeColumns | None:
         elif (clock := pick("clock", edge)) and date:
             found[edge] = TimeColumns(date.coded(), clock.coded(), edge, used=[date, clock])
     if found:
-        return _with_both_ends(found, len(table))
+        return _with_both_ends(found)
 
     parts = [column for word in ("year", "month", "date") if (column := numbered(word))]
     date = _joined(parts, "{}-{}-{}") if len(parts) == 3 else date
@@ -130,7 +138,7 @@ def _one_of(table: CellTable, columns: Sequence[CellColumn]) -> CellColumn | Non
     return best[0] if best else None
 
 
-def _with_both_ends(found: dict[str | None, TimeColumns], rows: int) -> TimeColumns:
+def _with_both_ends(found: dict[str | None, TimeColumns]) -> TimeColumns:
     """The starts if there are any. A time that never changes, such as a forecast's, is none."""
     cells = {edge: (times.clock or times.date).sample() for edge, times in found.items()}
     varying = [edge for edge in found if len(set(cells[edge])) > 1] or list(found)
@@ -167,9 +175,8 @@ def _numbered_steps(numbers: np.ndarray, words: set[str]) -> tuple[np.ndarray, s
     """Seconds for the hours 0 to 23 or 1 to 24, or for a day's intervals as counted from 1."""
     least, most = np.nanmin(numbers, initial=np.inf), np.nanmax(numbers, initial=0)
     if most > 288 or (most > 25 and "interval" not in words):  # as 1215 for a quarter past noon
-        return numbers // 100 * 3600 + np.where(
-            numbers % 100 < 60, numbers % 100, np.nan
-        ) * 60, None
+        hours, minutes = np.divmod(numbers, 100)
+        return np.where(minutes < 60, 3600 * hours + 60 * minutes, np.nan), None
     if "interval" not in words or "hour" in words:
         return numbers * 3600, "end" if least > 0 and most >= 24 else None
     count = most + (least == 0)
@@ -214,8 +221,7 @@ class Stamps:
         seconds, offsets, self.ranged = read_clocks(clocks)
         self._seconds, self._offsets = np.rint(seconds)[codes], offsets[codes]
         dated = [any(not np.isnan(day_number(d, o)) for o in DATE_ORDERS) for d in self._dates]
-        self._dated = np.array(dated)
-        self.readable = self._dated[self._date_codes][self._date.codes]
+        self.readable = np.array(dated)[self._date_codes][self._date.codes]
         self.readable &= ~np.isnan(self._seconds)[self._clock.codes]
         self._days = np.zeros(len(self._date_codes), np.int64)
 

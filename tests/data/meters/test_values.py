@@ -155,3 +155,11 @@ def test_the_measured_homes(outside_data):
     solar, loads = (str(warning.message) for warning in caught if "dead" in str(warning.message))
     assert "'pv_H15' on 33" in solar
     assert loads.count("'load_H") >= 4
+
+
+def test_a_net_load_among_the_measured_homes_is_found(outside_data):
+    feeder = diffoid.read_feeder(outside_data / "homes" / "feeder.json")
+    data = pd.read_csv(outside_data / "homes" / "history.csv")
+    with warnings.catch_warnings(), pytest.raises(ValueError, match="head the column net_H7,"):
+        warnings.simplefilter("ignore")
+        diffoid.read_history(data.assign(load_H7=data.load_H7 - data.pv_H7), feeder)
