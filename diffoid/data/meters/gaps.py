@@ -8,8 +8,8 @@ from diffoid.data.tables.timestamps import DAY
 
 _HOUR = 3600
 _DARK = 0.01  # of the rating
-_TWILIGHT = 0.1  # of the rating; an hour of dawn may add `_DAWN_RISE` to it
-_DAWN_RISE = 0.25
+# Shares of the rating. The first hour of a clear winter's day gave 0.4 on the measured homes.
+_TWILIGHT, _DAWN_RISE, _SUNNY = 0.1, 0.35, 0.25
 
 
 def bridge(values: np.ndarray, step: int) -> np.ndarray:
@@ -38,7 +38,7 @@ def nights(share: np.ndarray, clock: np.ndarray, step: int) -> np.ndarray:
     )
     twilight = _TWILIGHT + _DAWN_RISE * step / _HOUR
     series, day = pd.Series(share), round(DAY / step)
-    sunny = np.fmax(series.shift(day), series.shift(-day)).to_numpy() > twilight
+    sunny = np.fmax(series.shift(day), series.shift(-day)).to_numpy() > min(twilight, _SUNNY)
     bright_edge = np.fmax(series.shift(1), series.shift(-1)).to_numpy() > twilight
     deep = from_noon >= 7 * _HOUR
     deep[[0, -1]] = True  # the file may begin or end at dawn
