@@ -14,7 +14,7 @@ from diffoid.report.files import by_measure, write_csv, write_json
 from diffoid.report.html import render_page
 from diffoid.report.plots import compare as plots
 from diffoid.report.plots.figures import save_figure
-from diffoid.studies.compare import UNATTAINABLE, CompareStudy
+from diffoid.studies.compare import SAME_COST, UNATTAINABLE, CompareStudy
 
 _STANDARDS = {"ieee_1547": "IEEE 1547", "as_nzs_4777": "AS/NZS 4777.2"}
 _NOTABLE = 0.9  # another method buys something where it has at most this share of a drawback
@@ -130,7 +130,7 @@ def _percent(share: float, sign: str = "") -> str:
 
 
 def _extra(row: pd.Series) -> str:
-    if row.extra_cost_low == row.extra_cost_high == 0:
+    if abs(row.extra_cost_share) <= SAME_COST:
         return "the same"
     share, low, high = (_percent(row[f"extra_cost_{key}"], "+") for key in ("share", "low", "high"))
     return f"{share} ({low} to {high})"
@@ -190,10 +190,13 @@ def _headline(study: CompareStudy) -> str:
 
 def _trade_offs(study: CompareStudy) -> Iterator[str]:
     """What each other method costs more, and what it buys for that."""
-    best = study.test.loc[study.cheapest]
+    best, free = study.test.loc[study.cheapest], study.test.cost["no_control"]
     for method, name in _names(study).items():
         row, name = study.test.loc[method], f"{name[0].upper()}{name[1:]} ({method})"
         if method in (study.cheapest, "no_control"):
+            continue
+        if abs(row.cost - free) <= SAME_COST * free:
+            yield f"{name} changes nothing here."
             continue
         if method == "dispatch_with_curves" and not study.with_curves["booked"]:
             yield f"{name} adds nothing to the curves: tuned together, no plan is worth booking."
@@ -202,7 +205,7 @@ def _trade_offs(study: CompareStudy) -> Iterator[str]:
         costs = f"{_percent(abs(extra))} {'more' if extra > 0 else 'less'}"
         costs = costs if abs(extra) >= 5e-4 else "the same"
         if method == UNATTAINABLE:
-            yield f"{name} would cost {costs}. Nobody has one; it shows what is left to gain."
+            yield f"{name} would cost {costs}. Nobody has one, but no dispatch does much better."
             continue
         gains = [
             words.format(row[key], best[key])
@@ -212,9 +215,11 @@ def _trade_offs(study: CompareStudy) -> Iterator[str]:
         gains += [_CONVENIENCES[method]] if method in _CONVENIENCES else []
         listed = f"{', '.join(gains[:-1])} and {gains[-1]}" if len(gains) > 1 else "".join(gains)
         words = f"{name} costs {costs}. It buys {listed or 'nothing that is measured here'}."
-        if _NOTABLE * row.overvoltage_hours > best.overvoltage_hours:
-            words += f" It is over the limit for {row.overvoltage_hours:,.6g} hours, "
-            words += f"against {best.overvoltage_hours:,.6g}."
+        for key, fault in ("overvoltage_hours", "over the limit"), ("overload_hours", "overloaded"):
+            if _NOTABLE * row[key] > best[key]:
+                words += (
+                    f" The feeder is {fault} for {row[key]:,.6g} hours, against {best[key]:,.6g}."
+                )
         yield words
 
 
@@ -235,7 +240,7 @@ def _descriptions(study: CompareStudy) -> list[tuple[str, str]]:
             f"that dispatch and curves for each inverter, tuned together: β is "
             f"{weights['beta']:.2f}, and {study.with_curves['booked']:.0%} of each plan is booked",
         ),
-        (UNATTAINABLE, f"a dispatch that is told the sun and the loads that will come{beside}"),
+        (UNATTAINABLE, "a dispatch alone that is told the sun and the loads that will come"),
     ]
 
 

@@ -36,6 +36,7 @@ from diffoid.studies.arguments import Device, check_history, usable_device
 from diffoid.studies.stages import train_model
 
 UNATTAINABLE = "perfect_forecast"
+SAME_COST = 1e-4  # the relative difference below which two methods are as cheap
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,20 +147,23 @@ def run_compare(
         "one_curve": shared.rounded(),
         "curves_per_inverter": each.rounded(),
     }
-    foresight = perfect_forecast(feeder, loads=True)
+    foresight = Dispatch(model.layer, perfect_forecast(feeder, loads=True), priced_weights(prices))
     methods: dict[str, Policy] = {
         "no_control": NoControl(feeder),
         **{name: WithCurves(NoControl(feeder), value) for name, value in curves.items()},
         "dispatch": model.policy(),
         "dispatch_with_curves": together,
-        UNATTAINABLE: Dispatch(model.layer, foresight, priced_weights(prices)),
+        UNATTAINABLE: WithCurves(foresight, Curves()),  # the feeder's own would spoil its plans
     }
     curves["dispatch_with_curves"] = together.curves
     with torch.no_grad():
         scores = {name: evaluate(policy, test, prices) for name, policy in methods.items()}
 
     daily, lost = daily_cost(scores, test, history.step_hours), _lost_shares(scores, test, feeder)
-    cheapest = str(daily.drop(columns=UNATTAINABLE).sum().idxmin())  # of equals, the simplest
+    totals = daily.drop(columns=UNATTAINABLE).sum()
+    cheapest = str(
+        totals.index[totals <= (1 + SAME_COST) * totals.min()][0]
+    )  # the simplest of them
     times = history.time[(history.measured & torch.isin(history.day, test.day.cpu())).numpy()]
     failures = {name: list_failures(value, time_labels(times)) for name, value in scores.items()}
     settings = asdict(model.planning) | {"test_from": test_from and str(test_from)}

@@ -9,7 +9,7 @@ import diffoid
 from diffoid.cli.compare import FILES
 from diffoid.cli.main import main
 from diffoid.report import compare as report
-from tests.learning.tiny import save_case, tiny_feeder, tiny_history
+from tests.learning.tiny import HOUSES, save_case, tiny_feeder, tiny_history
 
 METHODS = [
     *("no_control", "export_limit", "standard_curves", "one_curve", "curves_per_inverter"),
@@ -98,10 +98,15 @@ def test_the_test_days_change_no_setting(study):
             assert ours is theirs is None or torch.equal(ours, theirs)
 
 
+def test_a_feeder_that_needs_no_control_is_told_so():
+    feeder = diffoid.Feeder.fishbone(HOUSES)
+    study = diffoid.run_compare(feeder, tiny_history(DAYS), steps=1, epochs=1, scenarios=8)
+    assert study.cheapest == "no_control" and "No method pays here" in report.summary(study)
+
+
 @pytest.mark.parametrize(
     ("cheapest", "words"),
     [
-        ("no_control", "No method pays here"),
         ("dispatch", "is a dispatch planned an hour ahead (dispatch)"),
         ("export_limit", "It needs no forecast"),
     ],
