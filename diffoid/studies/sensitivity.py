@@ -104,7 +104,7 @@ def run_sensitivity(
     if "load_p_scenarios" in drawn:
         known["loads"] = drawn["load_p_scenarios"], drawn["load_q_scenarios"]
     grid = {"c_R": sorted(set(c_R)) if risk == "surplus" else [1.0], "beta": sorted(set(beta))}
-    fixed = {name: value for name, value in given.items() if name not in grid}
+    known |= planned | {name: value for name, value in given.items() if name not in grid}
     jacobian = result.to_frame()
     jacobian.insert(0, "timestamp", pd.Categorical(times)[jacobian.pop("instance").to_numpy()])
     plan = result.plan.to("cpu")
@@ -117,7 +117,7 @@ def run_sensitivity(
     ratings = _by_step(branches, plan.solved, times, pd.Index(feeder.branch_names, name="branch"))
     return SensitivityStudy(
         jacobian=jacobian,
-        sweep=sweep(layer, pv=drawn["scenarios"], grid=grid, **(known | planned | fixed)),
+        sweep=sweep(layer, pv=drawn["scenarios"], grid=grid, **known),
         limits=_by_step(buses, plan.solved, times, pd.Index(feeder.bus_names, name="bus")),
         ratings=ratings if layer.max_loading else None,
         sensitivities=result,

@@ -27,7 +27,9 @@ def _only_rises(series: MeterSeries) -> bool:
     resets = (change < 0) & (values[1:] <= _RESET * values[:-1])
     days = series.timeline.positions[-1] * series.timeline.step / DAY
     falls = np.count_nonzero((change < 0) & ~resets)
-    steady = falls <= _GLITCHES * np.count_nonzero(change) and resets.sum() <= days + 1
+    # A dead meter's stray readings rise once for each fall, and a daily count rises all day.
+    most_resets = min(days + 1, np.count_nonzero(change > 0) / 3)
+    steady = falls <= _GLITCHES * np.count_nonzero(change) and resets.sum() <= most_resets
     return bool(steady and len(values) > 1 and values.min() >= 0 and values.max() > 0)
 
 

@@ -120,12 +120,12 @@ def test_a_wrong_year_does_not_fill_the_memory():
         diffoid.read_history(DAYS[10:13].assign(timestamp=time), HOME, fill=True)
 
 
-@pytest.mark.filterwarnings("ignore:.*look dead")
 def test_the_steep_winter_dawns_of_the_measured_homes(outside_data):
     feeder = diffoid.read_feeder(outside_data / "homes" / "feeder.json")
     data = pd.read_csv(outside_data / "homes" / "history.csv", index_col=0, parse_dates=True)
     data = data.loc["2016-12-01":"2017-02-28"]
     pv = data.filter(like="pv_")
     off_hours = ((data.index.hour < 8) | (data.index.hour > 16))[:, None]
-    history = diffoid.read_history(data.assign(**pv.mask((pv == 0) & off_hours)), feeder)
+    with pytest.warns(UserWarning, match="look dead"):
+        history = diffoid.read_history(data.assign(**pv.mask((pv == 0) & off_hours)), feeder)
     assert history.pv.tolist() == pv.clip(lower=0).to_numpy().tolist()
