@@ -166,10 +166,8 @@ def _iterate(
     if injection.shape[1] == 1 and _suits_kernel(network, injection):
         power = injection[:, 0]
         first = (power / (network.port_open if start is None else start)).conj_physical()
-        current, flowing = _fixed_points(
-            network, power, None, first, np.full(len(power), tolerance)
-        )
-        return torch.from_numpy(np.where(flowing[:, None], current, 0)), torch.from_numpy(flowing)
+        found, flowing = _fixed_points(network, power, None, first, np.full(len(power), tolerance))
+        return torch.from_numpy(np.where(flowing[:, None], found, 0)), torch.from_numpy(flowing)
     batch, device = len(injection), injection.device
     currents, converged = None, np.zeros(batch, bool)
     running, before = np.arange(batch), np.ones(batch)

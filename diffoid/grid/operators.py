@@ -155,7 +155,7 @@ class Transfer(LinearOperator):
         if not _compiled.ENABLED:
             return self.solved(columns)
         found = np.empty((columns.shape[1], self.shape[0]), complex)
-        given = np.require(columns.T, complex, "CW")
+        given = np.require(columns.T, complex, ["C", "W"])
         substitute(*self._assignments, given, found, sum(self.shape) + self.right.shape[0])
         return found.T
 
