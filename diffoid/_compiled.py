@@ -78,7 +78,7 @@ def _threads(process: int) -> ThreadPoolExecutor:
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
-    options = _OPTIONS | {"no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return numba.njit(**options)(function)
 
 
@@ -117,7 +117,7 @@ def _in_numpy(value: Any, scalar: bool) -> Any:
 
 def count(mask: Tensor) -> int:
     """How many of `mask` are True. This waits for the device."""
-    return np.count_nonzero(_array(mask)) if compiles(mask) else int(mask.sum())
+    return int(np.count_nonzero(_array(mask)) if compiles(mask) else mask.sum())
 
 
 def arrays(*given: Any) -> list[np.ndarray]:
