@@ -14,7 +14,7 @@ def add_parser(subparsers: Any) -> None:
         "example",
         help="write a feeder, a year of history and a forecast, to run and to copy from",
         description="Write a made-up feeder, a synthetic year of its PV and loads, and a forecast "
-        f"of the next day: {', '.join(FILES)}. A file that exists is never replaced.",
+        f"of the next day: {', '.join(FILES)}. It never replaces a file of your own.",
     )
     options.add_run_options(parser, computes=False)
 
@@ -23,10 +23,6 @@ def run(args: argparse.Namespace) -> None:
     from diffoid.cli import loading
     from diffoid.report import example as report
 
-    # These are the names that the docs give to a user's own files.
-    for path in (args.out / name for name in FILES):
-        if path.exists():
-            raise ValueError(f"{path} exists, and may be your own; choose another --out")
     out, study = loading.load_out(args), diffoid.run_example(seed=args.seed)
     report.write(study, out)
     print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {out}")

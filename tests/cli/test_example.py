@@ -1,3 +1,8 @@
+import re
+import shlex
+import shutil
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
@@ -31,3 +36,23 @@ def test_a_users_own_file_is_never_replaced(tmp_path, capsys):
     assert main(["example", "--out", str(tmp_path)]) == 1
     assert "year.csv exists" in capsys.readouterr().err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_readmes_commands_run_as_printed(folder, tmp_path, monkeypatch):
+    readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
+    lines = "".join(re.findall(r"^```sh\n(.*?)^```", readme, re.M | re.S)).splitlines()
+    shutil.copytree(folder, tmp_path / "files")  # a second run finds its own files, and goes on
+    monkeypatch.chdir(tmp_path)
+    commands = []
+    for program, *arguments in (shlex.split(line, comments=True) for line in lines):
+        if program == "cd":
+            monkeypatch.chdir(*arguments)
+            pd.read_csv("year.csv").tail(24 * 15).to_csv("year.csv", index=False)  # for speed
+        elif program == "diffoid":
+            assert main(arguments) == 0, arguments
+            commands.append(arguments[0])
+    assert set(commands) == {"example", "train", "dispatch", "compare", "tune", "sensitivity"}
+    for plan in "tomorrow", "plan":
+        steps = pd.read_csv(Path(plan, "steps.csv"))
+        assert steps.timestamp.tolist() == pd.read_csv("tomorrow.csv").timestamp.tolist()
+        assert steps.overvoltage_risk.sum() < 0.5 * steps.overvoltage_risk_no_control.sum()
