@@ -94,8 +94,11 @@ def solve(
         if not running:
             break
         if running <= _SHRINK * work.place.shape[0]:
+            going = indices(work.running[:, 0])
+            if not len(going):  # the step itself stopped the last ones
+                break
             parts.append((work.place, _result(work)))
-            work = work.take(indices(work.running[:, 0]))
+            work = work.take(going)
     parts.append((work.place, _result(work)))
     return functools.reduce(lambda result, part: result.put(*part), parts[1:], parts[0][1])
 
