@@ -77,8 +77,12 @@ def _threads(process: int) -> ThreadPoolExecutor:
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    """Compile a function that only kernels call.
+
+    It is inlined, or the process that compiles a kernel would call another copy of it than those
+    that load the kernel from disk, and the two would round their sums differently.
+    """
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
     return numba.njit(**options)(function)
 
 
