@@ -61,8 +61,11 @@ class Margins(Batched):
         """(B,) in pu, the most by which what the solver sees passes its bounds."""
         return torch.maximum(reading.seen - self.upper, self.lower - reading.seen).amax(1)
 
-    def correct(self, status: Tensor, reading: Reading) -> Correction:
-        """Move the bounds, in place, towards those that would have been right for `reading`."""
+    def correct(self, status: Tensor, reading: Reading, ratchet: bool) -> Correction:
+        """Move the bounds, in place, towards those that would have been right for `reading`.
+
+        With a `ratchet` they only tighten, and any plan that keeps the limits will do.
+        """
         solved, infeasible = status == Status.SOLVED, status == Status.INFEASIBLE
         eased = self._ease(infeasible | (status == Status.NOT_CONVERGED), reading)
         retry = (infeasible & self._are_to_blame(reading)) | (eased & ~solved)
@@ -77,8 +80,10 @@ class Margins(Batched):
         strictly = torch.maximum(fall - above - (reading.tail - reading.presumed), rise - below)
         excess = torch.maximum((fall - above) / reading.tolerance, strictly / STRICT).amax(1)
         waste = (torch.maximum(-fall - above, -rise - below) / reading.tolerance).amax(1)
-        error = excess.maximum(waste)
-        again = retry | (solved & (error > self.allowed))
+        error = excess if ratchet else excess.maximum(waste)
+        if ratchet:
+            fall = torch.where((solved & ~eased)[:, None], fall.relu(), fall)
+        again = retry | (solved & (error > (2 if ratchet else self.allowed)))
 
         miss = (fall.sign() * (fall.abs() - above).relu()).detach()
         gain = torch.where((solved & ~eased)[:, None], _next_gain(self.gain, self.miss, miss), 1)

@@ -30,7 +30,11 @@ def eased_for_loads(problem: Problem, gauge: Gauge, suspects: Tensor, untouched:
     alone = gauge.take(rows).in_the_dark().read(part, _without_pv(part)).tail
     overloaded = suspects[rows] & (alone > part.limit_upper)
     eased = torch.where(untouched[rows] > (1 + _BY_VOLTAGE) * alone, 1.001 * alone, NO_LIMIT)
-    return limits.index_copy(0, rows, torch.where(overloaded, eased, part.limit_upper))
+    eased = torch.where(overloaded, eased, part.limit_upper)
+    # If even that stands in the way, q_c for other limits adds to the loads' current.
+    held = part.limit_upper > torch.cat([limit.upper for limit in problem.system.limits])
+    wider = eased.maximum((1 + _BY_VOLTAGE) * alone)
+    return limits.index_copy(0, rows, torch.where(suspects[rows] & held, wider, eased))
 
 
 @torch.no_grad()

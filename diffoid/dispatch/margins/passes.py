@@ -19,6 +19,8 @@ from diffoid.dispatch.replay import explain_limits, tidy
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 
 _MAX_PASSES, _PATIENCE = 20, 7
+# Among many inverters, a few swap nearly equal duties in every pass, unless margins only grow.
+_MANY_INVERTERS, _FREE_PASSES = 50, 2
 
 
 @dataclass
@@ -66,13 +68,14 @@ def solve_with_margins(
     watched, result = _first_rows(margins), None
     places = torch.arange(len(problem.c_L), device=watched.device)
     held = torch.zeros_like(places, dtype=torch.bool)
-    for _ in range(_MAX_PASSES if persist else _PATIENCE):
+    for number in range(_MAX_PASSES if persist else _PATIENCE):
         bounded = replace(margins.bounded(), system=replace(problem.system, likely_rows=watched))
         solution = solver.solve(bounded, risk, {k: v[places] for k, v in parameters.items()})
         reading = margins.gauge.read(margins.problem, tidy(bounded, solution.x))
         passed = _passed(margins, solution, reading)
         solved = passed.status == Status.SOLVED
-        again, holds, overshot = margins.correct(passed.status, reading)
+        ratchet = number >= _FREE_PASSES and problem.system.inverters > _MANY_INVERTERS
+        again, holds, overshot = margins.correct(passed.status, reading, ratchet)
 
         passed.settled = holds & ~again
         passed.status = torch.where(solved & ~holds, Status.NOT_CONVERGED, passed.status)
