@@ -118,8 +118,13 @@ def plan_and_test(
     members = None
     if isinstance(outlook, SpreadOutlook):
         members, scenarios, draws = outlook.members, outlook.count(scenarios), outlook.count(draws)
-    settings = {"members": members, "weights": weights, "forecast_error": outlook.description}
-    settings |= {"risk": layer.risk, "max_loading": layer.max_loading}
+    settings = {
+        "members": members,
+        "weights": weights,
+        "forecast_error": outlook.description,
+        "risk": layer.risk,
+        "max_loading": layer.max_loading,
+    }
     return DispatchStudy(
         setpoints=_setpoints(feeder, labels, controls, forecast.pv),
         steps=_steps(labels, controls, before, after),

@@ -117,7 +117,7 @@ class TapSearch:
             # The taps move with the sun too, and may leave a bus up to a step higher.
             room = (self._feeder.v_max.to(output) - real["voltage_cvar"]).amin(1)
             near = fields["solved"] & (room < self._feeder._settler.largest_step)
-            for row in np.flatnonzero(near.cpu().numpy() & ~needs.any(1)):
+            for row in np.flatnonzero(near.cpu().numpy() & ~needs.any(1)).tolist():
                 needs[row, : len(frozen.bus_names)] = self._tail_needs(fields, scenarios, row)
         needs[~flowing] = np.inf
         return _Trial(real, statuses, settled, needs)
