@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import diffoid
+from benchmarks.instances import random_instances
 from tests.hours import BACKENDS, decisions, small_feeder, sunny_hour
 from tests.support import assert_gradients
 
@@ -127,3 +128,20 @@ def test_two_inverters_on_one_node_have_shares_with_derivatives():
     layer = diffoid.OIDLayer(diffoid.Feeder(replace(circuit, inverters=inverters)))
     assert layer(**HOUR).selected[-2:].all()
     assert_gradients(solver(layer, **HOUR), {"c_R": 1.5, "load_p": HOUR["load_p"]})
+
+
+def test_limits_that_bind_at_buses_of_nearly_one_voltage():
+    # A stiff row's rounding error would swamp the losses' curvature here.
+    instances = random_instances(44, 12)
+    layer = diffoid.OIDLayer(instances.feeder, **instances.options)
+    given = {name: value[3] for name, value in instances.arguments.items() if value is not None}
+    generator = torch.Generator().manual_seed(0)
+    direction = torch.randn(given["load_p"].shape, generator=generator).double()
+
+    def plan_at(step):
+        plan = layer(**{"scenarios": None, **given, "load_p": given["load_p"] + step * direction})
+        return torch.cat([plan.presumed, plan.curtailment, plan.reactive])
+
+    slope = (plan_at(1e-3) - plan_at(-1e-3)) / 2e-3
+    exact = torch.autograd.functional.jacobian(plan_at, torch.zeros((), dtype=torch.float64))
+    assert (exact - slope).norm() < 0.01 * slope.norm()

@@ -15,7 +15,7 @@ from diffoid.grid.flow import OperatingPoint, solve_currents
 from diffoid.risk.tail import Tail, Widths
 
 # A binding row may be stiffer, but then its rounding error would swamp the losses' curvature.
-_STIFFEST = 1e8
+_STIFFEST = 1e5
 _KINK_MARGIN = 30
 
 
@@ -46,6 +46,7 @@ def attach_gradient(
     rows = LinearisedConstraints(constraints, x, point.voltage)
     newton = Linearisation(fixed, rows.detach(), weights.detach(), iterate)
     stiffest = _STIFFEST * newton.row_dual.maximum(scale) / system.size
+    left_out = (1 - stiffest / newton.row_weight).relu_()  # the share of each row's stiffness
     newton.row_weight = newton.row_weight.minimum(stiffest)
     local, by_row = rows.pull(torch.where(solved[:, None], newton.row_dual, 0))
     price = point.price(problem.c_L, by_row, torch.where(solved[:, None], result.flow.price, 0))
@@ -76,11 +77,19 @@ def attach_gradient(
         kkt = kkt_solver(system).at(fixed, exact, multipliers)
         return kkt.factorise(fixed, newton.curvature(hessian), solved)
 
-    def pull_back(by_x: Tensor) -> Tensor:
+    def respond(by_x: Tensor, by_row: Tensor) -> tuple[Tensor, Tensor]:
         # A binding row has a huge weight, so its change must come from the Jacobian that K has.
-        step, rise = solver()(by_x, torch.zeros_like(multipliers[1]))
+        step, rise = solver()(by_x, by_row)
         change = newton.rows.change(step, rise)
-        return torch.cat([step, torch.where(solved[:, None], newton.row_weight * change, 0)], 1)
+        return step, torch.where(solved[:, None], newton.row_weight * change, 0)
+
+    def pull_back(by_x: Tensor) -> Tensor:
+        # One step of the method of multipliers restores the stiffness that K leaves out.
+        force = respond(by_x, torch.zeros_like(multipliers[1]))[1]
+        force = torch.where(solved[:, None], left_out * force, 0)
+        local, by_row = newton.rows.pull(-force)
+        step, more = respond(by_x + local, by_row)
+        return torch.cat([step, force + more], 1)
 
     x = attach(iterate.x, torch.cat([gradient, rows.values], 1), pull_back)
     return problem.pin(x) if pinned else x
