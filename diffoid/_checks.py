@@ -104,8 +104,12 @@ def as_tensor(
                 f"{count}: one value for each {unit}"
             )
     if tensor.numel():
-        least, most = torch.stack([tensor.detach().amin(), tensor.detach().amax()]).tolist()
-        if not np.isfinite([least, most]).all():
+        values = tensor.detach()
+        if values.ndim:
+            least, most = torch.stack([values.amin(), values.amax()]).tolist()
+        else:
+            least = most = values.item()
+        if not (math.isfinite(least) and math.isfinite(most)):
             require(name, tensor, tensor.isfinite(), "finite; fill or drop the missing values")
         if minimum is not None and least < minimum:
             require(name, tensor, tensor >= minimum, f"at least {minimum:g}")

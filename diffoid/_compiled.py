@@ -8,7 +8,6 @@ It notices changes to the kernel's own file only, so a kernel calls nothing from
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,6 +17,7 @@ import torch
 from torch import Tensor
 
 from diffoid._implicit import transforming
+from diffoid._threads import in_parallel
 
 ENABLED = os.environ.get("DIFFOID_COMPILED") != "0"
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
@@ -28,7 +28,7 @@ _OPTIONS: dict[str, Any] = {
 }
 # A conversion takes longer than a small kernel, so an iteration's tensors keep their numpy views.
 _VIEW = "_numpy_view"
-_INSTANCES_PER_THREAD = 48
+_INSTANCES_PER_THREAD = 16
 _TORCH = SimpleNamespace(maximum=torch.clamp_min, minimum=torch.clamp_max, where=torch.where)
 _SCALARS = SimpleNamespace(  # these pass a NaN on, as numpy's do
     maximum=lambda a, b: a if a > b or a != a else b,
@@ -58,22 +58,13 @@ def batch_kernel(function: Callable[..., None]) -> Callable[..., None]:
     compiled = kernel(function)
 
     def run(batch: int, *arguments: Any) -> None:
-        parts = min(batch // _INSTANCES_PER_THREAD, torch.get_num_threads())
-        if parts < 2:
+        parts = batch // _INSTANCES_PER_THREAD
+        if parts < 2 or (parts := min(parts, torch.get_num_threads())) < 2:
             return compiled(0, batch, *arguments)
-        ends = [(batch * part // parts, batch * (part + 1) // parts) for part in range(parts)]
-        others = [_threads(os.getpid()).submit(compiled, *own, *arguments) for own in ends[1:]]
-        compiled(*ends[0], *arguments)
-        for other in others:
-            other.result()
+        ends = [batch * part // parts for part in range(parts + 1)]
+        in_parallel(lambda part: compiled(ends[part], ends[part + 1], *arguments), parts)
 
     return run
-
-
-@functools.cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, as threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_name_prefix="diffoid")
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:

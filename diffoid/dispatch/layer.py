@@ -288,7 +288,8 @@ class OIDLayer(torch.nn.Module):
                 value = value.to(inputs.dtype)
             elif value.is_complex():
                 value = value.to(torch.promote_types(inputs.dtype, torch.complex64))
-            fields[name] = value.reshape(inputs.batch + value.shape[1:])
+            flat = len(inputs.batch) == 1
+            fields[name] = value if flat else value.reshape(inputs.batch + value.shape[1:])
         messages = [message for part in parts for message in part[1]]
         reasons = [message for message in messages if message != "solved"]
         if reasons and self.on_failure == "raise":

@@ -86,7 +86,8 @@ class Problem(Batched):
 
     def row_limits(self) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds (B, M) at `System.rows`."""
-        return self.limit_lower[:, self.system.rows], self.limit_upper[:, self.system.rows]
+        rows = self.system.rows
+        return self.limit_lower.index_select(1, rows), self.limit_upper.index_select(1, rows)
 
     def row_excess(self, current: Tensor) -> Tensor:
         """(B, M) in pu: how far `current` (B, P) takes each of `System.rows` past a bound."""
@@ -114,7 +115,7 @@ class Problem(Batched):
     def level(self, x: Tensor) -> Tensor:
         """(B, R), the argument of φ. The map is linear."""
         if (levels := self.level_map) is None:
-            return x[:, : self.system.inverters]
+            return x.narrow(1, 0, self.system.inverters)
         return x.new_zeros(len(x), levels.count).scatter_add(1, levels.index, levels.weight * x)
 
     def level_gradient(self, gradient: Tensor) -> Tensor:

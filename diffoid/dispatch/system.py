@@ -192,7 +192,8 @@ class System:
     def powers(self, x: Tensor) -> Tensor:
         """(B, V) for x (B, n). The map is linear."""
         size = self.inverters
-        return torch.cat([x[:, :size] - x[:, size : 2 * size], x[:, 2 * size :]], 1)
+        presumed, curtailment, rest = x.split_with_sizes([size, size, x.shape[1] - 2 * size], 1)
+        return torch.cat([presumed - curtailment, rest], 1)
 
     def lift(self, gradient: Tensor, dim: int = -1) -> Tensor:
         """The transpose of `powers`: a gradient in the powers as one in x, along `dim`."""

@@ -68,7 +68,8 @@ class PowerFlow:
 
 def magnitude(phasor: Tensor) -> Tensor:
     """|phasor|, several times faster than `abs`, and with a finite gradient at zero."""
-    return torch.addcmul(phasor.real.square() + 1e-300, phasor.imag, phasor.imag).sqrt()
+    real, imaginary = torch.view_as_real(phasor.resolve_conj()).unbind(-1)
+    return torch.addcmul(real * real + 1e-300, imaginary, imaginary).sqrt()
 
 
 def largest(change: Tensor) -> Tensor:

@@ -122,6 +122,8 @@ class Ensemble(Batched):
 def gather_scenarios(scenarios: Tensor, rows: Tensor) -> Tensor:
     """(B, R, K): the `rows` (B, K) of `scenarios` (B, S, R)."""
     batch, count, size = scenarios.shape
+    if batch == 1:
+        return scenarios.mT.index_select(2, rows[0])
     if not scenarios.is_contiguous():  # as when a whole batch shares its scenarios
         return scenarios.gather(1, rows[..., None].expand(-1, -1, size)).mT.contiguous()
     flat = rows + count * torch.arange(batch, device=rows.device)[:, None]

@@ -1,11 +1,13 @@
 """The compiled kernels against the torch code that they stand in for."""
 
+import threading
+
 import pytest
 import torch
 
 import diffoid
 from benchmarks.instances import random_instances
-from diffoid import _compiled
+from diffoid import _compiled, _threads
 from diffoid.dispatch.interior import method, start
 from diffoid.risk.hinge import smooth_threshold
 from diffoid.risk.tail import Tail, Widths
@@ -108,9 +110,28 @@ def test_both_paths_agree_on_power_flows_up_to_the_collapse(monkeypatch):
     torch.testing.assert_close(found, expected, atol=1e-9, rtol=1e-9)
 
 
-def test_threads_change_nothing(monkeypatch):
+@pytest.fixture(params=["torch's threads", "a pool"])
+def three_threads(request, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    if request.param == "a pool":
+        monkeypatch.setattr(_threads, "_openmp", lambda: None)
+
+
+def test_threads_change_nothing(monkeypatch, three_threads):
     layer = diffoid.OIDLayer(FEEDER, on_failure="mask")
     expected = decisions(layer(**HOURS))
     monkeypatch.setattr(_compiled, "_INSTANCES_PER_THREAD", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(decisions(layer(**HOURS)), expected)
+
+
+def test_parts_run_at_once_and_an_interrupt_in_one_is_not_lost(three_threads):
+    together = threading.Barrier(3, timeout=30)
+
+    def meet(part):
+        together.wait()
+        if part == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        _threads.in_parallel(meet, 3)
+    assert not together.broken

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 import qdldl
+import torch
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
@@ -17,6 +18,11 @@ Products: TypeAlias = tuple[sparse.csr_array, sparse.csr_array]
 
 _SPARE_SOLVERS = 16
 _MOST_REFINEMENTS = 8
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """By torch, since the threads of numpy's BLAS would fight torch's for the cores."""
+    return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
 
 
 class Pattern:
@@ -101,14 +107,15 @@ class Factors:
                 forward_substitute(lower.indptr, lower.indices, lower.data, half)
             else:
                 half = spsolve_triangular(lower, half, overwrite_b=True, unit_diagonal=True)
-            capacitance = np.diag(signs) + half.T @ (half / pivots[:, None])
+            capacitance = np.diag(signs) + _product(half.T, half / pivots[:, None])
             self.regular = bool(np.isfinite(capacitance).all() and capacitance.diagonal().all())
             if self.regular:
                 self._invert(capacitance)
 
     def _invert(self, capacitance: np.ndarray) -> None:
         balance = abs(capacitance.diagonal()) ** -0.5
-        values, vectors = np.linalg.eigh(capacitance * balance * balance[:, None])
+        balanced = torch.from_numpy(capacitance * balance * balance[:, None])
+        values, vectors = (part.numpy() for part in torch.linalg.eigh(balanced))
         self.regular = bool(values.all())
         self.negative += int((self._signs < 0).sum() - (values < 0).sum())
         self._values, self._vectors = values, vectors * balance[:, None]
@@ -116,9 +123,10 @@ class Factors:
     def _roughly(self, right: np.ndarray) -> np.ndarray:
         solution = self._solver.solve(right)
         if len(self._columns):
-            weights = (self._columns @ solution[: self._head]) @ self._vectors / self._values
+            weights = _product(self._vectors.T, _product(self._columns, solution[: self._head]))
+            weights = _product(self._vectors, weights / self._values)
             right = right.copy()
-            right[: self._head] -= (self._vectors @ weights) @ self._columns
+            right[: self._head] -= _product(weights, self._columns)
             solution = self._solver.solve(right)
         return solution
 
@@ -129,8 +137,8 @@ class Factors:
         for _ in range(_MOST_REFINEMENTS):
             residual = right - self._halves[0] @ solution - self._halves[1] @ solution
             if len(self._columns):
-                weights = self._signs * (self._columns @ solution[: self._head])
-                residual[: self._head] -= weights @ self._columns
+                weights = self._signs * _product(self._columns, solution[: self._head])
+                residual[: self._head] -= _product(weights, self._columns)
             correction = self._roughly(residual)
             change = abs(correction[:measured]).max()
             if not change < before:
