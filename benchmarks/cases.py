@@ -110,7 +110,7 @@ def operations(run: Run) -> Iterator[Row]:
             "one of them collapses": ("one_bad_element", run.device, 200.0),
         }.items():
             ours, *other = (count(worker, *workload) for worker in run.workers)
-            result = f"{ours}; without numba, as on a GPU, {count(plain, *workload)}"
+            result = f"{ours}; without numba, {count(plain, *workload)}"
             yield Row(f"torch operations and waits for the host, {name}", result, *other)
 
 

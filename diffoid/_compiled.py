@@ -28,7 +28,7 @@ _OPTIONS: dict[str, Any] = {
 }
 # A conversion takes longer than a small kernel, so an iteration's tensors keep their numpy views.
 _VIEW = "_numpy_view"
-_INSTANCES_PER_THREAD = 16
+_INSTANCES_PER_THREAD = 24
 _TORCH = SimpleNamespace(maximum=torch.clamp_min, minimum=torch.clamp_max, where=torch.where)
 _SCALARS = SimpleNamespace(  # these pass a NaN on, as numpy's do
     maximum=lambda a, b: a if a > b or a != a else b,

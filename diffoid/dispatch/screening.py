@@ -44,15 +44,16 @@ def may_act(
         return acts
 
     values = values[rows]
+    if layer.risk == "surplus":
+        near, far = ([power[rows] for power in end] for end in (forecast, _far_end(given)))
+        return acts.index_put((rows,), _within_d(system, given, near, far, values))
+
     beta = torch.as_tensor(given["beta"], dtype=torch.float64, device=device).expand(len(acts))
     named = dict(zip(("forecast", "load_p", "load_q"), forecast, strict=True))
     scenarios = JointScenarios.of(drawn | named | {"beta": beta})
     assert scenarios is not None
     if len(rows) < len(acts):
         scenarios, forecast = scenarios.take(rows), [power[rows] for power in forecast]
-    if layer.risk == "surplus":
-        return acts.index_put((rows,), _within_d(system, given, scenarios, forecast, values))
-
     voltages, *others = (limit.upper for limit in system.limits)
     upper = torch.cat([voltages - spare, *others])
     close = indices((values + _largest_rise(system, scenarios, forecast) > upper).any(1))
@@ -75,9 +76,8 @@ def _at_settled_taps(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool) 
     pv, load_p, load_q = (given[name].double() for name in ("forecast", "load_p", "load_q"))
     settled = feeder._settle([pv, 0 * pv, load_p, load_q])
     acts = np.asarray(settled.hunting.any(1))
-    scenarios = JointScenarios.of(tensors | {"beta": torch.zeros_like(pv[:, 0])})
-    if layer.risk == "surplus" and scenarios:
-        far = [power.double() for power in _far_end(scenarios, [pv, load_p, load_q])]
+    if layer.risk == "surplus" and any(name.endswith("scenarios") for name in tensors):
+        far = _far_end(given)
         acts |= (feeder._settle([far[0], 0 * pv, *far[1:]]).taps != settled.taps).any(1)
     for taps, rows in settled.groups():
         if len(rows := rows[~acts[rows]]):
@@ -87,11 +87,14 @@ def _at_settled_taps(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool) 
     return torch.from_numpy(acts).to(pv.device)
 
 
-def _far_end(scenarios: JointScenarios, forecast: list[Tensor]) -> list[Tensor]:
+def _far_end(given: Mapping[str, Any]) -> list[Tensor]:
     """The most PV and the least loads in D."""
-    far = [scenarios.pv.amax(1).maximum(forecast[0])]
-    for drawn, load in zip((scenarios.load_p, scenarios.load_q), forecast[1:], strict=True):
-        far.append(drawn.amin(1).minimum(load))
+    far = [given[name].double() for name in ("forecast", "load_p", "load_q")]
+    if given.get("scenarios") is not None:
+        far[0] = far[0].maximum(given["scenarios"].amax(1))
+    for place, name in (1, "load_p_scenarios"), (2, "load_q_scenarios"):
+        if given.get(name) is not None:
+            far[place] = far[place].minimum(given[name].amin(1))
     return far
 
 
@@ -125,12 +128,11 @@ def _outside(system: System, values: Tensor, reach: Tensor | float) -> Tensor:
 def _within_d(
     system: System,
     weights: Mapping[str, Any],
-    scenarios: JointScenarios,
     forecast: list[Tensor],
+    far: list[Tensor],
     values: Tensor,
 ) -> Tensor:
     """(B,): who may act as c_R takes the presumed powers from the forecast to the far end of D."""
-    far = _far_end(scenarios, forecast)
     acts = _at(system, weights, *far)[0]
     if system.feeder._circuit.single_phase and len(system.limits) == 1:
         return acts

@@ -129,7 +129,9 @@ class Epochs:
             seed = int(random.integers(2**31))
             self.optimizer.zero_grad()
             with torch.random.fork_rng([rows.device] if rows.is_cuda else []):
-                torch.manual_seed(seed + processes.number())  # for dropout and the like
+                # For dropout and the like. Seeding the devices that are not in use is slow.
+                generator = torch.default_generator if rows.is_cpu else torch
+                generator.manual_seed(seed + processes.number())
                 backward(self._parallel, objective, steps[batch], seed)
             length = nn.utils.clip_grad_norm_(model.parameters(), objective.longest_gradient)
             if not length.isfinite():

@@ -108,6 +108,7 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Termination, Tensor | N
     first = ensemble.likely_rows(size if problem.start is None else min(count, 2 * size))
     result = _solve_smooth(problem, risk, first, reselect=True)
     result, problem = _forget_start(problem, result)
+    result = _find_infeasible(problem, result)
     surplus = ensemble.surplus(problem.level(result.iterate.x), risk.widths.inner)
     movable = _movable(problem)
     attempt = torch.zeros_like(result.status)
@@ -143,6 +144,15 @@ def _forget_start(problem: Problem, result: Termination) -> tuple[Termination, P
         doubted = problem.start.usable & (result.status == Status.INFEASIBLE)
         result.status = torch.where(doubted, Status.NOT_CONVERGED, result.status)
     return result, replace(problem, start=None)
+
+
+def _find_infeasible(problem: Problem, result: Termination) -> Termination:
+    """Settle the stalled instances that have no plan. That needs no φ, and is far cheaper so."""
+    if len(stalled := indices(result.status == Status.NOT_CONVERGED)):
+        trial = method.solve(problem.take(stalled), None, _THOROUGH)
+        found = indices(trial.status == Status.INFEASIBLE)
+        result = result.put(stalled[found], trial.take(found))
+    return result
 
 
 def _solve_smooth(problem: Problem, risk: Risk, rows: Tensor, reselect: bool) -> Termination:

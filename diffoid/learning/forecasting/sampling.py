@@ -24,11 +24,17 @@ _SHAPES = {
 
 
 class Sampler:
-    """The scenarios of `sample_scenarios`, from one set of scrambled Sobol points."""
+    """The scenarios of `sample_scenarios`, from one set of scrambled Sobol points.
 
-    def __init__(self, feeder: Feeder, count: int, seed: int, device: torch.device) -> None:
+    Args:
+        top_only: give of a law only each inverter's largest, as a single scenario.
+    """
+
+    def __init__(
+        self, feeder: Feeder, count: int, seed: int, device: torch.device, top_only: bool = False
+    ) -> None:
         checks.require_count("scenarios", count)
-        self._rating = feeder.rating.to(device)
+        self._rating, self._top_only = feeder.rating.to(device), top_only
         with torch.device("cpu"):
             engine = torch.quasirandom.SobolEngine(len(self._rating), scramble=True, seed=seed)
             uniform = engine.draw(count, dtype=torch.float64)
@@ -39,6 +45,8 @@ class Sampler:
         (mean, sigma, correlation), noise = law, self._noise
         if correlation is not None:
             noise = noise @ _correlation_factor(correlation).mT
+        if self._top_only:  # the map below keeps the order
+            noise = noise.amax(-2, keepdim=True)
         mean = mean.minimum(self._rating)
         scenarios = truncated_gaussian(mean, sigma, noise).minimum(self._rating)
         return {"forecast": mean, "scenarios": scenarios}
