@@ -149,7 +149,7 @@ def _forget_start(problem: Problem, result: Termination) -> tuple[Termination, P
 def _find_infeasible(problem: Problem, result: Termination) -> Termination:
     """Settle the stalled instances that have no plan. That needs no φ, and is far cheaper so."""
     if len(stalled := indices(result.status == Status.NOT_CONVERGED)):
-        trial = method.solve(problem.take(stalled), None, _THOROUGH)
+        trial = method.solve(replace(problem.take(stalled), level_map=None), None, _THOROUGH)
         found = indices(trial.status == Status.INFEASIBLE)
         result = result.put(stalled[found], trial.take(found))
     return result

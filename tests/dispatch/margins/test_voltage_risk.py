@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -224,3 +225,18 @@ def test_four_wires_replayed_in_opendss(tmp_path, backend):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         diffoid.OIDLayer(FEEDER, **options)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_margins_of_a_utility_feeder_settle_in_a_few_solves(outside_data):
+    master = outside_data / "feeders" / "opendss" / "smart_ds" / "Master.dss"
+    feeder = diffoid.read_feeder(master, v_max=1.05).with_inverters(8.0)
+    forecast, loads = 0.77 * feeder.rating, (0.3 * feeder.load_p, 0.3 * feeder.load_q)
+    law = {"correlation": feeder.correlation(), "generator": torch.Generator().manual_seed(0)}
+    pv = diffoid.sample_scenarios(forecast, 0.1 * forecast, 200, **law).minimum(feeder.rating)
+    layer = diffoid.OIDLayer(feeder, risk="voltage")
+    with mock.patch.object(layer._solver, "solve", wraps=layer._solver.solve) as solve:
+        plan = layer(forecast, pv, *loads, beta=0.9)
+    assert solve.call_count <= 6
+    voltage = diffoid.simulate(feeder, plan, pv, *loads).voltage
+    assert abs((diffoid.cvar(voltage.mT, 0.9) - feeder.v_max).max()) < 1e-3

@@ -7,6 +7,7 @@ from scipy import stats
 
 import diffoid
 from diffoid.learning.forecasting.losses import negative_log_likelihood
+from diffoid.learning.forecasting.sampling import Sampler
 from tests.learning.tiny import tiny_examples
 
 KINDS = (diffoid.LinearForecaster, diffoid.NeuralForecaster)
@@ -83,3 +84,11 @@ def test_a_file_that_is_no_forecaster_is_refused(change, message, parts, tmp_pat
 def test_other_features_are_refused(parts):
     with pytest.raises(ValueError, match="the columns it was trained on"):
         diffoid.LinearForecaster(parts[0])(parts[0].features[..., :-1])
+
+
+def test_the_top_scenario_alone_is_the_largest_of_all():
+    feeder, cpu = diffoid.Feeder.fishbone(3), torch.device("cpu")
+    mean = torch.tensor([[0.0, 0.2, 2.0], [1.0, 4.5, 3.0]]).double()
+    law = mean, 0.1 + 0.2 * mean, feeder.correlation()
+    every, top = (Sampler(feeder, 64, 0, cpu, top_only)(law) for top_only in (False, True))
+    torch.testing.assert_close(top["scenarios"], every["scenarios"].amax(1, keepdim=True))
