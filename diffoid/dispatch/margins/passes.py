@@ -78,8 +78,11 @@ def solve_with_margins(
         again, holds, overshot = margins.correct(passed.status, reading, ratchet)
 
         passed.settled = holds & ~again
-        passed.status = torch.where(solved & ~holds, Status.NOT_CONVERGED, passed.status)
-        passed.notes |= dict.fromkeys(indices(solved & ~holds).tolist(), "the margins still move")
+        unsettled = (solved & ~holds) | _only_margins_fail(
+            margins.problem, passed, reading, solution
+        )
+        passed.status = torch.where(unsettled, Status.NOT_CONVERGED, passed.status)
+        passed.notes |= dict.fromkeys(indices(unsettled).tolist(), "the margins still move")
         result = passed if result is None else result.overwritten(places, passed, holds | ~held)
         if not len(rows := indices(again if persist else again & ~overshot)):
             break
@@ -104,6 +107,16 @@ def _first_rows(margins: Margins) -> Tensor:
     passed = (margins.untouched > margins.problem.limit_upper).any(0)
     system.by_limit(passed)["voltage"].fill_(False)
     return torch.cat([system.likely_rows, system.rows[passed[system.rows]]]).unique()
+
+
+def _only_margins_fail(
+    problem: Problem, passed: Passed, reading: Reading, solution: Solution
+) -> Tensor:
+    """(B,): where the solver found no plan, and yet its nearest miss passes no real limit."""
+    excess = (reading.tail - problem.limit_upper).maximum(problem.limit_lower - reading.forecast)
+    fails = (passed.status == Status.INFEASIBLE) & (excess.amax(1) < 0)
+    fails[list(solution.notes)] = False  # the solver has a cause of its own
+    return fails
 
 
 def _passed(margins: Margins, solution: Solution, reading: Reading) -> Passed:

@@ -46,9 +46,14 @@ def solve_voltage_risk(
     pv = pv.minimum(most.minimum(system.rating))
     pv = torch.where(pv > least, pv, least)
 
-    def solve(level: Tensor, rows: Tensor | None = None, persist: bool = False) -> Passed:
+    def solve(
+        level: Tensor, rows: Tensor | None = None, persist: bool = False, reactive: bool = True
+    ) -> Passed:
         powers = {"lower": level, "upper": level, "load_p": load_p, "load_q": load_q}
         tail = _with_losses_of(problem, _formulate(system, certain | powers))
+        if not reactive:
+            tail.free = tail.free.clone()
+            system.split(tail.free)[2].fill_(False)
         if tail.start is not None:  # an earlier plan's p_c carries over, and not its output
             x = torch.cat([level.detach(), tail.start.x[:, system.inverters :]], 1)
             tail.start = replace(tail.start, x=x)
@@ -71,6 +76,12 @@ def solve_voltage_risk(
             other = solve(torch.where(curtails, level, pv), rows, persist=last)
             better = other.settled | (result.status[rows] != Status.SOLVED)
             result = result.overwritten(rows, other, better)
+    # The q_c that suits the tail can take a dull forecast under the lower limit, which the solver
+    # does not see. Curtailment cannot, as there is then nothing to curtail.
+    failed = (result.status != Status.SOLVED) & (result.status != Status.COLLAPSE)
+    if len(rows := indices(failed & curtails.any(1))):
+        other = solve(torch.where(curtails, most, pv), rows, persist=True, reactive=False)
+        result = result.overwritten(rows, other, other.status == Status.SOLVED)
     fields, statuses = check_plan(without_ratings(problem), None, result.solution(), given)
     cvar = system.by_limit(result.tail)["voltage"] * system.network.supplied
     fields["voltage_cvar"] = torch.where(fields["solved"][:, None], cvar, fields["voltage"])

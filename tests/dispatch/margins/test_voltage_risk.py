@@ -10,6 +10,8 @@ import pytest
 import torch
 
 import diffoid
+from benchmarks.instances import random_instances, with_voltage_risk
+from benchmarks.stress import faults
 from diffoid.dispatch.margins import scenarios as scenarios_module
 from tests.grid.readers.opendss.support import BASES, FOUR_WIRES, Reference, quick_worker, write
 from tests.hours import BACKENDS, decisions, small_feeder
@@ -240,3 +242,10 @@ def test_the_margins_of_a_utility_feeder_settle_in_a_few_solves(outside_data):
     assert solve.call_count <= 6
     voltage = diffoid.simulate(feeder, plan, pv, *loads).voltage
     assert abs((diffoid.cvar(voltage.mT, 0.9) - feeder.v_max).max()) < 1e-3
+
+
+@pytest.mark.parametrize(("seed", "row"), [(7, 13), (254, 9), (282, 22)])
+def test_a_plan_curtails_where_absorbing_would_take_the_forecast_too_low(seed, row):
+    instances = with_voltage_risk(random_instances(seed, 200), seed)
+    arguments = {name: value[row : row + 1] for name, value in instances.arguments.items()}
+    assert faults(replace(instances, arguments=arguments), "torch") == []
