@@ -99,9 +99,8 @@ class Margins(Batched):
 
     def _are_to_blame(self, reading: Reading) -> Tensor:
         """(B,): where the bounds are passed by much more than the limits are."""
-        problem, apparent = self.problem, self.violation(reading)
-        real = (reading.tail - problem.limit_upper).maximum(problem.limit_lower - reading.forecast)
-        return (apparent > 0) & (real.amax(1) < 0.8 * apparent)
+        apparent = self.violation(reading)
+        return (apparent > 0) & (reading.excess(self.problem) < 0.8 * apparent)
 
     def _ease(self, failed: Tensor, reading: Reading) -> Tensor:
         """Ease the ratings that the loads alone overload and that stand in the way; returns (B,).

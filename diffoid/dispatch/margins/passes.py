@@ -113,8 +113,7 @@ def _only_margins_fail(
     problem: Problem, passed: Passed, reading: Reading, solution: Solution
 ) -> Tensor:
     """(B,): where the solver found no plan, and yet its nearest miss passes no real limit."""
-    excess = (reading.tail - problem.limit_upper).maximum(problem.limit_lower - reading.forecast)
-    fails = (passed.status == Status.INFEASIBLE) & (excess.amax(1) < 0)
+    fails = (passed.status == Status.INFEASIBLE) & (reading.excess(problem) < 0)
     fails[list(solution.notes)] = False  # the solver has a cause of its own
     return fails
 

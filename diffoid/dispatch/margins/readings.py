@@ -34,6 +34,11 @@ class Reading(Batched):
     forecast: Tensor  # or `presumed` if that is less: within the lower limits
     tolerance: Tensor
 
+    def excess(self, problem: Problem) -> Tensor:
+        """(B,), the most by which the plan passes a limit of `problem`."""
+        above, below = self.tail - problem.limit_upper, problem.limit_lower - self.forecast
+        return above.maximum(below).amax(1)
+
 
 @dataclass
 class Gauge(Batched):

@@ -21,7 +21,7 @@ _POWERS = {"forecast": "scenarios", "load_p": "load_p_scenarios", "load_q": "loa
 # From a power flow in the tail, each sweep leaves about a tenth of a scenario's error. A fixed
 # number makes the result smooth, and the same in any batch.
 _SWEEPS = 3
-_COLLAPSING = 0.05  # pu, the change in the last sweep
+_ROUGH, _COLLAPSING = 1.5e-3, 0.05  # pu, the change in the last sweep; a rough one gets more
 _PIECE_VALUES = {"cpu": 150_000, "gpu": 20_000_000}
 _NEGLIGIBLE = 1e-8  # of the largest gradient: what a limit that does not bind passes back
 
@@ -97,7 +97,10 @@ def _values(system: System, x: Tensor, start: Tensor, *powers: Tensor) -> Tensor
     _, output, reactive = respond(system.feeder, pv, *system.split(x[:, None])[:3])
     injection = network.injection(output, reactive, load_p, load_q)
     linear, voltage, _ = sweep(network, injection, start[:, None], 1)
-    current, _, change = sweep(network, injection, voltage, _SWEEPS - 1)
+    current, voltage, change = sweep(network, injection, voltage, _SWEEPS - 1)
+    if (rough := (change > _ROUGH) & (change < _COLLAPSING)).any():
+        closer = sweep(network, injection, voltage, _SWEEPS)[0]
+        current = torch.where(rough[..., None], closer, current)
     if not (settled := change < _COLLAPSING).all():  # further sweeps would give any voltage
         current = torch.where(settled[..., None], current, linear)
     values = bounded_values(system.limits, magnitude(network.bus_phasor(current)))

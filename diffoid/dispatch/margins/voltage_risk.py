@@ -12,8 +12,9 @@ from torch import Tensor
 
 from diffoid._batch import indices
 from diffoid.dispatch.formulate import formulate
+from diffoid.dispatch.margins.overloads import eased_for_loads
 from diffoid.dispatch.margins.passes import Passed, solve_with_margins, without_ratings
-from diffoid.dispatch.margins.readings import TailGauge, uncontrolled
+from diffoid.dispatch.margins.readings import Reading, TailGauge, uncontrolled
 from diffoid.dispatch.margins.scenarios import JointScenarios
 from diffoid.dispatch.problem import Backend, Problem, Status
 from diffoid.dispatch.replay import check_plan
@@ -23,6 +24,7 @@ from diffoid.grid.flow import OperatingPoint, solve_currents
 # An inverter may curtail its forecast, or this share of its typical tail if that is more. Beyond
 # that, many scenarios of the tail have nothing left to curtail, and the next inverter does better.
 _USABLE = 0.75
+_HALVINGS = 6
 
 
 def solve_voltage_risk(
@@ -78,14 +80,49 @@ def solve_voltage_risk(
             result = result.overwritten(rows, other, better)
     # The q_c that suits the tail can take a dull forecast under the lower limit, which the solver
     # does not see. Curtailment cannot, as there is then nothing to curtail.
-    failed = (result.status != Status.SOLVED) & (result.status != Status.COLLAPSE)
-    if len(rows := indices(failed & curtails.any(1))):
+    if len(rows := indices(_lacks_a_plan(result) & curtails.any(1))):
         other = solve(torch.where(curtails, most, pv), rows, persist=True, reactive=False)
         result = result.overwritten(rows, other, other.status == Status.SOLVED)
+    if not extended and len(rows := indices(_lacks_a_plan(result) & curtails.any(1))):
+        gauge = TailGauge(scenarios, given["forecast"], problem.load_injection, least)
+        other = _curtail_alike(problem.take(rows), gauge.take(rows))
+        result = result.overwritten(rows, other, other.settled)
     fields, statuses = check_plan(without_ratings(problem), None, result.solution(), given)
     cvar = system.by_limit(result.tail)["voltage"] * system.network.supplied
     fields["voltage_cvar"] = torch.where(fields["solved"][:, None], cvar, fields["voltage"])
     return fields, statuses
+
+
+def _lacks_a_plan(result: Passed) -> Tensor:
+    return (result.status != Status.SOLVED) & (result.status != Status.COLLAPSE)
+
+
+def _curtail_alike(problem: Problem, gauge: TailGauge) -> Passed:
+    """The last resort: each inverter curtails one share of its largest scenario, found by halving.
+
+    No margin can help where the scenarios spread a current past its rating in both directions.
+    """
+    system, every = problem.system, torch.ones_like(problem.limit_upper, dtype=torch.bool)
+    untouched = gauge.read(problem, uncontrolled(problem)).tail.detach()
+    problem = replace(problem, limit_upper=eased_for_loads(problem, gauge, every, untouched))
+    most = system.split(problem.upper)[0] * system.split(problem.free)[1]
+
+    def read(share: Tensor) -> tuple[Reading, Tensor]:
+        curtailment = share[:, None] * most
+        presumed = system.split(problem.lower)[0].maximum(curtailment)
+        reading = gauge.read(problem, torch.cat([presumed, curtailment, 0 * most], 1))
+        fits = (presumed - curtailment <= system.rating).all(1)
+        return reading, reading.flowing & fits & (reading.excess(problem) <= 0)
+
+    share = torch.ones_like(problem.c_L)
+    with torch.no_grad():
+        if read(share)[1].any():
+            for step in (0.5**number for number in range(1, _HALVINGS + 1)):
+                share = torch.where(read(share - step)[1], share - step, share)
+    reading, holds = read(share)
+    status, zero = torch.where(holds, Status.SOLVED, Status.NOT_CONVERGED), 0 * share
+    price = torch.zeros_like(reading.seen)
+    return Passed(reading.x, status, zero, price, zero, reading.tail, settled=holds, notes={})
 
 
 def _formulate(system: System, certain: Mapping[str, Tensor]) -> Problem:

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import diffoid
-from benchmarks.instances import random_instances, with_voltage_risk
+from benchmarks.instances import random_instances, with_ratings, with_voltage_risk
 from benchmarks.stress import faults
 from diffoid.dispatch.margins import scenarios as scenarios_module
 from tests.grid.readers.opendss.support import BASES, FOUR_WIRES, Reference, quick_worker, write
@@ -244,8 +244,18 @@ def test_the_margins_of_a_utility_feeder_settle_in_a_few_solves(outside_data):
     assert abs((diffoid.cvar(voltage.mT, 0.9) - feeder.v_max).max()) < 1e-3
 
 
-@pytest.mark.parametrize(("seed", "row"), [(7, 13), (254, 9), (282, 22)])
-def test_a_plan_curtails_where_absorbing_would_take_the_forecast_too_low(seed, row):
+@pytest.mark.parametrize(
+    ("seed", "row", "rated"),
+    [
+        pytest.param(7, 13, False, id="absorbing takes a dark forecast too low"),
+        pytest.param(282, 22, False, id="and a sunny one"),
+        pytest.param(154, 42, False, id="the scenarios lie far from what the solver sees"),
+        pytest.param(75, 26, True, id="a current passes its rating both ways"),
+        pytest.param(480, 131, True, id="and some inverters cannot curtail"),
+    ],
+)
+def test_plans_hold_where_the_typical_tail_misleads(seed, row, rated):
     instances = with_voltage_risk(random_instances(seed, 200), seed)
+    instances = with_ratings(instances, seed) if rated else instances
     arguments = {name: value[row : row + 1] for name, value in instances.arguments.items()}
     assert faults(replace(instances, arguments=arguments), "torch") == []
