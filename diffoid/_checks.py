@@ -105,10 +105,12 @@ def as_tensor(
             )
     if tensor.numel():
         values = tensor.detach()
-        if values.ndim:
-            least, most = torch.stack([values.amin(), values.amax()]).tolist()
-        else:
+        if not values.ndim:
             least = most = values.item()
+        elif values.is_contiguous():
+            least, most = torch.stack(torch.aminmax(values)).tolist()
+        else:  # aminmax would copy scenarios that a whole batch shares
+            least, most = torch.stack([values.amin(), values.amax()]).tolist()
         if not (math.isfinite(least) and math.isfinite(most)):
             require(name, tensor, tensor.isfinite(), "finite; fill or drop the missing values")
         if minimum is not None and least < minimum:

@@ -17,6 +17,7 @@ from diffoid import _compiled
 from diffoid._implicit import refuse_transforms, transforming
 from diffoid.grid.kernels import substitute
 
+_MANY_VALUES = 20_000  # beyond, addmm's copy of the offset costs more than a second operation
 _CACHED_VALUES = 1 << 16  # of the vectors that go through the factors together
 
 
@@ -103,6 +104,8 @@ def as_operator(matrix: sparse.sparray, dense: bool, device: torch.device) -> Op
 def affine(offset: Tensor, rows: Tensor, operator: Operator) -> Tensor:
     """`offset + rows @ operator`, in one operation where torch has one."""
     if rows.ndim == 2 and isinstance(operator, Tensor):
+        if rows.is_cpu and rows.numel() > _MANY_VALUES:
+            return (rows @ operator).add_(offset)
         return torch.addmm(offset, rows, operator)
     return offset + rows @ operator
 
