@@ -34,7 +34,10 @@ def faults(instances: Instances, backend: str, device: str = "cpu") -> list[tupl
         plan = layer(**{"scenarios": None, **leaves})
     outputs = (plan.presumed, plan.curtailment, plan.reactive, plan.voltage, plan.objective)
     loss = sum((output.sum() for output in outputs), plan.var.sum())
-    gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
+    try:
+        gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
+    except RuntimeError as refusal:  # it names no instance, so it counts against all
+        return [(row, str(refusal)) for row in range(len(plan.status))]
 
     output = (plan.presumed - plan.curtailment).detach()
     loads = plan.presumed_load_p, plan.presumed_load_q
@@ -112,6 +115,7 @@ def main() -> int:
         instances = with_ratings(instances, seed) if "ratings" in features else instances
         for row, reason in faults(instances, args.backend, args.device):
             progress.write(f"seed {seed} {features}, instance {row}: {reason}")
+            sys.stdout.flush()  # a run that is stopped early must not look clean
             total += 1
     print(f"{total} faults in {feeders * batch:,} instances on {feeders:,} feeders")
     print(", ".join(f"{counts[name]:,} with {name}" for name in _FEATURES))

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import pytest
 import torch
@@ -6,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffoid
-from benchmarks.instances import random_instances
+from benchmarks.instances import random_instances, with_ratings
 from benchmarks.stress import faults
 from diffoid.dispatch.interior import backend as interior
 from tests.hours import BACKENDS, decisions, small_feeder, sunny_hour
@@ -72,6 +73,29 @@ def test_random_instances_on_the_torch_back_end(seed):
 @given(st.integers(0, 10**6))
 def test_random_instances_on_the_cvxpylayers_back_end(seed):
     assert faults(random_instances(seed, 3, most_inverters=6), "cvxpylayers") == []
+
+
+@pytest.mark.parametrize("algebra", ["dense", "sparse"])
+def test_a_saddle_point_on_a_binding_rating_is_passed(algebra, monkeypatch):
+    monkeypatch.setenv("DIFFOID_ALGEBRA", algebra)
+    instances = with_ratings(random_instances(341, 200), 341)
+    arguments = {name: value[130:131] for name, value in instances.arguments.items()}
+    assert faults(replace(instances, arguments=arguments), "torch") == []
+
+
+@pytest.mark.parametrize("seed", [50, 149])
+def test_rounding_along_a_flat_direction_does_not_cost_the_gradient(seed):
+    instances = random_instances(seed, 5)
+
+    def gradient(backend):
+        layer = diffoid.OIDLayer(instances.feeder, backend=backend, **instances.options)
+        load_p = instances.arguments["load_p"].clone().requires_grad_()
+        plan = layer(**instances.arguments | {"load_p": load_p})
+        outputs = plan.presumed, plan.curtailment, plan.reactive, plan.voltage, plan.objective
+        sum((output.sum() for output in outputs), plan.var.sum()).backward()
+        return (load_p.grad * load_p.detach()).sum(1)
+
+    torch.testing.assert_close(gradient("cvxpylayers"), gradient("torch"), rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -110,10 +110,15 @@ class ConeProgram:
         first = solve(by_x)
         solution, failed = gmres(exact, first, first, rtol=_ADJOINT_TOLERANCE, maxiter=3)
         if failed:
-            raise RuntimeError(
-                "the dispatch's gradient is refused, as its KKT system is too ill-conditioned to "
-                "solve; if there is an extension, bring the arguments of its terms nearer to 1"
-            )
+            # That residual also magnifies the rounding along flat directions, which is harmless.
+            solution, norm = first, np.linalg.norm
+            misfit = norm(first @ jacobian - np.append(by_x, np.zeros(rows))) / norm(by_x)
+            bias = norm(factor.solve(undo * first, "T")) / norm(first)
+            if not (misfit <= _ADJOINT_TOLERANCE and bias <= _ADJOINT_TOLERANCE):
+                raise RuntimeError(
+                    "the dispatch's gradient is refused, as its KKT system is too ill-conditioned "
+                    "to solve; if there is an extension, bring its terms' arguments nearer to 1"
+                )
         # Where the answer is not unique, the shift alone would give a slope of 1 / _FLAT. This
         # step removes that part, and changes the rest by _FLAT over its curvature.
         solution -= solve(flat * solution[:size])
