@@ -46,6 +46,15 @@ def test_a_name_is_written_in_a_font_that_has_it_or_else_numbered(analysed, matp
     assert {"#1", "#2", "H3", "の"} <= {text.get_text() for text in figure.findobj(Text)}
 
 
+@pytest.mark.parametrize("bold_first", [False, True])
+def test_a_family_has_the_letters_of_its_regular_file(monkeypatch, bold_first):
+    manager = figures.font_manager.fontManager
+    files = [entry for entry in manager.ttflist if entry.name == "STIXGeneral"]
+    files.sort(key=lambda entry: entry.weight, reverse=bold_first)
+    monkeypatch.setattr(manager, "ttflist", files)
+    assert ord("の") in dict(figures._fonts.__wrapped__())["STIXGeneral"]
+
+
 def test_the_jacobian_has_few_panels_and_every_blocks_largest_entry(analysed):
     figure = plots.jacobian_figure(analysed.sensitivities, analysed.labels)
     overview, *panels = (axes for axes in figure.axes if axes.get_title())

@@ -66,7 +66,8 @@ def _font_with(letter: str) -> str | None:
 def _fonts() -> list[tuple[str, frozenset[int]]]:
     """Each family with its letters, those with the most first."""
     fonts = {}
-    for entry in font_manager.fontManager.ttflist:
+    # A family's bold file may lack letters, and labels are drawn with its regular one.
+    for entry in sorted(font_manager.fontManager.ttflist, key=_boldness):
         # The font of last resort has every letter, as a box.
         is_plain = (
             entry.style == "normal" and "lastresort" not in entry.name.replace(" ", "").lower()
@@ -75,6 +76,11 @@ def _fonts() -> list[tuple[str, frozenset[int]]]:
             with contextlib.suppress(OSError, RuntimeError):  # removed since it was listed
                 fonts[entry.name] = frozenset(font_manager.get_font(entry.fname).get_charmap())
     return sorted(fonts.items(), key=lambda font: -len(font[1]))
+
+
+def _boldness(entry: font_manager.FontEntry) -> int:
+    weight = entry.weight
+    return abs((font_manager.weight_dict[weight] if isinstance(weight, str) else weight) - 400)
 
 
 def save_figure(path: Path, figure: Figure) -> None:
