@@ -24,6 +24,7 @@ from diffoid.grid.readers.common import some
 
 SURE_HEADING = 100  # the weight of a heading such as pv_H1, which no title holds by chance
 _TITLE_ROWS = 100
+_CAREFUL_ROWS = 8000
 _BLOCK_CELLS = 1 << 18
 _COMMENT = re.compile(r"(?!#+$|#[^\s!?]+[!?]$|#N/?[ADV]$)#")  # but not ####, #REF! or #N/A
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,14})")
@@ -90,6 +91,9 @@ def frame_table(frame: pd.DataFrame, source: str) -> CellTable:
 def _read_text(source: str, blocks: Iterator[str], weigh: Weigh) -> CellTable:
     """The first block is read with every care, and shows how pandas may read the others."""
     head = next(blocks)
+    rest = "" if head.count("\n") <= _CAREFUL_ROWS else head.split("\n", _CAREFUL_ROWS)[-1]
+    if rest and not head.count('"', 0, -len(rest)) % 2:  # care is slow, which adds up in a folder
+        head, blocks = head[: -len(rest)], itertools.chain([rest], blocks)
     found = {mark: _find_header(text.text_rows(head, mark), weigh) for mark in text.DELIMITERS}
     delimiter = max(found, key=lambda mark: found[mark][:2])
     builder = _collect(text.text_rows(head, delimiter), found[delimiter], delimiter)

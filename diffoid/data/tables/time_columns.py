@@ -5,6 +5,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -269,11 +271,13 @@ def _halves(cells: Sequence[Cell]) -> tuple[np.ndarray, list[str], np.ndarray, l
     codes, rest = np.zeros((2, len(cells)), np.int32), np.arange(len(cells))
     if len(cells) > 1000 and set(map(type, cells)) == {str} and BEFORE_CLOCK.search(str(cells[1])):
         # Most are cut at the same place, which takes no call of a function for each.
-        at, texts = len(split_stamp(cells[len(cells) // 2])[0]), list(map(str, cells))
-        heads, dated = pd.factorize(np.array([text[:at] for text in texts], object))
-        tails, timed = pd.factorize(np.array([text[at:] for text in texts], object))
+        at, texts = len(split_stamp(cells[len(cells) // 2])[0]), cast(Sequence[str], cells)
+        timed: dict[str, int] = defaultdict(itertools.count().__next__)
+        codes[0], tails = (
+            np.fromiter(map(seen.__getitem__, map(itemgetter(part), texts)), np.int32, len(cells))
+            for seen, part in ((dates, slice(at)), (timed, slice(at, None)))
+        )
         fits = np.array([bool(BEFORE_CLOCK.match(tail)) for tail in timed])
-        codes[0] = np.array([dates[head] for head in dated])[heads]
         codes[1] = np.array(
             [clocks[tail[1:]] if fit else 0 for tail, fit in zip(timed, fits, strict=True)]
         )[tails]

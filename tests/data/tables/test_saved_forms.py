@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffoid
+from diffoid.data.tables import sources
 from diffoid.data.tables import text as text_files
 from tests.data.series import feeder_named, frame
 
@@ -219,8 +220,9 @@ LATE = LONG_TEXT.splitlines()[4000]
     "late",
     [LATE, f"# a comment, with, commas\n\n{LATE},,", LATE.replace("load_H 2", '"load_H\n2"')],
 )
-def test_a_file_of_many_blocks_reads_as_one_of_one(read, monkeypatch, late):
-    monkeypatch.setattr(text_files, "_BLOCK", 8000)
+@pytest.mark.parametrize("cut", [(text_files, "_BLOCK", 8000), (sources, "_CAREFUL_ROWS", 4001)])
+def test_a_file_of_many_blocks_reads_as_one_of_one(read, monkeypatch, late, cut):
+    monkeypatch.setattr(*cut)
     history = read(LONG_TEXT.replace(LATE, late) + "Total,,1\n")
     assert list(history.time) == list(LONG.timestamp)
     assert history.pv.tolist() == LONG.iloc[:, 1:3].to_numpy().tolist()
@@ -236,8 +238,9 @@ def test_a_file_of_many_blocks_reads_as_one_of_one(read, monkeypatch, late):
         ("True", "'True' is not"),
     ],
 )
-def test_a_flaw_in_a_later_block_has_its_row(read, monkeypatch, cell, message):
-    monkeypatch.setattr(text_files, "_BLOCK", 8000)
+@pytest.mark.parametrize("cut", [(text_files, "_BLOCK", 8000), (sources, "_CAREFUL_ROWS", 3000)])
+def test_a_flaw_in_a_later_block_has_its_row(read, monkeypatch, cell, message, cut):
+    monkeypatch.setattr(*cut)
     text = LONG_TEXT.replace(LATE, f"{LATE.rpartition(',')[0]},{cell}")
     with pytest.raises(ValueError, match=f"row 4003.*{message}"):
         read("Title\n" + text.replace("\n2024-01-09 00:00", "\n\n2024-01-09 00:00", 1))
