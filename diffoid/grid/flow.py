@@ -25,7 +25,8 @@ _SWEEPS_PER_LOOK = 10
 _EXTRAPOLATED_SWEEPS = 4
 _NEARLY_LINEAR = 0.02  # pu
 _SLOPES_AT_ONCE = 1 << 20
-_KERNEL_WORK = 150_000  # batch × ports², up to which a kernel beats torch's matrix products
+# A kernel beats torch's matrix products up to so many ports, or up to this batch × ports².
+_KERNEL_PORTS, _KERNEL_WORK = 64, 150_000
 _ROUNDING = 1e-9  # pu; a change below this that stops shrinking is no sign of a collapse
 
 
@@ -219,7 +220,7 @@ def _solve_linear(
 
 
 def _suits_kernel(network: Network, values: Tensor) -> bool:
-    few = values.numel() * values.shape[-1] <= _KERNEL_WORK
+    few = values.shape[-1] <= _KERNEL_PORTS or values.numel() * values.shape[-1] <= _KERNEL_WORK
     graph = values.requires_grad and torch.is_grad_enabled()
     return (
         few
@@ -242,7 +243,8 @@ def _fixed_points(
     impedance = network.port_impedance.mH if adjoint else network.port_impedance
     given = arrays(source, source[:0] if mirror is None else mirror, network.port_open, impedance)
     values, converged = arrays(start)[0].copy(), np.empty(len(tolerance), bool)
-    fixed_points(*given, tolerance, _MAX_SWEEPS, _SWEEPS_PER_LOOK, _ROUNDING, values, converged)
+    rules = _MAX_SWEEPS, _SWEEPS_PER_LOOK, _ROUNDING
+    fixed_points(len(values), *given, tolerance, *rules, values, converged)
     return values, converged
 
 

@@ -5,7 +5,9 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from diffoid._compiled import kernel
+from diffoid._compiled import batch_kernel, kernel, subroutine
+
+_ONE_THREAD = 30_000  # multiplications, up to which BLAS starts no threads of its own
 
 
 @kernel
@@ -75,8 +77,10 @@ def port_currents(injection: ndarray, exponents: ndarray, voltage: ndarray, foun
             found[b, port] = power.conjugate() * phasor * (1 / square)
 
 
-@kernel
+@batch_kernel
 def fixed_points(
+    first: int,
+    last: int,
     source: ndarray,
     mirror: ndarray,
     port_open: ndarray,
@@ -95,31 +99,53 @@ def fixed_points(
     Such a row is given up if changes above `rounding` do not shrink in a `window` of sweeps.
     """
     ports, linear = values.shape[1], len(mirror) > 0
-    voltage, watched = np.empty(ports, np.complex128), np.zeros(ports, np.complex128)
-    for b in range(len(values)):
-        before, change = 1.0, 0.0
+    width = max(1, min(last - first, _ONE_THREAD // (ports * ports + 1)))
+    scratch = np.empty((3, width, ports), np.complex128)
+    lanes, rises, watched = scratch[0], scratch[1], scratch[2]
+    rows, before = np.empty(width, np.intp), np.empty(width)
+    for start in range(first, last, width):
+        running = min(width, last - start)
+        for lane in range(running):
+            rows[lane], before[lane] = start + lane, 1.0
+            for p in range(ports):
+                lanes[lane, p], watched[lane, p] = values[start + lane, p], 0
         for number in range(most):
-            for p in range(ports):
-                voltage[p] = 0 if linear else port_open[p]
-            for j in range(ports):
-                value = values[b, j]
+            _multiply(lanes[:running], impedance, rises[:running])
+            kept = 0  # the rows that go on move up, so that one product serves them all
+            for lane in range(running):
+                b, change, finite = rows[lane], 0.0 if number else math.inf, 0.0
                 for p in range(ports):
-                    voltage[p] += value * impedance[j, p]
-            change = 0.0 if number else math.inf
-            for p in range(ports):
-                if linear:
-                    values[b, p] = new = source[b, p] + mirror[b, p] * voltage[p].conjugate()
+                    if linear:
+                        value = new = source[b, p] + mirror[b, p] * rises[lane, p].conjugate()
+                    else:
+                        new = port_open[p] + rises[lane, p]
+                        value = source[b, p].conjugate() * new * (1 / (new.real**2 + new.imag**2))
+                    step = new - watched[lane, p]
+                    lanes[kept, p], watched[kept, p] = value, new
+                    size = max(abs(step.real), abs(step.imag))
+                    change, finite = max(change, size), finite + step.real + step.imag
+                change = change if math.isfinite(finite) else math.inf  # `max` would drop a NaN
+                converged[b] = change <= tolerance[b]
+                looks = number % window == window - 1
+                stuck = looks and not (linear or change < max(before[lane], rounding))
+                if converged[b] or stuck or number == most - 1:
+                    for p in range(ports):
+                        values[b, p] = lanes[kept, p]
                 else:
-                    new = voltage[p]
-                    values[b, p] = (
-                        source[b, p].conjugate() * new * (1 / (new.real**2 + new.imag**2))
-                    )
-                step, watched[p] = new - watched[p], new
-                change = max(change, abs(step.real), abs(step.imag)) if new == new else math.inf
-            if change <= tolerance[b]:
+                    rows[kept], before[kept] = b, change if looks else before[lane]
+                    kept += 1
+            if not (running := kept):
                 break
-            if number % window == window - 1:
-                if not (linear or change < max(before, rounding)):
-                    break
-                before = change
-        converged[b] = change <= tolerance[b]
+
+
+@subroutine
+def _multiply(rows: ndarray, matrix: ndarray, product: ndarray) -> None:
+    if len(rows) > 1:
+        np.dot(rows, matrix, product)
+        return
+    for p in range(len(matrix)):  # BLAS would first copy the matrix
+        product[0, p] = 0
+    for j in range(len(matrix)):
+        value = rows[0, j]
+        for p in range(len(matrix)):
+            product[0, p] += value * matrix[j, p]

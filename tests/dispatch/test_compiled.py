@@ -98,9 +98,11 @@ def test_both_paths_differentiate_the_gradient_of_the_cvar_alike(monkeypatch, co
     torch.testing.assert_close(*on_both_paths(monkeypatch, compute), atol=1e-7, rtol=1e-7)
 
 
-def test_both_paths_agree_on_power_flows_up_to_the_collapse(monkeypatch):
+@pytest.mark.parametrize("repeats", [1, 50])  # a large batch is swept in several blocks
+def test_both_paths_agree_on_power_flows_up_to_the_collapse(monkeypatch, repeats):
     def compute():
-        load = (torch.linspace(0, 60, 40).double()[:, None] + 0 * FEEDER.load_p).requires_grad_()
+        level = torch.linspace(0, 60, 40).double().repeat(repeats)
+        load = (level[:, None] + 0 * FEEDER.load_p).requires_grad_()
         flow = FEEDER.power_flow(0.0, 0.0, load, 0.3, on_failure="mask")
         return flow.converged, flow.voltage, torch.autograd.grad(flow.voltage.sum(), load)
 
