@@ -104,6 +104,8 @@ class Dispatch:
         screen: do not solve the steps that cannot need control; their `presumed` is then 0.
         last_plans: with no screen, and the same steps in every call: a dict that keeps each
             batch's plan as the next call's warm start.
+        glance: a cheaper prediction that the screen takes alike, so that `predict` is made only
+            for the steps that pass it.
     """
 
     layer: OIDLayer
@@ -111,6 +113,7 @@ class Dispatch:
     weights: Weights
     screen: bool = True
     last_plans: dict[int, Plan] | None = None
+    glance: Predict | None = None
 
     @property
     def feeder(self) -> Feeder:
@@ -120,10 +123,12 @@ class Dispatch:
         controls, device = NoControl(self.feeder)(steps), steps.pv.device
         weights = {k: v.to(device) if isinstance(v, Tensor) else v for k, v in self.weights.items()}
         for number, rows in enumerate(self.batches(steps)):
-            given: dict[str, Any] = self._arguments(steps[rows])
+            given: dict[str, Any] = self._arguments(steps[rows], to_screen=self.screen)
             if self.screen:
                 acting = indices(self._may_act(given, any_beta=False))
                 rows, given = rows[acting], {name: value[acting] for name, value in given.items()}
+                if self.glance and len(rows):
+                    given = self._arguments(steps[rows])
             if len(rows):
                 start = self.last_plans.get(number) if self.last_plans else None
                 plan = self.layer(**{"scenarios": None} | given, **weights, warm_start=start)
@@ -139,7 +144,8 @@ class Dispatch:
     def may_need_control(self, steps: Steps, *, any_beta: bool = True) -> Tensor:
         """(T,) bool. Where it is False, no inverter is called, whatever c_R (and β) may be."""
         masks = [
-            self._may_act(self._arguments(steps[rows]), any_beta) for rows in self.batches(steps)
+            self._may_act(self._arguments(steps[rows], to_screen=True), any_beta)
+            for rows in self.batches(steps)
         ]
         return torch.cat([row_numbers(steps)[:0] > 0, *masks])
 
@@ -152,8 +158,9 @@ class Dispatch:
         values += 8 * outcomes(steps)[0].shape[1] * len(self.feeder.bus_names)
         return row_numbers(steps).split(max(1, _BATCH_VALUES // values))
 
-    def _arguments(self, steps: Steps) -> Prediction:
-        return planned_loads(steps) | self.predict(steps)
+    def _arguments(self, steps: Steps, to_screen: bool = False) -> Prediction:
+        predict = self.glance if to_screen and self.glance else self.predict
+        return planned_loads(steps) | predict(steps)
 
     def _may_act(self, given: Prediction, any_beta: bool = True) -> Tensor:
         return may_act(self.layer, {**PAPER_WEIGHTS, **self.weights, **given}, any_beta)

@@ -62,7 +62,8 @@ class Model:
     def policy(self) -> Dispatch:
         """Maps `examples` to setpoints."""
         sampler = Sampler(self.feeder, self.scenarios, self.seed, self._device)
-        return Dispatch(self.layer, sampler.following(self.forecaster), self.weights)
+        ahead = self.planning.horizon is not None
+        return sampler.policy(self.layer, self.forecaster, self.weights, ahead=ahead)
 
     def save(self, folder: PathLike) -> None:
         """Write forecaster.pt, weights.json and model.json."""

@@ -90,9 +90,7 @@ class Decision:
         if steps.recent is not None:  # a plan for the night has no margin to learn
             steps = at_most(_PLANNED_STEPS, steps[steps.recent.is_daylight], seed)
         wanted, mine = torch.zeros_like(row_numbers(steps)), steps[processes.share()]
-        # The paper's risk screens at the far end of D, which is all that need be drawn.
-        policy = self._policy(model, top_only=self.layer.risk == "surplus" and steps.recent is None)
-        wanted[processes.share()] = policy.may_need_control(mine, any_beta=False)
+        wanted[processes.share()] = self._policy(model).may_need_control(mine, any_beta=False)
         return steps[indices(processes.add_up(wanted) > 0)]
 
     def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
@@ -111,9 +109,9 @@ class Decision:
         scores = evaluate(self._policy(model), steps[processes.share()], self.prices)
         return float(processes.add_up(scores.cost.sum())) / len(steps)
 
-    def _policy(self, model: Any, top_only: bool = False) -> Dispatch:
-        predict = self._sampler(self.seed, top_only).following(model.forecaster)
-        return Dispatch(self.layer, predict, model.weights())
+    def _policy(self, model: Any) -> Dispatch:
+        sampler, ahead = self._sampler(self.seed), self.training.recent is not None
+        return sampler.policy(self.layer, model.forecaster, model.weights(), ahead=ahead)
 
-    def _sampler(self, seed: int, top_only: bool = False) -> Sampler:
-        return Sampler(self.layer.feeder, self.scenarios, seed, self.training.pv.device, top_only)
+    def _sampler(self, seed: int) -> Sampler:
+        return Sampler(self.layer.feeder, self.scenarios, seed, self.training.pv.device)

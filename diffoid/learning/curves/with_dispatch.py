@@ -80,7 +80,7 @@ def tune_with_dispatch(
     with torch.no_grad():
         first_cost = on_solved_plans()
         cost_at(min(_BOOKED_STARTS, key=lambda share: cost_at(share, first_cost)), first_cost)
-    by_row = replace(dispatch, predict=predict)
+    by_row = replace(dispatch, predict=predict, glance=None)
     planning = cost_of(lambda: by_row.with_weights(risk()), dispatch.may_need_control(steps))
     brief = replace(tuner, steps=max(1, round(_PLANNING_STEPS * tuner.steps)))
     brief.minimise(model, planning, "dispatch with curves")

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from diffoid import _checks as checks
-from diffoid.evaluation.policies import Predict, Prediction
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.evaluation.policies import Dispatch, Predict, Prediction, Weights
 from diffoid.evaluation.steps import Steps, planned_loads
 from diffoid.grid.feeder import Feeder
 from diffoid.risk.scenarios import _correlation_factor, truncated_gaussian
@@ -24,38 +25,36 @@ _SHAPES = {
 
 
 class Sampler:
-    """The scenarios of `sample_scenarios`, from one set of scrambled Sobol points.
+    """The scenarios of `sample_scenarios`, from one set of scrambled Sobol points."""
 
-    Args:
-        top_only: give of a law only each inverter's largest, as a single scenario.
-    """
-
-    def __init__(
-        self, feeder: Feeder, count: int, seed: int, device: torch.device, top_only: bool = False
-    ) -> None:
+    def __init__(self, feeder: Feeder, count: int, seed: int, device: torch.device) -> None:
         checks.require_count("scenarios", count)
-        self._rating, self._top_only = feeder.rating.to(device), top_only
+        self._rating = feeder.rating.to(device)
         with torch.device("cpu"):
             engine = torch.quasirandom.SobolEngine(len(self._rating), scramble=True, seed=seed)
             uniform = engine.draw(count, dtype=torch.float64)
         self._noise = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9)).to(device)
 
-    def __call__(self, law: Law) -> Prediction:
-        """Both stop at the rating: power that an inverter cannot deliver is not available."""
+    def __call__(self, law: Law, top_only: bool = False) -> Prediction:
+        """Both stop at the rating: power that an inverter cannot deliver is not available.
+
+        Args:
+            top_only: give only each inverter's largest, as a single scenario.
+        """
         (mean, sigma, correlation), noise = law, self._noise
         if correlation is not None:
             noise = noise @ _correlation_factor(correlation).mT
-        if self._top_only:  # the map below keeps the order
+        if top_only:  # the map below keeps the order
             noise = noise.amax(-2, keepdim=True)
         mean = mean.minimum(self._rating)
         scenarios = truncated_gaussian(mean, sigma, noise).minimum(self._rating)
         return {"forecast": mean, "scenarios": scenarios}
 
-    def predict(self, output: Any, steps: Steps) -> Prediction:
+    def predict(self, output: Any, steps: Steps, top_only: bool = False) -> Prediction:
         """Where the loads are forecast, what `output` leaves out of them comes from the past."""
         prediction = as_scenarios(output, steps)
         if prediction is None:
-            prediction = self(as_law(output, steps.pv))
+            prediction = self(as_law(output, steps.pv), top_only)
         else:
             prediction |= {
                 k: prediction[k].minimum(self._rating) for k in ("forecast", "scenarios")
@@ -69,14 +68,23 @@ class Sampler:
             drawn = recent.load_scenarios(load_p, prediction["scenarios"].shape[1])
         return recent.loads(load_p, drawn) | prediction
 
-    def following(self, forecaster: nn.Module) -> Predict:
+    def following(self, forecaster: nn.Module, top_only: bool = False) -> Predict:
         """The prediction of a forecaster that stays fixed."""
 
         @torch.no_grad()
         def predict(steps: Steps) -> Prediction:
-            return self.predict(forecaster(inputs_of(forecaster, steps)), steps)
+            return self.predict(forecaster(inputs_of(forecaster, steps)), steps, top_only)
 
         return predict
+
+    def policy(
+        self, layer: OIDLayer, forecaster: nn.Module, weights: Weights, *, ahead: bool
+    ) -> Dispatch:
+        """The layer on a forecaster that stays fixed. `ahead` is for steps with a horizon."""
+        # The paper's risk screens at the far end of D, which is all that need be drawn for it.
+        cheap = layer.risk == "surplus" and not ahead
+        glance = self.following(forecaster, top_only=True) if cheap else None
+        return Dispatch(layer, self.following(forecaster), weights, glance=glance)
 
 
 def inputs_of(model: nn.Module, steps: Steps) -> Any:

@@ -8,7 +8,7 @@ from scipy import stats
 import diffoid
 from diffoid.learning.forecasting.losses import negative_log_likelihood
 from diffoid.learning.forecasting.sampling import Sampler
-from tests.learning.tiny import tiny_examples
+from tests.learning.tiny import tiny_examples, tiny_feeder
 
 KINDS = (diffoid.LinearForecaster, diffoid.NeuralForecaster)
 
@@ -90,5 +90,18 @@ def test_the_top_scenario_alone_is_the_largest_of_all():
     feeder, cpu = diffoid.Feeder.fishbone(3), torch.device("cpu")
     mean = torch.tensor([[0.0, 0.2, 2.0], [1.0, 4.5, 3.0]]).double()
     law = mean, 0.1 + 0.2 * mean, feeder.correlation()
-    every, top = (Sampler(feeder, 64, 0, cpu, top_only)(law) for top_only in (False, True))
+    every, top = (Sampler(feeder, 64, 0, cpu)(law, top_only) for top_only in (False, True))
     torch.testing.assert_close(top["scenarios"], every["scenarios"].amax(1, keepdim=True))
+
+
+def test_a_glance_changes_no_plan():
+    feeder, examples = tiny_feeder(), tiny_examples()
+    forecaster = diffoid.LinearForecaster(examples)
+    layer = diffoid.OIDLayer(feeder, on_failure="mask")
+    sampler = Sampler(feeder, 32, 0, torch.device("cpu"))
+    policy = sampler.policy(layer, forecaster, {}, ahead=False)
+    quick, plain = policy(examples), replace(policy, glance=None)(examples)
+    assert policy.glance is not None
+    assert 0 < plain.selected.any(1).sum() < len(examples)
+    torch.testing.assert_close(quick.curtailment, plain.curtailment, atol=1e-5, rtol=0)
+    torch.testing.assert_close(quick.presumed, plain.presumed, atol=1e-5, rtol=0)
