@@ -104,12 +104,14 @@ def _region_violation(problem: Problem, x: Tensor) -> Tensor:
     system = problem.system
     presumed, curtailment, reactive, _ = system.split(x)
     output = presumed - curtailment
+    # A plan with margins comes tidied, which may have dropped a trace of p_c at the rating.
+    dropped = system.idle * ((curtailment == 0) & (reactive == 0))
     excesses = (
         system.split(problem.lower.detach())[0] - presumed,
         presumed - system.split(problem.upper.detach())[0],
         -curtailment,
         system.wedge[1] * reactive.abs() - system.wedge[0] * output,
-        torch.hypot(output, reactive) - system.rating,
+        torch.hypot(output, reactive) - system.rating - dropped,
     )
     return (torch.stack(excesses).amax(0) / system.rating).amax(1).nan_to_num(torch.inf)
 

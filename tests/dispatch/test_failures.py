@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffoid
-from benchmarks.instances import random_instances, with_ratings
+from benchmarks.instances import random_instances, with_ratings, with_voltage_risk
 from benchmarks.stress import faults
 from diffoid.dispatch.interior import backend as interior
 from tests.hours import BACKENDS, decisions, small_feeder, sunny_hour
@@ -75,17 +75,26 @@ def test_random_instances_on_the_cvxpylayers_back_end(seed):
     assert faults(random_instances(seed, 3, most_inverters=6), "cvxpylayers") == []
 
 
-@pytest.mark.parametrize("algebra", ["dense", "sparse"])
-def test_a_saddle_point_on_a_binding_rating_is_passed(algebra, monkeypatch):
+@pytest.mark.parametrize(
+    ("seed", "row", "algebra"),
+    [
+        pytest.param(106, 10, "dense", id="a saddle point on a binding rating"),
+        pytest.param(341, 130, "sparse", id="the same with sparse factors"),
+        pytest.param(525, 51, "sparse", id="factors with no pivoting lose every digit"),
+        pytest.param(802, 82, "dense", id="an idle inverter is a trace above its rating"),
+    ],
+)
+def test_hard_instances_with_ratings_get_their_plans(seed, row, algebra, monkeypatch):
     monkeypatch.setenv("DIFFOID_ALGEBRA", algebra)
-    instances = with_ratings(random_instances(341, 200), 341)
-    arguments = {name: value[130:131] for name, value in instances.arguments.items()}
+    instances = with_ratings(random_instances(seed, 200), seed)
+    arguments = {name: value[row : row + 1] for name, value in instances.arguments.items()}
     assert faults(replace(instances, arguments=arguments), "torch") == []
 
 
-@pytest.mark.parametrize("seed", [50, 149])
-def test_rounding_along_a_flat_direction_does_not_cost_the_gradient(seed):
+@pytest.mark.parametrize(("seed", "risk"), [(50, "surplus"), (149, "surplus"), (580, "voltage")])
+def test_flat_directions_and_redundant_constraints_do_not_cost_the_gradient(seed, risk):
     instances = random_instances(seed, 5)
+    instances = with_voltage_risk(instances, seed) if risk == "voltage" else instances
 
     def gradient(backend):
         layer = diffoid.OIDLayer(instances.feeder, backend=backend, **instances.options)

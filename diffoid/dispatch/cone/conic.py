@@ -110,10 +110,12 @@ class ConeProgram:
         first = solve(by_x)
         solution, failed = gmres(exact, first, first, rtol=_ADJOINT_TOLERANCE, maxiter=3)
         if failed:
-            # That residual also magnifies the rounding along flat directions, which is harmless.
+            # That residual also counts what is harmless: rounding along flat directions, and how
+            # redundant constraints share a multiplier.
             solution, norm = first, np.linalg.norm
             misfit = norm(first @ jacobian - np.append(by_x, np.zeros(rows))) / norm(by_x)
-            bias = norm(factor.solve(undo * first, "T")) / norm(first)
+            in_x, in_v = np.split(factor.solve(undo * first, "T"), [size])
+            bias = norm(in_x) / norm(first) + norm(in_v @ self.A) / norm(by_x)
             if not (misfit <= _ADJOINT_TOLERANCE and bias <= _ADJOINT_TOLERANCE):
                 raise RuntimeError(
                     "the dispatch's gradient is refused, as its KKT system is too ill-conditioned "

@@ -2,7 +2,7 @@
 
 A quick pass takes φ for a smooth function. If the hinges are too narrow for that, it only finds
 the tail, and the instance is solved again with φ in primal-dual form. One that stalls, as most
-infeasible ones do, gets a thorough pass, a cautious one, and at last one on a convex model.
+infeasible ones do, gets a thorough pass and then a cautious one.
 """
 
 from dataclasses import replace
@@ -48,9 +48,7 @@ _CAUTIOUS = replace(
     correct=False,
     tolerance=1e-6,
 )
-# At a saddle point the others drop the network's curvature, and may then slide off a rating's disc.
-_CONVEX = replace(_CAUTIOUS, convex=True, stretched=False)
-_STAGES = (_QUICK, _EXACT, _THOROUGH, _CAUTIOUS, _CONVEX)
+_STAGES = (_QUICK, _EXACT, _THOROUGH, _CAUTIOUS)
 _TAIL_MARGIN = 1.4
 _BINDING = 1e-4  # a multiplier, in price scales
 
@@ -99,7 +97,7 @@ def _solve(problem: Problem, risk: Risk | None) -> tuple[Termination, Tensor | N
     """The result, and the scenarios (B, K) that form the tail there."""
     if risk is None:
         result, problem = _forget_start(problem, method.solve(problem, None, _QUICK))
-        for stage in _THOROUGH, _CAUTIOUS, _CONVEX:
+        for stage in _THOROUGH, _CAUTIOUS:
             if len(again := indices(result.status == Status.NOT_CONVERGED)):
                 result = result.put(again, method.solve(problem.take(again), None, stage))
         return result, None

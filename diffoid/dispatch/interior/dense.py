@@ -91,7 +91,11 @@ class DenseKKT(Batched):
 
     def make_convex(self, problem: Problem, rows: Tensor) -> None:
         """Replace the network's Hessian at `rows`, where it has left K indefinite."""
-        self.hessian[rows] = 0.1 * problem.c_L[rows, None, None] * problem.system.loss_hessian
+        convex = 0.1 * problem.c_L[rows, None, None] * problem.system.loss_hessian
+        if len(problem.system.limits) > 1:  # with no curvature, a step slides off a rating's disc
+            values, vectors = torch.linalg.eigh(self.hessian[rows].nan_to_num(0, 0, 0))
+            convex = convex.baddbmm(vectors * values.relu()[:, None], vectors.mT)
+        self.hessian[rows] = convex
 
     def _matrix(self, problem: Problem, curvature: Curvature) -> Tensor:
         size, weighted = problem.system.inverters, self.jacobian * curvature.rows[:, None]

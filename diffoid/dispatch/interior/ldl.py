@@ -1,14 +1,15 @@
 """Sparse symmetric matrices with one pattern: their assembly, and LDLᵀ factors from QDLDL."""
 
+import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 import qdldl
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
+from scipy.sparse.linalg import splu, spsolve_triangular
 
 from diffoid import _compiled
 from diffoid.dispatch.interior.compiled.triangular import forward_substitute
@@ -23,6 +24,10 @@ _MOST_REFINEMENTS = 8
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """By torch, since the threads of numpy's BLAS would fight torch's for the cores."""
     return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
+
+
+def _can_invert(capacitance: np.ndarray) -> bool:
+    return bool(np.isfinite(capacitance).all() and capacitance.diagonal().all())
 
 
 class Pattern:
@@ -94,7 +99,9 @@ class Factors:
         self._solver.update(matrix, upper=True)
         lower, pivots, order = self._solver.factors()
         values[pattern._diagonal] = diagonal / 2
-        self._halves = matrix, matrix.T
+        self._halves, self._shift = (matrix, matrix.T), shift
+        self._solve: Callable[[np.ndarray], np.ndarray] = self._solver.solve
+        self._pivoted = False
         self.regular = bool(np.isfinite(pivots).all() and pivots.all())
         self.negative = int((pivots < 0).sum())  # eigenvalues, by Sylvester's law of inertia
 
@@ -108,7 +115,7 @@ class Factors:
             else:
                 half = spsolve_triangular(lower, half, overwrite_b=True, unit_diagonal=True)
             capacitance = np.diag(signs) + _product(half.T, half / pivots[:, None])
-            self.regular = bool(np.isfinite(capacitance).all() and capacitance.diagonal().all())
+            self.regular = _can_invert(capacitance)
             if self.regular:
                 self._invert(capacitance)
 
@@ -121,17 +128,53 @@ class Factors:
         self._values, self._vectors = values, vectors * balance[:, None]
 
     def _roughly(self, right: np.ndarray) -> np.ndarray:
-        solution = self._solver.solve(right)
+        solution = self._solve(right)
         if len(self._columns):
             weights = _product(self._vectors.T, _product(self._columns, solution[: self._head]))
             weights = _product(self._vectors, weights / self._values)
             right = right.copy()
             right[: self._head] -= _product(weights, self._columns)
-            solution = self._solver.solve(right)
+            solution = self._solve(right)
         return solution
 
+    def _pivot(self) -> bool:
+        """Go over to LU factors with pivoting, which are slower. False if there are none."""
+        self._pivoted = True
+        matrix = self._halves[0] + self._halves[1] + sparse.diags_array(self._shift)
+        balance = sparse.diags_array(abs(matrix).max(1).toarray().ravel() ** -0.5)
+        try:
+            factors = splu((balance @ matrix @ balance).tocsc(), diag_pivot_thresh=0.1)
+        except RuntimeError:
+            return False
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            return balance @ factors.solve(balance @ right)
+
+        if len(self._columns):
+            right = np.pad(self._columns.T, ((0, len(self._shift) - self._head), (0, 0)))
+            response = _product(self._columns, solve(right)[: self._head])
+            capacitance = np.diag(self._signs) + (response + response.T) / 2
+            if not _can_invert(capacitance):
+                return False
+            self._invert(capacitance)
+        self._solve = solve
+        return True
+
     def solve(self, right: np.ndarray, measured: int, tolerance: float) -> np.ndarray:
-        """Refine until the first `measured` unknowns change by a share `tolerance`, or stall."""
+        """Refine until the first `measured` unknowns change by a share `tolerance`, or stall.
+
+        A stall far from that shows that rounding has spoilt the factors, as a binding rating on a
+        very short line can.
+        """
+        solution, error = self._refined(right, measured, tolerance)
+        if error > math.sqrt(tolerance) and not self._pivoted and self._pivot():
+            solution, _ = self._refined(right, measured, tolerance)
+        return solution
+
+    def _refined(
+        self, right: np.ndarray, measured: int, tolerance: float
+    ) -> tuple[np.ndarray, float]:
+        """The solution, and its last correction as a share of it."""
         solution = self._roughly(right)
         size = before = abs(solution[:measured]).max()
         for _ in range(_MOST_REFINEMENTS):
@@ -147,4 +190,4 @@ class Factors:
             if change <= tolerance * size or change > before / 2:
                 break
             before = change
-        return solution
+        return solution, change / max(size, 1e-300)

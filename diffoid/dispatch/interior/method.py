@@ -173,8 +173,6 @@ def _iterate(work: _Work, stage: Stage, number: int) -> int:
                 system.row_network, problem.injection(iterate.x), network.current
             )
             multipliers = work.flow.price, work.row_price
-            if stage.convex:
-                multipliers = torch.zeros_like(work.flow.price), work.row_price.relu()
             work.kkt = work.kkt.at(problem, point, multipliers, stage.sweeps // 3)
         curvature = newton.curvature(None if risk is None else risk.hessian)
         _step(work, newton, work.kkt.factorise(problem, curvature, work.running.view(-1)), stage)

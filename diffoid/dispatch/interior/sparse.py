@@ -195,11 +195,9 @@ class SparseKKT(Batched):
         for row in np.flatnonzero(_host(running)).tolist():
             found = factors_of(row, hessian[row])
             if not self.exact and not (found.regular and found.negative == layout.negative):
-                convex = torch.zeros_like(self.hessian[row])
-                convex[: self.response.shape[1]] = 0.1 * problem.c_L[row] * self.response[row]
-                self.hessian[row] = convex
+                self._make_convex(problem, row)
                 del found  # hands its solver on
-                found = factors_of(row, _host(convex / prices[row]))
+                found = factors_of(row, _host(self.hessian[row] / prices[row]))
             factors[row] = found
 
         def solve(by_x: Tensor, by_row: Tensor) -> tuple[Tensor, Tensor]:
@@ -218,6 +216,17 @@ class SparseKKT(Batched):
             return unknowns[:, :variables] * problem.free, rise
 
         return solve
+
+    def _make_convex(self, problem: Problem, row: int) -> None:
+        """As `DenseKKT.make_convex`. Only the ratings' discs keep their curvature."""
+        system, ports = problem.system, self.response.shape[1]
+        bends = slice(ports, ports + 2 * len(system.rows))
+        priced = self.hessian[row, bends][: len(system.rows)].real > 0
+        discs = priced & (system.rows >= len(system.limits[0].upper))
+        convex = torch.zeros_like(self.hessian[row])
+        convex[:ports] = 0.1 * problem.c_L[row] * self.response[row]
+        convex[bends] = torch.where(discs.repeat(2), self.hessian[row, bends], 0)
+        self.hessian[row] = convex
 
 
 def _local_terms(
