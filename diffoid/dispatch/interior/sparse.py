@@ -222,7 +222,9 @@ class SparseKKT(Batched):
         system, ports = problem.system, self.response.shape[1]
         bends = slice(ports, ports + 2 * len(system.rows))
         priced = self.hessian[row, bends][: len(system.rows)].real > 0
-        discs = priced & (system.rows >= len(system.limits[0].upper))
+        is_rating = torch.ones_like(problem.limit_upper[row], dtype=torch.bool)
+        system.by_limit(is_rating)["voltage"].fill_(False)
+        discs = priced & is_rating[system.rows]
         convex = torch.zeros_like(self.hessian[row])
         convex[:ports] = 0.1 * problem.c_L[row] * self.response[row]
         convex[bends] = torch.where(discs.repeat(2), self.hessian[row, bends], 0)
