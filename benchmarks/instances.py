@@ -10,6 +10,7 @@ from torch import Tensor
 
 import diffoid
 from diffoid.grid.circuit import GROUND, REGIONS, Bus, Circuit, Inverter, Load
+from diffoid.grid.feeder import internals
 from diffoid.grid.ratings import Branches
 
 _KVA_PER_SIEMENS = 240.0**2 / 1000
@@ -104,7 +105,7 @@ def with_voltage_risk(instances: Instances, seed: int) -> Instances:
 
 def with_ratings(instances: Instances, seed: int) -> Instances:
     """The same with most branches rated, so low that the PV, or even the loads, overload them."""
-    random, circuit = np.random.default_rng([seed, 2]), instances.feeder._circuit
+    random, circuit = np.random.default_rng([seed, 2]), internals(instances.feeder).circuit
     pairs = sparse.triu(circuit.admittance, 1).tocoo()
     count, nodes = pairs.nnz, pairs.shape[0]
     current = pairs.data[:, None] * (np.eye(nodes)[pairs.col] - np.eye(nodes)[pairs.row])

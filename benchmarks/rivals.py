@@ -15,6 +15,7 @@ import diffoid
 from benchmarks.literal import V_MAX, V_MIN, V_SOURCE, literal_program
 from benchmarks.measure import peak_gigabytes, sunny_hours
 from benchmarks.workloads import Work, injections, power_flow
+from diffoid.grid.feeder import internals
 
 _OMEGA = 2 * math.pi * 60
 _ROUNDED_NORM = 1e-4  # kVA; Ipopt needs the norm to be smooth at zero
@@ -45,7 +46,7 @@ def ipopt(houses: int, expected: float) -> Work:
     forecast, _, load_p, load_q = (
         x if x is None else x[0].numpy() for x in sunny_hours(feeder, 1, 0)
     )
-    admittance, rating = feeder._circuit.admittance, feeder.rating.numpy()
+    admittance, rating = internals(feeder).circuit.admittance, feeder.rating.numpy()
     nodes = admittance.shape[0] - 1  # the source comes first, and the houses last
     real, imag, p_c, q_c = (casadi.SX.sym("x", size) for size in (nodes, nodes, houses, houses))
     e, f = casadi.vertcat(V_SOURCE, real), casadi.vertcat(0, imag)

@@ -27,7 +27,7 @@ from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.problem import Backend, Solution, Status
 from diffoid.dispatch.replay import check_plan
 from diffoid.dispatch.system import System
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.risk.ensemble import Ensemble
 
 if TYPE_CHECKING:
@@ -194,7 +194,7 @@ class OIDLayer(torch.nn.Module):
         if key not in self._systems:
             with torch.inference_mode(False), torch.no_grad():  # it outlives this call
                 limits = []
-                if self.max_loading and len(self.feeder._circuit.branches.branch):
+                if self.max_loading and len(internals(self.feeder).circuit.branches.branch):
                     limits.append(RatingLimit.of(self.feeder, device, self.max_loading))
                 self._systems[key] = System.of(self.feeder, *key, limits)
         return self._systems[key]
@@ -212,7 +212,7 @@ class OIDLayer(torch.nn.Module):
     def _solve(
         self, given: dict[str, Tensor], summarise: Summarise = Ensemble.of
     ) -> tuple[dict[str, Tensor], list[str]]:
-        if not self.feeder._settler.live:
+        if not internals(self.feeder).live:
             return self._solve_frozen(given, summarise)
 
         def solve(
@@ -229,7 +229,7 @@ class OIDLayer(torch.nn.Module):
             self._prepared[frozen] = {}, copy.copy(self._solver)
         twin.feeder, (twin._systems, twin._solver) = frozen, self._prepared.pop(frozen)
         self._prepared[frozen] = twin._systems, twin._solver
-        if len(self._prepared) > max(2, self.feeder._frozen.size // 8):
+        if len(self._prepared) > max(2, internals(self.feeder).frozen.size // 8):
             del self._prepared[next(iter(self._prepared))]
         return twin
 

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.network import Network
 
 NO_LIMIT = 10.0  # pu; the solvers need finite numbers
@@ -52,11 +52,13 @@ class VoltageLimit(Limit):
 
     @classmethod
     def of(cls, feeder: Feeder, device: torch.device) -> "VoltageLimit":
-        buses = feeder._circuit.buses
+        buses = internals(feeder).circuit.buses
         first = {(b.port, b.nominal, b.v_min, b.v_max): n for n, b in enumerate(buses)}
         distinct = torch.tensor(sorted(first.values()), device=device)
         limits = feeder.v_min.to(device), feeder.v_max.to(device).clamp(max=NO_LIMIT)
-        return cls("voltage", feeder._network(device), *limits, distinct, tuple(feeder.bus_names))
+        return cls(
+            "voltage", internals(feeder).network(device), *limits, distinct, tuple(feeder.bus_names)
+        )
 
     def likely(self, network: Network, rows: Tensor) -> Tensor:
         """The buses that reach a limit first as the power at any one port rises or falls."""
@@ -93,14 +95,23 @@ class RatingLimit(Limit):
 
     @classmethod
     def of(cls, feeder: Feeder, device: torch.device, max_loading: float) -> "RatingLimit":
-        branches, source = feeder._circuit.branches, feeder._circuit.source_nodes[0]
+        branches, source = (
+            internals(feeder).circuit.branches,
+            internals(feeder).circuit.source_nodes[0],
+        )
         count, nodes = branches.current.shape
         trace = sparse.csr_array(np.full((count, 1), _TRACE)) @ sparse.eye_array(1, nodes, k=source)
-        network = feeder._network(device).observing(_PU_PER_RATING * branches.current + trace)
+        network = (
+            internals(feeder).network(device).observing(_PU_PER_RATING * branches.current + trace)
+        )
         # Rows that agree for two random sets of currents are one, like a line's two ends.
         random = np.random.default_rng(0).normal(size=(2, len(network.port_open), 2))
         currents = torch.view_as_complex(torch.from_numpy(random)).to(device)
-        phasors = feeder._branch_network(device).bus_phasor(currents * float(feeder.rating.mean()))
+        phasors = (
+            internals(feeder)
+            .branch_network(device)
+            .bus_phasor(currents * float(feeder.rating.mean()))
+        )
         sizes = phasors.abs().numpy(force=True)
         keys = np.stack([*np.log(sizes + 1e-12).round(9), branches.bus], 1)
         first = np.sort(np.unique(keys, axis=0, return_index=True)[1])

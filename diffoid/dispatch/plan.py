@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diffoid._record import Record
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 
 
 def _left_out() -> Tensor:
@@ -95,17 +95,4 @@ def respond(
     """
     curtailed = (available - (presumed - curtailment)).clamp(min=0)
     curtailed = torch.where(curtailed < curtailment, curtailed, curtailment)
-    rating = feeder.rating.to(available.device)
-    output = (available - curtailed).clamp(max=rating)
-    room = _reactive_room(feeder, output, rating)
-    return curtailed, output, torch.where(reactive.abs() <= room, reactive, reactive.sign() * room)
-
-
-def _reactive_room(feeder: Feeder, output: Tensor, rating: Tensor) -> Tensor:
-    """The largest |q| at `output`, by the rating and by the minimum power factor."""
-    square = rating.square() - output.square()
-    room = torch.where(square > 0, torch.where(square > 0, square, 1).sqrt(), 0)
-    inverters = feeder._circuit.inverters
-    limited = output.new_tensor([i.region == "power_factor" for i in inverters]) > 0
-    tangent = output.new_tensor([i.min_power_factor for i in inverters]).acos().tan()
-    return torch.where(limited, room.minimum(tangent * output), room)
+    return curtailed, *internals(feeder).deliver(available - curtailed, reactive)

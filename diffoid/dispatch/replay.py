@@ -8,6 +8,7 @@ from torch import Tensor
 from diffoid._batch import indices
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE
+from diffoid.grid.feeder import internals
 from diffoid.grid.flow import COLLAPSE, magnitude, solve_currents
 
 _REGION_TOLERANCE = 1e-6  # of a rating
@@ -72,13 +73,13 @@ def check_plan(
     parts = [system.by_limit(values) for values in (phasor, sizes, price)]
     for limit in system.limits:
         fields |= limit.fields(*(part[limit.name] for part in parts))
-    fields["loading"] = system.feeder._loading(current, fields["voltage"])
+    fields["loading"] = internals(system.feeder).loading(current, fields["voltage"])
     fields.setdefault("loading_price", torch.zeros_like(fields["loading"]))
     fields.setdefault("max_loading", torch.zeros_like(solution.residual))
     for name, value in solution.overrides.items():
         fields[name] = _where(answered, value, fields[name])
     fields["voltage_cvar"] = fields["voltage"]
-    taps = [regulator.position for regulator in system.feeder._circuit.regulators]
+    taps = [regulator.position for regulator in internals(system.feeder).circuit.regulators]
     fields["taps"] = zero.new_tensor(taps).expand(len(x), -1)
     fields["objective"] = (
         fields["objective"]

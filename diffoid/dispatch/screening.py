@@ -13,6 +13,7 @@ from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.limits import bounded_values
 from diffoid.dispatch.margins.scenarios import JointScenarios
 from diffoid.dispatch.system import System
+from diffoid.grid.feeder import feeder_of, internals
 from diffoid.grid.flow import magnitude, port_current, solve_currents
 from diffoid.grid.regulators.positions import take
 
@@ -33,7 +34,7 @@ def may_act(
     device = given["forecast"].device
     if layer.network != "ac" or layer._extended:  # an extension may ask for anything
         return torch.ones(len(given["forecast"]), dtype=torch.bool, device=device)
-    if layer.feeder._settler.live:
+    if internals(layer.feeder).live:
         return _at_settled_taps(layer, given, any_beta)
     system = layer._system(device)
     drawn = {k: v.double() for k, v in given.items() if k.endswith("scenarios") and v is not None}
@@ -74,15 +75,18 @@ def _at_settled_taps(layer: OIDLayer, given: Mapping[str, Any], any_beta: bool) 
         name: value for name, value in given.items() if torch.is_tensor(value) and value.ndim
     }
     pv, load_p, load_q = (given[name].double() for name in ("forecast", "load_p", "load_q"))
-    settled = feeder._settle([pv, 0 * pv, load_p, load_q])
+    settled = internals(feeder).settle([pv, 0 * pv, load_p, load_q])
     acts = np.asarray(settled.hunting.any(1))
     if layer.risk == "surplus" and any(name.endswith("scenarios") for name in tensors):
         far = _far_end(given)
-        acts |= (feeder._settle([far[0], 0 * pv, *far[1:]]).taps != settled.taps).any(1)
+        acts |= (internals(feeder).settle([far[0], 0 * pv, *far[1:]]).taps != settled.taps).any(1)
     for taps, rows in settled.groups():
         if len(rows := rows[~acts[rows]]):
             own = dict(zip(tensors, take(tensors.values(), rows), strict=True))
-            frozen, spare = layer._on(feeder._at(taps)), feeder._settler.largest_step
+            frozen, spare = (
+                layer._on(feeder_of(internals(feeder).at(taps))),
+                internals(feeder).settler.largest_step,
+            )
             acts[rows] = may_act(frozen, {**given, **own}, any_beta, spare).cpu()
     return torch.from_numpy(acts).to(pv.device)
 
@@ -134,7 +138,7 @@ def _within_d(
 ) -> Tensor:
     """(B,): who may act as c_R takes the presumed powers from the forecast to the far end of D."""
     acts = _at(system, weights, *far)[0]
-    if system.feeder._circuit.single_phase and len(system.limits) == 1:
+    if internals(system.feeder).circuit.single_phase and len(system.limits) == 1:
         return acts
     # Power on one phase lowers the others, and less load can leave more current: the worst
     # corner of D need not be one of its ends.

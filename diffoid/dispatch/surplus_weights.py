@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from diffoid._checks import batch_error
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.flow import COLLAPSE, OperatingPoint, solve_currents
 
 
@@ -14,7 +14,7 @@ def sensitivity_weights(feeder: Feeder) -> Tensor:
     Each is the largest rise that a kW from that inverter causes at any bus, with nothing else
     connected. They average 1, so c_R keeps its scale.
     """
-    network = feeder._network(torch.device("cpu"))
+    network = internals(feeder).network(torch.device("cpu"))
     injection = network.fixed_injection[None]
     current, converged = solve_currents(network, injection)
     if not converged:

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import aslinearoperator
 from torch import Tensor
 
 from diffoid.dispatch.limits import Limit, VoltageLimit
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.network import Network
 from diffoid.grid.operators import Operator, SparseOperator, as_operator, forced_form
 
@@ -78,7 +78,7 @@ class System:
     ) -> "System":
         """`limits` are kept beside those of the voltage."""
         limits = (VoltageLimit.of(feeder, device), *limits)
-        network, circuit = feeder._network(device), feeder._circuit
+        network, circuit = internals(feeder).network(device), internals(feeder).circuit
         inverters = circuit.inverters
 
         def vector(values: list, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -259,7 +259,7 @@ def _sets(labels: np.ndarray, values: np.ndarray) -> sparse.csr_array:
 
 
 def _siblings(feeder: Feeder) -> sparse.csr_array:
-    inverters = feeder._circuit.inverters
+    inverters = internals(feeder).circuit.inverters
     numbers = {inverter.ports: h for h, inverter in enumerate(inverters)}
     sets = _sets(np.array([numbers[i.ports] for i in inverters]), np.ones(len(inverters)))
     shared = sets[np.flatnonzero(sets.sum(1) > 1)].T

@@ -7,7 +7,7 @@ import numpy as np
 
 from diffoid._files import PathLike, write_text
 from diffoid.dispatch.plan import Plan
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.readers.common import some
 from diffoid.grid.readers.opendss.set_points import set_point_script, tap_commands
 from diffoid.grid.readers.pandapower.regulators import write_taps
@@ -29,7 +29,7 @@ def plan_to_pandapower(
         net: the pandapower net that the feeder came from.
         index: which plan of a batch.
     """
-    net = with_set_points(net, feeder._circuit, *_powers(plan, feeder, index))
+    net = with_set_points(net, internals(feeder).circuit, *_powers(plan, feeder, index))
     write_taps(net, _live_taps(plan, feeder, index))
     return net
 
@@ -50,7 +50,7 @@ def plan_to_opendss(
     """
     if not isinstance(path, str | os.PathLike | None):
         raise ValueError(f"path is {path!r}, but must name a file; to pick a plan, use index=")
-    script = set_point_script(feeder._circuit, *_powers(plan, feeder, index))
+    script = set_point_script(internals(feeder).circuit, *_powers(plan, feeder, index))
     script += "".join(f"{line}\n" for line in tap_commands(_live_taps(plan, feeder, index)))
     if path is not None:
         write_text(path, script)
@@ -81,8 +81,8 @@ def _powers(
 def _live_taps(
     plan: Plan, feeder: Feeder, index: int | tuple[int, ...]
 ) -> list[tuple[Regulator, float]]:
-    regulators = feeder._circuit.regulators
-    if not feeder._settler.live:
+    regulators = internals(feeder).circuit.regulators
+    if not internals(feeder).live:
         return []
     if plan.taps.shape != (*plan.solved.shape, len(regulators)):
         raise ValueError(f"plan has no taps for {some(feeder.regulator_names)}")

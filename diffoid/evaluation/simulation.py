@@ -11,7 +11,7 @@ from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.evaluation.outcome import Outcome
 from diffoid.grid.control.curves import Curves
 from diffoid.grid.control.flow import controlled_flow
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.flow import port_current
 
 
@@ -107,12 +107,12 @@ def simulate(
 @torch.no_grad()
 def _worst_loading(feeder: Feeder, load_p: Tensor, load_q: Tensor) -> Tensor:
     """(..., B): the loads' currents plus the inverters' at their ratings, at half the voltage."""
-    network, rating = feeder._network(load_p.device), feeder.rating.to(load_p.device)
+    network, rating = internals(feeder).network(load_p.device), feeder.rating.to(load_p.device)
     load_p, load_q = torch.broadcast_tensors(load_p, load_q)
     p, q = (load.reshape(-1, load.shape[-1]) for load in (load_p, load_q))
     no_output, no_load = 0 * rating[None], 0 * p[:1]
     parts = []
     for powers in (no_output, no_output, p, q), (rating[None], no_output, no_load, no_load):
         current = 2 * port_current(network, network.injection(*powers), network.port_open)
-        parts.append(feeder._loading(current, network.supplied.expand(len(current), -1)))
+        parts.append(internals(feeder).loading(current, network.supplied.expand(len(current), -1)))
     return (parts[0] + parts[1]).reshape(*load_p.shape[:-1], len(feeder.branch_names))

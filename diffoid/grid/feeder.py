@@ -1,39 +1,29 @@
 """The public face of a feeder."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, Literal, Self, TypeAlias, overload
+from typing import Any, Literal, Self, overload
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from diffoid import _checks as checks
-from diffoid._batch import indices
 from diffoid._checks import TensorLike
 from diffoid._defaults import RESPONSE_DELAY
 from diffoid._implicit import eager
 from diffoid.grid import edits
 from diffoid.grid.circuit import Circuit
 from diffoid.grid.control.curves import Curves, check_curves
-from diffoid.grid.control.sites import Sites
 from diffoid.grid.control.stability import Stability, loop_gain
 from diffoid.grid.distances import SparseCorrelation, distance_correlation, sparse_correlation
 from diffoid.grid.fishbone import fishbone_circuit
-from diffoid.grid.flow import COLLAPSE, OperatingPoint, PowerFlow, magnitude, solve_currents
-from diffoid.grid.network import Network, reduce_circuit
+from diffoid.grid.flow import OperatingPoint, PowerFlow, solve_currents
+from diffoid.grid.internals import CPU, Internals, require_converged
+from diffoid.grid.network import reduce_circuit
 from diffoid.grid.readers.common import ReadOptions
 from diffoid.grid.readers.pandapower.circuit import pandapower_circuit
-from diffoid.grid.regulators.positions import Groups, TapCache, TapStamps, in_order, take
-from diffoid.grid.regulators.settling import Settled, Settler
+from diffoid.grid.regulators.positions import take
 from diffoid.grid.validation import check_circuit
-
-_CPU = torch.device("cpu")
-_CHUNK_VALUES = 1 << 17  # of a power flow's currents: enough to hide overhead, and still cached
-_CACHED_VALUES = 40_000_000  # about, in the networks that are kept for other taps
-
-Respond: TypeAlias = Callable[["Feeder", Tensor, Tensor, Tensor, Tensor], Sequence[Tensor]]
 
 
 class Feeder:
@@ -45,9 +35,12 @@ class Feeder:
 
     def __init__(self, circuit: Circuit) -> None:
         check_circuit(circuit)
-        self._circuit = circuit
         with torch.inference_mode(False):
-            self._networks = {_CPU: reduce_circuit(circuit)}
+            self._internals = Internals(circuit, reduce_circuit(circuit))
+
+    @property
+    def _circuit(self) -> Circuit:
+        return self._internals.circuit
 
     @classmethod
     def fishbone(cls, houses: int = 20, *, span: float = 30.0) -> Self:
@@ -203,8 +196,10 @@ class Feeder:
         """
         checks.require_choice("on_failure", on_failure, ("raise", "mask"))
         device, dtype = checks.placement(p, q, load_p, load_q)
-        batch, powers = self._flatten_powers(device, p, q, load_p, load_q)
-        return self._flow(self._settle(powers), powers, batch, dtype, on_failure)
+        batch, powers = self._internals.flatten_powers(device, p, q, load_p, load_q)
+        return self._internals.flow(
+            self._internals.settle(powers), powers, batch, dtype, on_failure
+        )
 
     @eager
     def voltage_sensitivity(
@@ -221,19 +216,19 @@ class Feeder:
         """
         device, dtype = checks.placement(p, q, load_p, load_q)
         with torch.no_grad():
-            batch, powers = self._flatten_powers(device, p, q, load_p, load_q)
+            batch, powers = self._internals.flatten_powers(device, p, q, load_p, load_q)
             shape = len(powers[0]), 2, len(self._circuit.buses), len(self._circuit.inverters)
             slopes = torch.empty(shape, dtype=dtype, device=device)
             converged = torch.ones(len(slopes), dtype=torch.bool, device=device)
-            for taps, rows in self._settle(powers).groups():
-                network = self._at(taps)._network(device)
+            for taps, rows in self._internals.settle(powers).groups():
+                network = self._internals.at(taps).network(device)
                 injection = network.injection(*take(powers, rows))
                 current, converged[rows] = solve_currents(network, injection)
                 if converged.all():
                     point = OperatingPoint(network, injection, current)
                     for inverters, part in point.output_slopes():
                         slopes[rows, :, :, inverters] = part.mT.to(dtype)
-            _require_converged(converged.reshape(batch))
+            require_converged(converged.reshape(batch))
         by_p, by_q = slopes.reshape(batch + shape[1:]).unbind(-3)
         return by_p, by_q
 
@@ -253,7 +248,9 @@ class Feeder:
         curves = check_curves(curves or self.curves or Curves(), len(self._circuit.inverters))
         if response_time is not None:
             curves = replace(curves, response_time=response_time)  # type: ignore[arg-type]
-        gain, worst = loop_gain(self._network(_CPU), self._sites(_CPU), curves.detach(), delay)
+        gain, worst = loop_gain(
+            self._internals.network(CPU), self._internals.sites(CPU), curves.detach(), delay
+        )
         inverter = self.inverter_names[worst] if gain else None
         return Stability(loop_gain=float(gain), inverter=inverter, delay=delay)
 
@@ -285,152 +282,23 @@ class Feeder:
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickle must open on a machine without this one's devices.
-        return {"_circuit": self._circuit, "_networks": {_CPU: self._networks[_CPU]}}
+        return {"_circuit": self._circuit, "_networks": {CPU: self._internals.network(CPU)}}
 
-    def _network(self, device: torch.device) -> Network:
-        if device not in self._networks:
-            with torch.inference_mode(False):  # the copy outlives the call that asks for it
-                self._networks[device] = self._networks[_CPU].to(device)
-        return self._networks[device]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._internals = Internals(state["_circuit"], state["_networks"][CPU])
 
-    @cached_property
-    def _settler(self) -> Settler:
-        return Settler(self._circuit, self._networks[_CPU])
 
-    @cached_property
-    def _stamps(self) -> TapStamps:
-        return TapStamps(self._circuit)
+def internals(feeder: Feeder) -> Internals:
+    """All that code outside `grid/` may use of a feeder, besides its public members."""
+    return feeder._internals
 
-    @cached_property
-    def _frozen(self) -> "TapCache[Feeder]":
-        network = self._networks[_CPU]
-        ports, nodes = network.connections.port_rows.shape
-        values = nodes * (4 * ports if network.is_dense else 100)
-        return TapCache(max(4, min(512, _CACHED_VALUES // values)))
 
-    def _at(self, taps: tuple[float, ...]) -> "Feeder":
-        """The feeder with its regulators frozen at `taps`."""
-
-        def build() -> Feeder:
-            circuit = self._stamps.circuit_at(taps)
-            return self._on(circuit, self._networks[_CPU].with_admittance(circuit.admittance))
-
-        return self._frozen.get(taps, build) if self._settler.live and taps else self
-
-    def _on(self, circuit: Circuit, network: Network | None = None) -> "Feeder":
-        """A feeder for a `circuit` that needs no check, with this one's network by default."""
-        feeder = object.__new__(Feeder)
-        feeder._circuit, feeder._networks = circuit, {_CPU: network or self._networks[_CPU]}
-        return feeder
-
-    def _settle(self, powers: Sequence[Tensor], respond: Respond | None = None) -> Settled:
-        """Where the regulators rest at p, q, load_p and load_q, each (B, ·).
-
-        `respond` gives the p and q of inverters that depend on the voltage.
-        """
-
-        def inject(taps: tuple[float, ...], rows: np.ndarray) -> tuple[Network, Tensor]:
-            frozen, own = self._at(taps), take(powers, rows)
-            network = frozen._network(own[0].device)
-            output = own[:2] if respond is None else respond(frozen, *own)
-            return network, network.injection(*output, *own[2:])
-
-        return self._settler.settle(powers, inject)
-
-    def _flow(
-        self,
-        settled: Settled,
-        powers: Sequence[Tensor],
-        batch: tuple[int, ...],
-        dtype: torch.dtype,
-        on_failure: str,
-    ) -> PowerFlow:
-        """The power flow of p, q, load_p and load_q, each (B, ·), at the `settled` taps."""
-        device, ports = powers[0].device, len(self._networks[_CPU].port_open)
-        groups, parts, currents = settled.groups(max(64, _CHUNK_VALUES // ports)), [], []
-        for taps, rows in groups:
-            network = self._at(taps)._network(device)
-            injection = network.injection(*take(powers, rows))
-            current, converged = solve_currents(
-                network, injection, start=settled.start(rows, device)
-            )
-            currents.append(current)
-            phasor = network.bus_phasor(current)
-            voltage = magnitude(phasor) * network.supplied
-            parts.append((voltage, network.losses(current), phasor, converged))
-        voltage, losses, phasor, converged = (
-            in_order(part, groups).reshape(batch + part[0].shape[1:])
-            for part in zip(*parts, strict=True)
-        )
-        hunting = torch.from_numpy(settled.hunting.any(1)).to(device).reshape(batch) & converged
-        converged = converged & ~hunting
-        if on_failure == "raise":
-            _require_converged(converged, settled)
-        return PowerFlow(
-            voltage.to(dtype),
-            losses.to(dtype),
-            phasor.to(torch.promote_types(dtype, torch.complex64)),
-            converged,
-            torch.from_numpy(settled.taps).to(device, dtype).reshape(*batch, settled.taps.shape[1]),
-            hunting,
-            partial(self._flow_loading, groups, currents, voltage, dtype),
-        )
-
-    def _branch_network(self, device: torch.device) -> Network:
-        """The network whose buses are the R rows of the circuit's `Branches`."""
-        cache = vars(self).setdefault("_branch_networks", {})  # a pickle leaves it out
-        if device not in cache:
-            network, rows = self._network(device), self._circuit.branches.current
-            with torch.inference_mode(False):
-                cache[device] = network.observing(rows if rows.shape[0] else network.bus_rows[:0])
-        return cache[device]
-
-    def _loading(self, current: Tensor, voltage: Tensor) -> Tensor:
-        """(..., B) for the ports' currents (..., P) and the buses' voltages (..., N)."""
-        rows = self._branch_network(current.device).bus_phasor(current)
-        return self._circuit.branches.loading(magnitude(rows), voltage)
-
-    def _flow_loading(
-        self, groups: Groups, currents: list[Tensor], voltage: Tensor, dtype: torch.dtype
-    ) -> Tensor:
-        # It is worked out when first read, but has a graph if the power flow had one.
-        with torch.inference_mode(False), torch.set_grad_enabled(voltage.requires_grad):
-            flat = [voltage.reshape(-1, voltage.shape[-1])]
-            parts = [
-                self._at(taps)._loading(current, *take(flat, rows))
-                for (taps, rows), current in zip(groups, currents, strict=True)
-            ]
-            loading = in_order(parts, groups)
-            return loading.reshape(*voltage.shape[:-1], loading.shape[-1]).to(dtype)
-
-    def _sites(self, device: torch.device) -> Sites:
-        found = vars(self).setdefault("_found_sites", {})  # a pickle leaves them out
-        if device not in found:
-            with torch.inference_mode(False):
-                found[device] = Sites.of(self._circuit, self._network(device))
-        return found[device]
-
-    def _flatten_powers(
-        self, device: torch.device, *values: TensorLike
-    ) -> tuple[tuple[int, ...], list[Tensor]]:
-        """The batch shape of p, q, load_p and load_q, and each as a checked (B, ·) tensor."""
-        inverters = (len(self._circuit.inverters), "inverter")
-        loads = (len(self._circuit.loads), "load")
-        sizes = {"p": inverters, "q": inverters, "load_p": loads, "load_q": loads}
-        powers = {
-            name: checks.as_tensor(name, value, device, size=size)
-            for (name, size), value in zip(sizes.items(), values, strict=True)
-        }
-        batch = checks.batch_shape({name: power.shape[:-1] for name, power in powers.items()})
-        return batch, [checks.flatten_batch(power, batch, 1) for power in powers.values()]
+def feeder_of(inner: Internals) -> Feeder:
+    """The public face of a frozen or an edited copy, which needs no second check."""
+    feeder = object.__new__(Feeder)
+    feeder._internals = inner
+    return feeder
 
 
 def _vector(values: Sequence[float]) -> Tensor:
-    return torch.tensor(values, dtype=torch.float64, device=_CPU)
-
-
-def _require_converged(converged: Tensor, settled: Settled | None = None) -> None:
-    if not converged.all():
-        failed = indices(~converged.flatten()).tolist()
-        reasons = [(settled and settled.status(row)) or COLLAPSE for row in failed]
-        raise checks.batch_error("the power flow", ~converged, reasons)
+    return torch.tensor(values, dtype=torch.float64, device=CPU)

@@ -4,6 +4,7 @@ import pandapower as pp
 import pytest
 
 from diffoid.cli import loading, options
+from diffoid.grid.feeder import internals
 from tests.support import fishbone_net
 
 
@@ -42,7 +43,7 @@ def test_inverters_and_limits_come_from_the_flags(no_pv):
     feeder = loading.load_feeder(parse("--feeder", no_pv, *flags))
     assert (feeder.inverter_names, feeder.rating.tolist()) == (("H2", "H4"), [7, 7])
     assert set(feeder.v_max.tolist()) == {1.1}
-    assert {inverter.min_power_factor for inverter in feeder._circuit.inverters} == {0.95}
+    assert {inverter.min_power_factor for inverter in internals(feeder).circuit.inverters} == {0.95}
 
 
 def test_flags_that_need_others(no_pv):

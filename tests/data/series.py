@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 import diffoid
+from diffoid.grid.feeder import internals
 
 NAMES = ("Müller", "H 2")
 
 
 def feeder_named(names=NAMES, **layout):
-    circuit = diffoid.Feeder.fishbone(len(names), **layout)._circuit
+    circuit = internals(diffoid.Feeder.fishbone(len(names), **layout)).circuit
     inverters, loads = (
         tuple(replace(device, name=name) for device, name in zip(devices, names, strict=True))
         for devices in (circuit.inverters, circuit.loads)

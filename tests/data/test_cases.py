@@ -7,6 +7,7 @@ import torch
 import diffoid
 from diffoid.data.cases import synthetic_year
 from diffoid.data.correlation import error_correlation
+from diffoid.grid.feeder import internals
 from tests.support import Q_PER_P
 
 
@@ -63,5 +64,7 @@ def test_the_seed_fixes_the_synthetic_year(fishbone, year):
 def test_errors_stay_correlated_on_a_feeder_with_no_distances(feeder):
     assert error_correlation(feeder)[0, 1] == pytest.approx(math.exp(-40 / 300))
     with pytest.warns(UserWarning, match="100 m apart"):
-        assumed = error_correlation(diffoid.Feeder(replace(feeder._circuit, positions=None)))
+        assumed = error_correlation(
+            diffoid.Feeder(replace(internals(feeder).circuit, positions=None))
+        )
     assert assumed[0].tolist() == pytest.approx([1, math.exp(-1 / 3)])

@@ -5,6 +5,7 @@ import torch
 
 import diffoid
 from benchmarks.instances import random_instances
+from diffoid.grid.feeder import internals
 from tests.hours import BACKENDS, decisions, small_feeder, sunny_hour
 from tests.support import assert_gradients
 
@@ -111,8 +112,10 @@ def test_limit_prices_are_the_objectives_slope(backend):
     feeder, step = small_feeder(), 1e-5
 
     def plan_with(shift):
-        buses = tuple(replace(bus, v_max=bus.v_max + shift) for bus in feeder._circuit.buses)
-        shifted = diffoid.Feeder(replace(feeder._circuit, buses=buses))
+        buses = tuple(
+            replace(bus, v_max=bus.v_max + shift) for bus in internals(feeder).circuit.buses
+        )
+        shifted = diffoid.Feeder(replace(internals(feeder).circuit, buses=buses))
         return diffoid.OIDLayer(shifted, backend=backend)(**HOUR | {"scenarios": None})
 
     saving = (plan_with(-step).objective - plan_with(step).objective) / (2 * step)
@@ -122,7 +125,7 @@ def test_limit_prices_are_the_objectives_slope(backend):
 
 
 def test_two_inverters_on_one_node_have_shares_with_derivatives():
-    circuit = small_feeder()._circuit
+    circuit = internals(small_feeder()).circuit
     *others, neighbour, last = circuit.inverters
     inverters = (*others, replace(neighbour, ports=last.ports), last)
     layer = diffoid.OIDLayer(diffoid.Feeder(replace(circuit, inverters=inverters)))

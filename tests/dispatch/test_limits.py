@@ -7,6 +7,7 @@ import torch
 
 import diffoid
 from diffoid.dispatch import layer as layer_module
+from diffoid.grid.feeder import internals
 from tests.hours import decisions, small_feeder, sunny_hour
 
 FEEDER = small_feeder()
@@ -18,8 +19,10 @@ WEIGHTS = {"c_L": 5.0}  # at which the relaxation is exact
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_a_margin_acts_as_a_lower_limit_and_has_a_gradient(monkeypatch, options):
     def with_lower_limit(row, margin):
-        buses = tuple(replace(bus, v_max=bus.v_max - margin) for bus in FEEDER._circuit.buses)
-        feeder = diffoid.Feeder(replace(FEEDER._circuit, buses=buses))
+        buses = tuple(
+            replace(bus, v_max=bus.v_max - margin) for bus in internals(FEEDER).circuit.buses
+        )
+        feeder = diffoid.Feeder(replace(internals(FEEDER).circuit, buses=buses))
         return decisions(diffoid.OIDLayer(feeder)(**HOURS, **WEIGHTS))[row]
 
     sizes, step = (0.001, 0.004), 1e-6

@@ -10,6 +10,7 @@ from scipy import sparse
 
 import diffoid
 from diffoid.grid import flow
+from diffoid.grid.feeder import internals
 from diffoid.grid.fishbone import fishbone_circuit
 from diffoid.grid.network import reduce_circuit
 from tests.support import assert_gradients
@@ -42,7 +43,7 @@ def powers(*batch):
 
 def test_any_exponents_satisfy_the_nodal_equations(form):
     feeder, given = diffoid.Feeder(MIXED), {k: v.numpy() for k, v in powers().items()}
-    assert feeder._network(CPU).is_dense == (form == "dense")
+    assert internals(feeder).network(CPU).is_dense == (form == "dense")
     result = feeder.power_flow(**given)
     voltage = result.phasor.numpy()
     expected = np.zeros(len(voltage), complex)

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import diffoid
+from diffoid.grid.feeder import internals
 from diffoid.grid.flow import OperatingPoint, solve_currents
 from tests.support import assert_gradients, fishbone_net, replay
 
@@ -51,7 +52,7 @@ def test_gradients(fishbone, shares):
 
 @pytest.mark.parametrize("shares", [[0, 0, 1], ZIP])
 def test_curvature_is_the_slope_of_the_price(fishbone, shares):
-    network = fishbone.with_zip_loads(shares)._network(torch.device("cpu"))
+    network = internals(fishbone.with_zip_loads(shares)).network(torch.device("cpu"))
     injection = network.injection(**random_powers(1))
     directions = network.load_injection(*torch.rand(2, 4, 20, dtype=torch.float64))
     weights = torch.tensor([0.7]).double(), 50 * torch.rand(1, 31, dtype=torch.float64)

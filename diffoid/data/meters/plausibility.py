@@ -6,7 +6,7 @@ import pandas as pd
 from diffoid.data.meters.alignment import Aligned, Powers
 from diffoid.data.meters.gaps import solar_noon
 from diffoid.data.tables.table import warn
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 
 _STANDBY = 0.05  # of its rating, which an inverter may draw at night
 _ABOVE_RATING = 1.1  # times the rating: worth a word, since no inverter delivers it
@@ -47,7 +47,7 @@ def check_powers(aligned: Aligned, feeder: Feeder, day: np.ndarray) -> None:
 
 def inverters_behind(feeder: Feeder) -> list[list[int]]:
     """For each load, the inverter with its name, or else those that share its connection."""
-    circuit = feeder._circuit
+    circuit = internals(feeder).circuit
     by_name = {name: [at] for at, name in enumerate(feeder.inverter_names)}
     loads = pd.Series([load.ports for load in circuit.loads], dtype=object)
     by_ports: dict[object, list[int]] = {

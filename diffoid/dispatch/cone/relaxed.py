@@ -14,6 +14,7 @@ from diffoid.dispatch.cone.program import Draft
 from diffoid.dispatch.problem import Problem, Solution, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE, System
 from diffoid.grid.circuit import GROUND, Circuit
+from diffoid.grid.feeder import internals
 from diffoid.grid.flow import magnitude, solve_currents
 
 MAX_CLIQUE = 24  # a solve takes time as its sixth power
@@ -26,7 +27,7 @@ class RelaxedGrid:
     exact = True
 
     def __init__(self, system: System, network: str) -> None:
-        circuit = system.feeder._circuit
+        circuit = internals(system.feeder).circuit
         _require_expressible(system, circuit, network)
         self._lifting = lifting = Lifting(circuit)
         _require_topology(lifting, circuit, network)

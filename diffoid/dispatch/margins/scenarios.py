@@ -13,6 +13,7 @@ from diffoid._implicit import eager, refuse_second_derivative
 from diffoid.dispatch.limits import RatingLimit, bounded_values
 from diffoid.dispatch.plan import respond
 from diffoid.dispatch.system import System
+from diffoid.grid.feeder import internals
 from diffoid.grid.flow import magnitude, sweep
 from diffoid.risk.hinge import tail_mass
 from diffoid.risk.measures import exact_measures
@@ -110,7 +111,7 @@ def _values(system: System, x: Tensor, start: Tensor, *powers: Tensor) -> Tensor
 
 
 def _unbalanced_ratings(system: System) -> RatingLimit | None:
-    rating, balanced = system.limits[-1], system.feeder._circuit.single_phase
+    rating, balanced = system.limits[-1], internals(system.feeder).circuit.single_phase
     return rating if isinstance(rating, RatingLimit) and not balanced else None
 
 

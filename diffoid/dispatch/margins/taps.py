@@ -16,7 +16,7 @@ from torch import Tensor
 from diffoid.dispatch.margins.scenarios import JointScenarios
 from diffoid.dispatch.plan import respond
 from diffoid.dispatch.system import LIMIT_TOLERANCE
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, feeder_of, internals
 from diffoid.grid.flow import PowerFlow
 from diffoid.grid.readers.common import some
 from diffoid.grid.regulators.positions import by_taps, in_order, take
@@ -95,19 +95,23 @@ class TapSearch:
 
     def _uncontrolled(self, given: Tensors, sun: float) -> Settled:
         pv = sun * given["forecast"].detach().minimum(self._feeder.rating.to(given["forecast"]))
-        return self._feeder._settle([pv, torch.zeros_like(pv), given["load_p"], given["load_q"]])
+        return internals(self._feeder).settle(
+            [pv, torch.zeros_like(pv), given["load_p"], given["load_q"]]
+        )
 
     def _try(self, given: Tensors, search: _Search) -> _Trial:
-        frozen, margins = self._feeder._at(search.taps), search.margins
+        frozen, margins = feeder_of(internals(self._feeder).at(search.taps)), search.margins
         tightened = frozen if margins is None else self._tightened(frozen, margins)
         fields, statuses = self._solve(tightened, given)
         output = fields["presumed"] - fields["curtailment"]
         powers = [output, fields["reactive"], fields["presumed_load_p"], fields["presumed_load_q"]]
-        settled = self._feeder._settle(powers)
+        settled = internals(self._feeder).settle(powers)
         moved = (settled.taps != search.taps).any(1) | (margins is not None)
         real, flowing = fields, np.ones(len(moved), bool)
         if moved.any():
-            flow = self._feeder._flow(settled, powers, (len(moved),), torch.float64, "mask")
+            flow = internals(self._feeder).flow(
+                settled, powers, (len(moved),), torch.float64, "mask"
+            )
             real, flowing = (
                 _replayed(fields, flow, given["c_L"], moved),
                 flow.converged.cpu().numpy(),
@@ -116,7 +120,7 @@ class TapSearch:
         if self._by_cvar and (scenarios := JointScenarios.of(given)):
             # The taps move with the sun too, and may leave a bus up to a step higher.
             room = (self._feeder.v_max.to(output) - real["voltage_cvar"]).amin(1)
-            near = fields["solved"] & (room < self._feeder._settler.largest_step)
+            near = fields["solved"] & (room < internals(self._feeder).settler.largest_step)
             for row in np.flatnonzero(near.cpu().numpy() & ~needs.any(1)).tolist():
                 needs[row, : len(frozen.bus_names)] = self._tail_needs(fields, scenarios, row)
         needs[~flowing] = np.inf
@@ -157,7 +161,7 @@ class TapSearch:
         return ((cvar - planned["voltage_cvar"][row]).abs() * over).cpu().numpy()
 
     def _tightened(self, frozen: Feeder, margins: np.ndarray) -> Feeder:
-        circuit = frozen._circuit
+        circuit = internals(frozen).circuit
         down, up, spare = np.split(margins, [len(circuit.buses), 2 * len(circuit.buses)])
         buses = tuple(
             replace(bus, v_max=bus.v_max - lower, v_min=bus.v_min + higher)
@@ -166,7 +170,7 @@ class TapSearch:
         share = (1 - spare / (self._max_loading or 1))[circuit.branches.branch].clip(min=0.1)
         current = sparse.csr_array(sparse.diags_array(1 / share) @ circuit.branches.current)
         branches = replace(circuit.branches, current=current)
-        return frozen._on(replace(circuit, buses=buses, branches=branches))
+        return feeder_of(internals(frozen).edited(replace(circuit, buses=buses, branches=branches)))
 
     def _advance(self, search: _Search, trial: _Trial, at: int, solves: int) -> bool:
         """Take in the instance's row `at` of a trial. Returns whether to solve it again."""
@@ -230,7 +234,11 @@ class TapSearch:
         failed = np.flatnonzero([search.best is None for search in searches])
         for taps, rows in by_taps(start.taps[failed]) if len(failed) else ():
             parts.append(
-                self._solve(self._feeder._at(taps), _rows(given, failed[rows]), idle=True)[0]
+                self._solve(
+                    feeder_of(internals(self._feeder).at(taps)),
+                    _rows(given, failed[rows]),
+                    idle=True,
+                )[0]
             )
             groups.append(((), failed[rows]))
         return {

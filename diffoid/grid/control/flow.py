@@ -9,8 +9,9 @@ from diffoid import _checks as checks
 from diffoid._batch import indices
 from diffoid.grid.control.curves import Curves, check_curves
 from diffoid.grid.control.steady_state import UNSETTLED, SteadyState, steady_state
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.flow import COLLAPSE, PowerFlow
+from diffoid.grid.internals import Internals
 from diffoid.grid.regulators.positions import in_order, take
 
 _CHUNK_VALUES = 1 << 17  # of the ports' currents
@@ -28,22 +29,22 @@ def controlled_flow(
 ) -> tuple[SteadyState, PowerFlow]:
     """As `Feeder.power_flow`, for inverters that are offered p (..., H) and told to give q."""
     checks.require_choice("on_failure", on_failure, ("raise", "mask"))
-    curves = check_curves(curves, len(feeder.inverter_names))
-    batch, powers = feeder._flatten_powers(p.device, p, q, load_p, load_q)
-    sites, ports = feeder._sites(p.device), len(feeder._network(p.device).port_open)
+    curves, inner = check_curves(curves, len(feeder.inverter_names)), internals(feeder)
+    batch, powers = inner.flatten_powers(p.device, p, q, load_p, load_q)
+    sites, ports = inner.sites(p.device), len(inner.network(p.device).port_open)
 
-    def steady(frozen: Feeder, *powers: Tensor) -> SteadyState:
-        return steady_state(frozen._network(p.device), sites, curves, *powers)
+    def steady(frozen: Internals, *powers: Tensor) -> SteadyState:
+        return steady_state(frozen.network(p.device), sites, curves, *powers)
 
-    def respond(frozen: Feeder, *powers: Tensor) -> tuple[Tensor, Tensor]:
+    def respond(frozen: Internals, *powers: Tensor) -> tuple[Tensor, Tensor]:
         state = steady(frozen, *powers)
         return state.p, state.q
 
-    settled = feeder._settle(powers, respond)
+    settled = inner.settle(powers, respond)
     groups = settled.groups(max(16, _CHUNK_VALUES // ports))
-    first, *others = (steady(feeder._at(taps), *take(powers, rows)) for taps, rows in groups)
+    first, *others = (steady(inner.at(taps), *take(powers, rows)) for taps, rows in groups)
     state = first.map(lambda *parts: in_order(parts, groups), *others)
-    flow = feeder._flow(settled, [state.p, state.q, *powers[2:]], batch, torch.float64, "mask")
+    flow = inner.flow(settled, [state.p, state.q, *powers[2:]], batch, torch.float64, "mask")
     state = state.map(lambda part: part.reshape(batch + part.shape[1:]))
     lost = state.collapsed | state.unsettled
     failed = lost | ~flow.converged

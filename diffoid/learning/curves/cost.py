@@ -10,7 +10,7 @@ from diffoid.evaluation.prices import Prices
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, outcomes, row_numbers, steps_of
 from diffoid.grid.control.curves import Curves, share_at
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 
 _BATCH_VALUES = 500_000  # of the voltages that hold a graph at one time
 
@@ -22,7 +22,7 @@ class CurveCost:
     def __init__(self, feeder: Feeder, steps: Steps, prices: Prices) -> None:
         steps = steps_of(steps.pv, steps.load_p, steps.load_q)
         self.feeder, self.steps, self.prices = feeder, steps, prices
-        self._sites = feeder._sites(steps.pv.device)
+        self._sites = internals(feeder).sites(steps.pv.device)
         self.free = evaluate(WithCurves(NoControl(feeder), Curves()), steps, prices)
         self._free_cost = self.free.cost.sum(1)
         pv, load_p, _ = outcomes(steps)

@@ -10,7 +10,7 @@ from torch import Tensor
 from diffoid._checks import TensorLike
 from diffoid.grid.control.curves import Curves
 from diffoid.grid.control.stability import loop_gain
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 
 # The eight numbers that make up both curves. IEEE 1547-2018 allows category B these ranges
 # (clauses 5.3.3 and 5.4.2), for some V_ref from 0.95 to 1.05; two more rules are in `project`.
@@ -51,7 +51,7 @@ class Ranges:
     def of(cls, feeder: Feeder, response_time: TensorLike, delay: float) -> Self:
         least, most, _ = torch.tensor([*_SETTINGS.values()], dtype=torch.float64).T
         response_time = Curves(response_time=response_time).detach().response_time
-        limit = float(feeder._sites(least.device).v_max.min().clamp(0.9, 1.5))
+        limit = float(internals(feeder).sites(least.device).v_max.min().clamp(0.9, 1.5))
         steepest, safe = least.new_tensor(STANDARD), least.clone()
         steepest[_WIDTHS] = least[_WIDTHS]
         gain = feeder.stability(curves_of(steepest, response_time), delay=delay).loop_gain
@@ -90,7 +90,10 @@ class Ranges:
         return self  # a copy of the parameters needs no copy of the feeder
 
     def loop_gain(self, settings: Tensor) -> Tensor:
-        network, sites = self.feeder._network(settings.device), self.feeder._sites(settings.device)
+        network, sites = (
+            internals(self.feeder).network(settings.device),
+            internals(self.feeder).sites(settings.device),
+        )
         return loop_gain(network, sites, curves_of(settings, self.response_time), self.delay)[0]
 
     def penalty(self, settings: Tensor) -> Tensor:

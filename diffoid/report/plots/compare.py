@@ -6,6 +6,7 @@ from matplotlib import cm, colors, ticker
 from matplotlib.figure import Figure
 
 from diffoid.grid.control.curves import share_at
+from diffoid.grid.feeder import internals
 from diffoid.report.plots.figures import BLUE, GREY, ORANGE, new_figure
 from diffoid.studies.compare import CompareStudy
 
@@ -53,7 +54,10 @@ def curves_figure(study: CompareStudy) -> Figure:
         colors.LinearSegmentedColormap.from_list("loss", ["#c6dff0", BLUE, "#001a2b"]),
     )
     names = "curves_per_inverter", "one_curve", "standard_curves"
-    limit, both = float(feeder._sites(torch.device("cpu")).v_max.min()), figure.subplots(1, 2)
+    limit, both = (
+        float(internals(feeder).sites(torch.device("cpu")).v_max.min()),
+        figure.subplots(1, 2),
+    )
     for axes, kind in zip(both, ("volt_watt", "volt_var"), strict=True):
         each, shared, standard = (getattr(study.curves[name], kind).cpu() for name in names)
         falling = torch.cat([_falling(points) for points in (each, shared, standard[-2:])])

@@ -7,6 +7,7 @@ from scipy import sparse
 
 import diffoid
 from diffoid.grid.circuit import GROUND, Bus, Circuit, Inverter, Load
+from diffoid.grid.feeder import internals
 from tests.hours import small_feeder
 
 KVA_PER_SIEMENS = 57.6
@@ -15,7 +16,7 @@ LINE = np.array([[1, -1], [-1, 1]])
 
 def meshed():
     """The six houses, with ties that make the slack and the three poles one clique."""
-    circuit = small_feeder()._circuit
+    circuit = internals(small_feeder()).circuit
     admittance = circuit.admittance.toarray()
     for ends, ohms in ((0, 2), 1.5), ((1, 3), 0.9), ((0, 3), 2.5), ((6, 9), 0.4):
         admittance[np.ix_(ends, ends)] += LINE * KVA_PER_SIEMENS / (ohms * (1 + 0.33j))

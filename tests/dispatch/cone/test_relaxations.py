@@ -10,6 +10,7 @@ import torch
 
 import diffoid
 from benchmarks.literal import literal_program
+from diffoid.grid.feeder import internals
 from tests.dispatch.cone.feeders import four_wires, meshed, two_substations
 from tests.hours import SMALL_SPAN, as_numpy, decisions, small_feeder, sunny_hour
 from tests.support import assert_gradients, fishbone_net, replay
@@ -106,7 +107,7 @@ def test_an_inexact_answer_raises_by_default():
 
 def dense_sdp(feeder, forecast, load_p, load_q):
     """The objective of problem (3) at the paper's weights, with the whole of V."""
-    admittance = feeder._circuit.admittance.toarray()
+    admittance = internals(feeder).circuit.admittance.toarray()
     nodes, houses = len(admittance), len(forecast)
     # V = T W Tᴴ with currents in place of the voltages, or the solver could not see the losses.
     basis = np.zeros((nodes, nodes), complex)

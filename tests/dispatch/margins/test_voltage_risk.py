@@ -13,6 +13,7 @@ import diffoid
 from benchmarks.instances import random_instances, with_ratings, with_voltage_risk
 from benchmarks.stress import faults
 from diffoid.dispatch.margins import scenarios as scenarios_module
+from diffoid.grid.feeder import internals
 from tests.grid.readers.opendss.support import BASES, FOUR_WIRES, Reference, quick_worker, write
 from tests.hours import BACKENDS, decisions, small_feeder
 from tests.support import Q_PER_P, assert_gradients, fishbone_net, replay
@@ -173,8 +174,8 @@ def test_a_margin_that_cannot_be_met_names_the_bus(backend):
 
 
 def test_lower_limits_hold_at_the_forecast():
-    buses = tuple(replace(bus, v_min=1.01) for bus in FEEDER._circuit.buses)
-    feeder = diffoid.Feeder(replace(FEEDER._circuit, buses=buses)).with_regions("joint")
+    buses = tuple(replace(bus, v_min=1.01) for bus in internals(FEEDER).circuit.buses)
+    feeder = diffoid.Feeder(replace(internals(FEEDER).circuit, buses=buses)).with_regions("joint")
     hour = joint_hour(feeder, sun=0.05, sigma=0.03)
     assert feeder.power_flow(hour["forecast"], 0.0, 0.9, 0.9 * Q_PER_P).voltage.min() < 1.009
     plan = diffoid.OIDLayer(feeder, risk="voltage")(**hour)

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import diffoid
+from diffoid.grid.feeder import internals
 from diffoid.grid.readers.opendss.set_points import tap_commands
 from tests.grid.readers.opendss.support import Reference, quick_worker, read, write  # noqa: F401
 from tests.support import assert_gradients
@@ -202,7 +203,7 @@ def test_public_feeders_at_light_load(name, outside_data, tmp_path):
         reference = Reference.__new__(Reference)
         reference.engine = engine
         commands = tap_commands(
-            zip(feeder._circuit.regulators, flow.taps[row].tolist(), strict=True)
+            zip(internals(feeder).circuit.regulators, flow.taps[row].tolist(), strict=True)
         )
         engine.Commands(["set controlmode=off", *commands])
         assert (flow.phasor[row] - reference.voltages(feeder.bus_names)).abs().max() < 1e-5
