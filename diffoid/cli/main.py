@@ -7,22 +7,30 @@ import argparse
 import importlib.metadata
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from types import ModuleType
 
+from tqdm import tqdm
+
 import diffoid
+from diffoid._progress import WillNotFit
 from diffoid.cli import compare, dispatch, example, reproduce, sensitivity, train, tune
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
 COMMANDS: tuple[ModuleType, ...] = (example, tune, train, dispatch, compare, sensitivity, reproduce)
 
 _INTERRUPTED = 130
+_OUT_OF_MEMORY = re.compile("out of memory|allocate memory|not enough memory|bad_alloc", re.I)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
+    if "torch" not in sys.modules:  # OpenMP reads it once, as torch loads
+        # Threads that spin while they wait are three times slower beside one busy process.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may have no β
     parser = _build_parser()
@@ -44,10 +52,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as under `| head`; the flush at exit must not fail again
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (ValueError, OSError, ImportError, diffoid.SolveError) as error:
-        if os.environ.get("DIFFOID_TRACEBACK"):
+    except Exception as error:
+        if os.environ.get("DIFFOID_TRACEBACK") or (message := _describe(error)) is None:
             raise
-        print(f"error: {_describe(error)}", file=sys.stderr)
+        print(f"error: {message}", file=sys.stderr)
         return 1
 
 
@@ -77,12 +85,22 @@ def _version() -> str:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    from tqdm import tqdm
-
     tqdm.write(f"warning: {message}", file=sys.stderr)
 
 
-def _describe(error: Exception) -> str:
+def _describe(error: Exception) -> str | None:
+    """What the user can mend, or None for a fault of the program."""
+    if isinstance(error, WillNotFit):
+        return str(error)
+    # torch reports a failed allocation as a RuntimeError.
+    is_torchs = isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))
+    if isinstance(error, MemoryError) or is_torchs:
+        return (
+            "the memory ran out; give fewer --scenarios or a shorter time series, or run it "
+            "where there is more memory"
+        )
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
-    return str(error)
+    if isinstance(error, ValueError | OSError | ImportError):
+        return str(error)
+    return str(error) if isinstance(error, diffoid.SolveError) else None

@@ -1,10 +1,15 @@
 import io
+import os
 import runpy
+import subprocess
 import sys
 import warnings
 
+import numpy as np
 import pytest
+import torch
 
+from diffoid._progress import require_memory
 from diffoid.cli import dispatch
 from diffoid.cli.main import COMMANDS, main
 
@@ -51,3 +56,34 @@ def test_the_module_runs_on_a_console_with_no_greek(monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         runpy.run_module("diffoid", run_name="__main__")
     assert rb"\u03c3" in console.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("work", "message"),
+    [
+        (lambda: torch.empty(2**60, dtype=torch.uint8), "the memory ran out; give fewer"),
+        (lambda: np.empty(2**60, np.uint8), "the memory ran out; give fewer"),
+        (lambda: require_memory(2**60, "a year", "give a month"), "a year needs about"),
+    ],
+)
+def test_a_lack_of_memory_is_one_line(work, message, monkeypatch, capsys):
+    monkeypatch.setattr(dispatch, "run", lambda args: work())
+    assert main(["dispatch", "a.csv"]) == 1
+    error = capsys.readouterr().err
+    assert error.startswith(f"error: {message}") and error.count("\n") == 1
+
+
+def test_a_fault_of_the_program_keeps_its_traceback(monkeypatch):
+    monkeypatch.setattr(dispatch, "run", lambda args: torch.ones(2) @ torch.ones(3))
+    with pytest.raises(RuntimeError):
+        main(["dispatch", "a.csv"])
+
+
+@pytest.mark.parametrize(("given", "used"), [(None, "PASSIVE"), ("ACTIVE", "ACTIVE")])
+def test_only_a_command_tells_its_threads_not_to_spin(given, used):
+    code = "import os; from diffoid.cli.main import main; before = os.getenv('OMP_WAIT_POLICY'); "
+    code += "main([]); print(before, os.getenv('OMP_WAIT_POLICY'))"
+    env = {name: value for name, value in os.environ.items() if name != "OMP_WAIT_POLICY"}
+    env |= {"OMP_WAIT_POLICY": given} if given else {}
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=env)
+    assert result.stdout == f"{given} {used}\n", result.stderr
