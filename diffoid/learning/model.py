@@ -24,6 +24,12 @@ from diffoid.learning.planning import Planning
 from diffoid.learning.storage import digest
 
 FORMAT_VERSION = 1
+_BEFORE_ENVELOPES: dict[str, Any] = {
+    "control": "dispatch",
+    "sharing": "efficient",
+    "min_export": 0.0,
+    "fallback_kw": None,
+}
 _PROBE = 0.05  # of the ratings: the output whose voltage rise tells one network from another
 _SAME_RISE = 0.05  # the relative difference that taps and rounding can make
 
@@ -34,11 +40,13 @@ class Model:
 
     Attributes:
         weights: the layer's, which belong to the `forecaster`.
-        planning: the `horizon` in hours, `loads`, `known_ahead`, `risk`, `max_loading` and
-            `regulators`.
+        planning: the `horizon` in hours, `loads`, `known_ahead`, `risk`, `max_loading`,
+            `regulators`, `control`, `sharing` and `min_export`.
         step_hours: of the history that it was trained on; None if its folder does not say.
         scenarios, seed: of each plan.
         test_from: the date from which it has seen no day; None if that is every fifth day.
+        fallback: of envelopes, (H,) the limits in kW for a step that has none. They are the
+            `firm_limits` at the lightest loads of the days that it was trained on.
     """
 
     feeder: Feeder
@@ -49,6 +57,7 @@ class Model:
     scenarios: int
     seed: int
     test_from: str | None = None
+    fallback: torch.Tensor | None = None
 
     @cached_property
     def layer(self) -> OIDLayer:
@@ -58,6 +67,11 @@ class Model:
         """Every measured step of a history, as the forecaster takes them."""
         steps = self.planning.examples(self._with_own_columns(history), self.feeder)
         return steps.to(self._device)
+
+    def with_fallback(self, history: History) -> "Model":
+        """With the `fallback` of this history's lightest loads, for the limits that it now has."""
+        loads = (load[history.measured] for load in (history.load_p, history.load_q))
+        return replace(self, fallback=self.planning.fallback(self.feeder, *loads))
 
     def policy(self) -> Dispatch:
         """Maps `examples` to setpoints."""
@@ -71,12 +85,15 @@ class Model:
         folder.mkdir(parents=True, exist_ok=True)
         save_forecaster(folder / "forecaster.pt", self.forecaster)
         origin = {"risk": planning.risk, "horizon_hours": planning.horizon}
+        origin |= {"control": planning.control, "sharing": planning.sharing}
         origin["forecaster"] = _fingerprint(self.forecaster)
         write_weights(folder / "weights.json", self.weights, self.feeder, origin)
         content = {"format_version": FORMAT_VERSION, **asdict(planning)}
-        content |= {
-            name: getattr(self, name) for name in ("step_hours", "scenarios", "seed", "test_from")
-        }
+        content["step_hours"] = self.step_hours and float(self.step_hours)
+        content |= {"scenarios": int(self.scenarios), "seed": int(self.seed)}
+        content["test_from"] = self.test_from
+        if self.fallback is not None:
+            content["fallback_kw"] = self.fallback.tolist()
         content["feeder"] = _describe(self.feeder)
         write_text(folder / "model.json", json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
@@ -125,6 +142,11 @@ def load_model(folder: PathLike, feeder: Feeder, *, weights: PathLike | None = N
         _check_feeder(folder, described, feeder)
     forecaster, path = load_forecaster(folder / "forecaster.pt"), weights or folder / "weights.json"
     values, origin = read_weights(path, feeder)
+    if (control := origin.get("control", "dispatch")) != settings["planning"].control:
+        raise ValueError(
+            f"{path} is for --control {control}, and the model in {folder} is not; use the weights "
+            "that were written with it"
+        )
     if origin.get("forecaster") not in (None, _fingerprint(forecaster)):
         raise ValueError(
             f"{path} belongs to another forecaster than that in {folder}; use the weights and the "
@@ -154,6 +176,7 @@ def read_settings(folder: PathLike) -> dict[str, Any]:
         content = json.loads(path.read_text("utf-8"))
         if is_early:  # such a folder has its settings in its report only
             content = asdict(Planning()) | {"step_hours": None} | content["settings"]
+        content = _BEFORE_ENVELOPES | content
         version = content.get("format_version", FORMAT_VERSION)
         if version <= FORMAT_VERSION:
             choices: dict[str, Any] = {name: content[name] for name in asdict(Planning())}
@@ -163,6 +186,8 @@ def read_settings(folder: PathLike) -> dict[str, Any]:
                 "step_hours": content["step_hours"] and float(content["step_hours"]),
                 **{name: int(content[name]) for name in ("scenarios", "seed")},
                 "test_from": content.get("test_from"),
+                "fallback": content["fallback_kw"]
+                and torch.tensor(content["fallback_kw"], dtype=torch.float64, device="cpu"),
                 "feeder": None if is_early else {k: content["feeder"][k] for k in _DESCRIPTION},
             }
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

@@ -3,15 +3,42 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, NamedTuple, Self
 
+import torch
+from torch import Tensor
+
+import diffoid
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
 from diffoid.data.history import History
+from diffoid.data.weights import CONTROLS, SHARINGS
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.examples import Examples, choose_loads
 from diffoid.learning.forecasting.lags import horizon_hours
+
+
+class Preset(NamedTuple):
+    """The value of each setting that the user did not give."""
+
+    risk: str
+    max_loading: float
+    regulators: str
+    scenarios: int
+    epochs: int
+
+    @staticmethod
+    def of(horizon: str | float | None, control: str | None = None) -> "Preset":
+        """The paper's setting, unless a horizon or envelopes ask for an operator's."""
+        return _PAPER if horizon is None and control != "envelopes" else _OPERATOR
+
+    def choose(self, name: str, given: Any) -> Any:
+        return getattr(self, name) if given is None else given
+
+
+_PAPER = Preset("surplus", math.inf, "frozen", defaults.TRAINING_SCENARIOS, defaults.EPOCHS)
+_OPERATOR = Preset("voltage", 1.0, "live", defaults.ANALOGUES, defaults.HORIZON_EPOCHS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +50,8 @@ class Planning:
         loads, known_ahead: as for `Examples.from_history`.
         risk, max_loading: as for `OIDLayer`.
         regulators: as the feeder was read, "frozen" or "live".
+        control: "dispatch" for `OIDLayer`, or "envelopes" for `EnvelopeLayer`.
+        sharing, min_export: as for `EnvelopeLayer`.
     """
 
     horizon: float | None = None
@@ -31,6 +60,26 @@ class Planning:
     risk: str = "surplus"
     max_loading: float | None = None
     regulators: str = "frozen"
+    control: str = "dispatch"
+    sharing: str = "efficient"
+    min_export: float = 0.0
+
+    def __post_init__(self) -> None:
+        checks.require_choice("risk", self.risk, defaults.RISKS)
+        checks.require_choice("control", self.control, CONTROLS)
+        checks.require_choice("sharing", self.sharing, SHARINGS)
+        if not 0 <= self.min_export < math.inf:
+            raise ValueError(f"min_export is {self.min_export}, but must be at least 0 kW")
+        if self.control == "envelopes" and self.risk != "voltage":
+            raise ValueError(
+                "envelopes keep the CVaR of each voltage within its limit, and have no surplus "
+                "risk; leave risk (--risk) out"
+            )
+        if self.control != "envelopes" and (self.sharing != "efficient" or self.min_export):
+            name = "min_export (--min-export)" if self.min_export else "sharing (--sharing)"
+            raise ValueError(
+                f"{name} has no part in a dispatch; leave it out, or give --control envelopes"
+            )
 
     @classmethod
     def of(
@@ -39,29 +88,61 @@ class Planning:
         *,
         horizon: str | float | None = None,
         loads: str | None = None,
-        known_ahead: Collection[str] = (),
+        known_ahead: Collection[str] | None = None,
         risk: str | None = None,
         max_loading: float | None = None,
+        control: str | None = None,
+        sharing: str | None = None,
+        min_export: float | None = None,
     ) -> Self:
-        """A horizon brings the operator's defaults. An infinite `max_loading` ignores ratings."""
-        if risk is None:
-            risk = "surplus" if horizon is None else "voltage"
-        checks.require_choice("risk", risk, defaults.RISKS)
-        if max_loading is None and horizon is not None:
-            max_loading = 1.0
+        """What is None comes from the `Preset`. An infinite `max_loading` ignores ratings."""
+        preset = Preset.of(horizon, control)
+        max_loading = preset.choose("max_loading", max_loading)
         return cls(
             horizon=None if horizon is None else horizon_hours(horizon),
             loads=choose_loads(loads, horizon),
-            known_ahead=(known_ahead,) if isinstance(known_ahead, str) else tuple(known_ahead),
-            risk=risk,
-            max_loading=None if max_loading == math.inf else max_loading,
+            known_ahead=(known_ahead,) if isinstance(known_ahead, str) else (*(known_ahead or ()),),
+            risk=preset.choose("risk", risk),
+            max_loading=None if max_loading == math.inf else _plain(max_loading),
             regulators=feeder.regulators,
+            control=cls.control if control is None else control,
+            sharing=cls.sharing if sharing is None else sharing,
+            min_export=cls.min_export if min_export is None else _kw(min_export),
         )
 
+    @property
+    def preset(self) -> Preset:
+        return Preset.of(self.horizon, self.control)
+
     def layer(self, feeder: Feeder) -> OIDLayer:
-        return OIDLayer(feeder, on_failure="mask", risk=self.risk, max_loading=self.max_loading)
+        options: dict[str, Any] = {"on_failure": "mask", "max_loading": self.max_loading}
+        if self.control == "envelopes":
+            return diffoid.EnvelopeLayer(feeder, sharing=self.sharing, **options)
+        return OIDLayer(feeder, risk=self.risk, **options)
 
     def examples(self, history: History, feeder: Feeder) -> Examples:
         return Examples.from_history(
             history, feeder, horizon=self.horizon, loads=self.loads, known_ahead=self.known_ahead
         )
+
+    def fallback(self, feeder: Feeder, load_p: Tensor, load_q: Tensor) -> Tensor:
+        """(H,) in kW: the firm limits, with each load at the lightest of these (T, L)."""
+        lightest = load_p.argmin(0, keepdim=True)
+        return diffoid.firm_limits(
+            feeder,
+            load_p.gather(0, lightest)[0].double(),
+            load_q.gather(0, lightest)[0].double(),
+            sharing="proportional" if self.sharing == "proportional" else "equal",
+        )
+
+
+def _plain(number: Any) -> Any:
+    """JSON takes no NumPy number."""
+    return number.item() if hasattr(number, "item") else number
+
+
+def _kw(min_export: float) -> float:
+    tensor = checks.as_tensor("min_export", min_export, torch.device("cpu"), minimum=0.0)
+    if tensor.numel() != 1:
+        raise ValueError(f"min_export has shape {tuple(tensor.shape)}, but must be one number")
+    return tensor.item()

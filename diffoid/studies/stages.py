@@ -9,7 +9,6 @@ import torch
 from torch import nn
 
 from diffoid import _checks as checks
-from diffoid import _defaults as defaults
 from diffoid._files import PathLike
 from diffoid.data.history import History
 from diffoid.evaluation.policies import Weights
@@ -58,10 +57,8 @@ class Stages:
     ) -> None:
         checks.require_choice("forecaster", forecaster, FORECASTERS)
         check_history("history", history, feeder)
-        if epochs is None:
-            epochs = defaults.HORIZON_EPOCHS if planning.horizon else defaults.EPOCHS
-        if scenarios is None:
-            scenarios = defaults.ANALOGUES if planning.horizon else defaults.TRAINING_SCENARIOS
+        epochs = planning.preset.choose("epochs", epochs)
+        scenarios = planning.preset.choose("scenarios", scenarios)
         self.epochs, self.prices = epochs, all_prices(prices, planning.max_loading)
         self._kind, self._checkpoints, self._progress = forecaster, checkpoints, progress
         self._blank = Model(

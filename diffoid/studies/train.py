@@ -84,6 +84,9 @@ def run_train(
     known_ahead: Collection[str] = (),
     risk: str | None = None,
     max_loading: float | None = None,
+    control: str = "dispatch",
+    sharing: str = "efficient",
+    min_export: float = 0.0,
     test_from: Date | None = None,
     forecaster: str = "neural",
     epochs: int | None = None,
@@ -103,6 +106,8 @@ def run_train(
         horizon, loads, known_ahead: as for `Examples.from_history`.
         risk, max_loading: as for `OIDLayer`. With a horizon they default to "voltage" and 1; an
             infinite `max_loading` then ignores the ratings.
+        control: "dispatch" plans with an `OIDLayer`, and "envelopes" with an `EnvelopeLayer`.
+        sharing, min_export: as for `EnvelopeLayer`.
         test_from: as for `Examples.split`.
         forecaster: "neural" or "linear".
         epochs: the most on the decision cost; by default 6 with a horizon, and else 20.
@@ -117,6 +122,9 @@ def run_train(
         known_ahead=known_ahead,
         risk=risk,
         max_loading=max_loading,
+        control=control,
+        sharing=sharing,
+        min_export=min_export,
     )
     synthetic = SYNTHETIC_YEAR_NOTE if history is None else None
     history = synthetic_year(feeder) if history is None else history

@@ -78,6 +78,9 @@ def run_tune(
     known_ahead: Collection[str] = (),
     risk: str | None = None,
     max_loading: float | None = None,
+    control: str = "dispatch",
+    sharing: str = "efficient",
+    min_export: float = 0.0,
     test_from: Date | None = None,
     sigma: float | None = None,
     correlation_length: float = defaults.PAPER_LENGTH,
@@ -96,6 +99,7 @@ def run_tune(
         history: from `read_history`. By default the paper's day; with a horizon, a synthetic year.
         horizon, loads, known_ahead, risk, max_loading, test_from: as for `run_train`. With a
             horizon, the scenarios are those of a `ScenarioForecaster` that is fitted first.
+        control, sharing, min_export: as for `run_train`.
         sigma: the forecast's error as a share of it. By default the history's σ, or one fitted.
         scenarios: for each plan; by default 96 with a horizon, 128 for a history, and else 1000.
         steps: the most that the descent takes.
@@ -109,6 +113,9 @@ def run_tune(
         known_ahead=known_ahead,
         risk=risk,
         max_loading=max_loading,
+        control=control,
+        sharing=sharing,
+        min_export=min_export,
     )
     _check_options(planning, history, sigma, test_from)
     layer, prices = planning.layer(feeder), all_prices(prices, planning.max_loading)

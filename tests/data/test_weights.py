@@ -113,3 +113,14 @@ def test_a_failed_write_names_the_users_path(path):
     with pytest.raises(OSError) as caught:
         diffoid.save_weights(path, {})
     assert caught.value.filename == str(path)
+
+
+def test_the_weights_of_envelopes_come_back_as_that_layers_keywords(path, feeder):
+    each = torch.arange(1.0, 1 + len(feeder.inverter_names)).double()
+    diffoid.save_weights(path, {"beta": 0.7, "weights": each}, feeder)
+    expected = {"beta": 0.7, "min_export": 0.0, "weights": each}
+    torch.testing.assert_close(diffoid.load_weights(path, feeder), expected)
+    diffoid.save_weights(path, {"beta": 0.8}, control="envelopes")
+    assert diffoid.load_weights(path) == {"beta": 0.8, "min_export": 0.0}
+    with pytest.raises(ValueError, match="no weight 'c_R'"):
+        diffoid.save_weights(path, {"c_R": 2.0}, control="envelopes")
