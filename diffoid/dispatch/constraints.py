@@ -8,6 +8,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched
 from diffoid.dispatch.problem import Problem
+from diffoid.dispatch.system import System
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Blocks(Batched):
 
 @dataclass
 class Constraints(Batched):
+    system: System
     bounds: Blocks  # on x
     regions: Blocks  # on each inverter's (d, p_c, q_c), less bend ((d - p_c)² + q_c²) / 2
     bend: Tensor  # (B, k, H)
@@ -48,27 +50,27 @@ class Constraints(Batched):
     @classmethod
     def of(cls, problem: Problem) -> "Constraints":
         system = problem.system
-        free_d, free_p, free_q, free_loads = system.split(problem.free)
-        never, one = torch.zeros_like(free_d), torch.ones_like(problem.lower)
+        free = system.split(problem.free)
+        never, one = torch.zeros_like(free.presumed), torch.ones_like(problem.lower)
         bounds = Blocks.of(  # (14i) for d and ℓ, and p_c >= 0
-            floor=(torch.cat([free_d, free_p, never, free_loads], 1), -problem.lower, one),
-            ceiling=(torch.cat([free_d, never, never, free_loads], 1), problem.upper, -one),
+            floor=(free._replace(reactive=never).join(), -problem.lower, one),
+            ceiling=(free._replace(curtailment=never, reactive=never).join(), problem.upper, -one),
         )
-        zero = torch.zeros_like(problem.group)
-        along, across = system.wedge[:, None] + zero
+        zero, controlled = torch.zeros_like(problem.group), free.curtailment | free.reactive
+        along, across = system.power_factor_cone[:, None] + zero
         kept = -along * problem.kept_output()
         regions = Blocks.of(
             # The minimum power factor, (14e) and (14f). Where there is none, p_c <= d is left.
-            injecting=(free_p, kept, torch.stack([along, -along, -across], 1)),
+            injecting=(free.curtailment, kept, torch.stack([along, -along, -across], 1)),
             absorbing=(
-                free_p & free_q & (across > 0),
+                free.curtailment & free.reactive & (across > 0),
                 kept,
                 torch.stack([along, -along, across], 1),
             ),
-            rating=(free_p | free_q, zero + system.rating / 2, torch.stack([zero] * 3, 1)),  # (14c)
+            rating=(controlled, zero + system.rating / 2, torch.stack([zero] * 3, 1)),  # (14c)
         )
-        bend = torch.stack([zero, zero, (free_p | free_q) / system.rating], 1)
-        return cls(bounds, regions, bend, limit_blocks(problem))
+        bend = torch.stack([zero, zero, controlled / system.rating], 1)
+        return cls(system, bounds, regions, bend, limit_blocks(problem))
 
     def split(self, rows: Tensor) -> list[Tensor]:
         """The parts (B, k, ·) for the bounds, regions and limits, of all `rows` (B, m)."""
@@ -91,9 +93,8 @@ class LinearisedConstraints:
 
     def __init__(self, constraints: Constraints, x: Tensor, magnitudes: Tensor) -> None:
         self.constraints, regions = constraints, constraints.regions
-        self._size = regions.offset.shape[2]
         self._square = x.new_tensor([[1, -1, 0], [-1, 1, 0], [0, 0, 1]])
-        own = self._by_inverter(x)
+        own = constraints.system.by_inverter(x)[:, None]
         bent = constraints.bend[:, :, None] * (self._square @ own)
         self.jacobian = regions.slope - bent  # (B, k, 3, H), of the regions
         inside = regions.offset + (regions.slope.sub(bent, alpha=0.5) * own).sum(2)
@@ -105,14 +106,11 @@ class LinearisedConstraints:
         twin.jacobian, twin.values = self.jacobian.detach(), self.values.detach()
         return twin
 
-    def _by_inverter(self, x: Tensor) -> Tensor:
-        return x[:, : 3 * self._size].view(-1, 1, 3, self._size)
-
     def change(self, step: Tensor, rise: Tensor) -> Tensor:
         """The change of g along `step` (B, n), which moves the magnitudes by `rise` (B, M)."""
         return _joined(
             self.constraints.bounds.slope * step[:, None],
-            (self.jacobian * self._by_inverter(step)).sum(2),
+            (self.jacobian * self.constraints.system.by_inverter(step)[:, None]).sum(2),
             self.constraints.limits.slope * rise[:, None],
         )
 
@@ -120,7 +118,9 @@ class LinearisedConstraints:
         """The gradient of -duals · g: in x (B, n) with the magnitudes held, and in those (B, M)."""
         bounds, regions, limits = self.constraints.split(-duals)
         gradient = (self.constraints.bounds.slope * bounds).sum(1)
-        gradient[:, : 3 * self._size] += (self.jacobian * regions[:, :, None]).sum(1).flatten(1)
+        self.constraints.system.by_inverter(gradient).add_(
+            (self.jacobian * regions[:, :, None]).sum(1)
+        )
         return gradient, (self.constraints.limits.slope * limits).sum(1)
 
     def stiffness(self, weights: Tensor, duals: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from diffoid.dispatch.inputs import WARM
 from diffoid.dispatch.problem import NARROWEST_HINGE, LevelMap, Problem, Risk, WarmStart
-from diffoid.dispatch.system import System
+from diffoid.dispatch.system import System, Variables
 from diffoid.risk.ensemble import Ensemble
 from diffoid.risk.hinge import tail_mass
 from diffoid.risk.tail import Widths
@@ -54,37 +54,35 @@ def formulate(
     negligible = _NEGLIGIBLE * rating
     sunny = upper > negligible
     has_room = can_curtail | (lower < rating - negligible)
-    can_react = system.can_react & enabled & has_room & (sunny | (system.wedge[1] == 0))
+    can_react = system.can_react & enabled & has_room & (sunny | (system.power_factor_cone[1] == 0))
     zeros = torch.zeros_like(forecast)
-    lowers, uppers = [lower, zeros, zeros], [upper, zeros, zeros]
-    free = [upper - lower > negligible, can_curtail & sunny, can_react]
-    for name in loads:
-        least = given[f"{name}_scenarios"].amin(1)
-        lowers.append(torch.where(least < given[name], least, given[name]))
-        uppers.append(given[name])
-        free.append(uppers[-1] - lowers[-1] > negligible.mean())
-    presumed_loads = [given[name] for name in loads]
+    most = torch.cat([zeros[:, :0], *(given[name] for name in loads)], 1)
+    least = torch.cat([zeros[:, :0], *(given[f"{name}_scenarios"].amin(1) for name in loads)], 1)
+    least = torch.where(least < most, least, most)
+    varies = upper - lower > negligible, most - least > negligible.mean()
 
     # A kW more of PV and a kW less of load are alike to the network and the surplus. Prefer the
     # second: it holds whichever of the two happens.
     tie_break = _TIE_BREAK * given["c_R"][:, None] if system.uncertain_p else 0
-    linear = [zeros + tie_break, zeros + given["c_P"][:, None], zeros]
+    linear = Variables(
+        zeros + tie_break, zeros + given["c_P"][:, None], zeros, torch.zeros_like(most)
+    )
     certain = (given[name] * (name not in loads) for name in ("load_p", "load_q"))
     problem = Problem(
         system=system,
         load_injection=system.network.load_injection(*certain),
         load_p=given["load_p"],
         load_q=given["load_q"],
-        rest=torch.cat([lower, zeros, zeros, *presumed_loads], 1),
-        free=torch.cat(free, 1),
-        lower=torch.cat(lowers, 1),
-        upper=torch.cat(uppers, 1),
+        rest=Variables(lower, zeros, zeros, most).join(),
+        free=Variables(varies[0], can_curtail & sunny, can_react, varies[1]).join(),
+        lower=Variables(lower, zeros, zeros, least).join(),
+        upper=Variables(upper, zeros, zeros, most).join(),
         limit_lower=torch.cat([limit.lower for limit in system.limits]).expand(len(zeros), -1),
         limit_upper=torch.cat([limit.upper for limit in system.limits]).expand(len(zeros), -1),
         c_L=given["c_L"],
         c_R=given["c_R"] * (ensemble is not None),
         c_F=given.get("c_F"),
-        linear=torch.cat([*linear, *map(torch.zeros_like, presumed_loads)], 1),
+        linear=linear.join(),
         group=given["c_z"][:, None] * given.get("group_weights", zeros + 1),
         level_map=level_map,
         start=_warm_start(system, given, loads),
@@ -95,7 +93,7 @@ def formulate(
 def _warm_start(system: System, given: Mapping[str, Tensor], loads: list[str]) -> WarmStart | None:
     if WARM + "solved" not in given:
         return None
-    names = ["presumed", "curtailment", "reactive", *(f"presumed_{name}" for name in loads)]
+    names = [*Variables._fields[:-1], *(f"presumed_{name}" for name in loads)]
     x = torch.cat([given[WARM + name] for name in names], 1)
     price = x.new_zeros(len(x), len(system.limit_network.supplied))
     system.by_limit(price)["voltage"].copy_(

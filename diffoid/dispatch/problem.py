@@ -115,7 +115,7 @@ class Problem(Batched):
     def level(self, x: Tensor) -> Tensor:
         """(B, R), the argument of φ. The map is linear."""
         if (levels := self.level_map) is None:
-            return x.narrow(1, 0, self.system.inverters)
+            return self.system.split(x).presumed
         return x.new_zeros(len(x), levels.count).scatter_add(1, levels.index, levels.weight * x)
 
     def level_gradient(self, gradient: Tensor) -> Tensor:

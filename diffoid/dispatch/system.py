@@ -1,15 +1,14 @@
 """What a layer's problems have in common, worked out once for each device.
 
-The variables of an instance are x = (d, p_c, q_c, ℓ), where ℓ holds the presumed active and then
-reactive loads, and is empty unless they are uncertain. The network sees only the *powers*
-(d - p_c, q_c, ℓ).
+The solvers hold the `Variables` of an instance as one vector x, whose order is set here alone.
+The network sees only the *powers* (d - p_c, q_c, ℓ).
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -33,6 +32,18 @@ _DENSE_POWERS_ON_GPU = 4000
 _SELECTED: WeakKeyDictionary[Network, tuple[list[int], dict[str, Any]]] = WeakKeyDictionary()
 
 
+class Variables(NamedTuple):
+    """The blocks of x, or of anything with an entry for each variable, in the last dimension."""
+
+    presumed: Tensor  # d, (..., H)
+    curtailment: Tensor  # p_c
+    reactive: Tensor  # q_c
+    loads: Tensor  # ℓ: the presumed active and then reactive loads, of those that are uncertain
+
+    def join(self) -> Tensor:
+        return torch.cat(self, -1)
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     feeder: Feeder
@@ -53,7 +64,7 @@ class System:
     idle: Tensor  # (H,) kVA: an inverter that is asked for less is not called on
     can_curtail: Tensor  # (H,) bool
     can_react: Tensor  # (H,) bool
-    wedge: Tensor  # (2, H): wedge[0] (d - p_c) >= wedge[1] |q_c| is (14d) to (14f)
+    power_factor_cone: Tensor  # (2, H) of a and b: a (d - p_c) >= b |q_c| is (14d) to (14f)
     sharing: Operator | None  # (n, n), see `_sharing`
     siblings: sparse.csr_array  # (2H, ·): 1 where a p_c or q_c is in a set that shares a connection
 
@@ -133,7 +144,7 @@ class System:
                 ],
                 torch.bool,
             ),
-            wedge=vector(
+            power_factor_cone=vector(
                 [(1.0, 0.0) if f in (None, 1) else (math.sqrt(1 - f * f), f) for f in factors]
             ).T.contiguous(),
             sharing=_sharing(siblings, power_rows.shape[0], rating, sparse_kkt),
@@ -146,6 +157,15 @@ class System:
             sparse_kkt=sparse_kkt,
             loss_hessian=_loss_hessian(network, nominal[:0] if sparse_kkt else nominal),
         )
+
+    @property
+    def wedge(self) -> Tensor:
+        return self.power_factor_cone
+
+    @property
+    def variables(self) -> int:
+        """The n of x."""
+        return self.inverters + self.power_rows.shape[0]
 
     @property
     def power_terms(self) -> int:
@@ -184,16 +204,33 @@ class System:
         parts = values.split_with_sizes([len(limit.upper) for limit in self.limits], -1)
         return {limit.name: part for limit, part in zip(self.limits, parts, strict=True)}
 
-    def split(self, x: Tensor) -> tuple[Tensor, ...]:
-        """d, p_c, q_c and ℓ."""
+    def split(self, x: Tensor) -> Variables:
+        """Views of x (..., n)."""
         size = self.inverters
-        return tuple(x.split_with_sizes([size, size, size, x.shape[-1] - 3 * size], -1))
+        return Variables(*x.split_with_sizes([size, size, size, x.shape[-1] - 3 * size], -1))
+
+    def blocks(self, x: Any) -> tuple[Any, ...]:
+        """As `split`, for the rows of a sparse matrix or a cvxpy expression."""
+        size = self.inverters
+        return *(x[first : first + size] for first in range(0, 3 * size, size)), x[3 * size :]
+
+    def by_inverter(self, x: Tensor) -> Tensor:
+        """A view (..., 3, H) of d, p_c and q_c."""
+        return x.narrow(-1, 0, 3 * self.inverters).unflatten(-1, (3, -1))
+
+    def setpoints(self, x: Tensor) -> Tensor:
+        """A view (..., 2, H) of p_c and q_c."""
+        return x.narrow(-1, self.inverters, 2 * self.inverters).unflatten(-1, (2, -1))
+
+    def from_setpoints(self, setpoints: Tensor) -> Tensor:
+        """The transpose of `setpoints`: (..., n), with zeros for d and ℓ."""
+        padding = self.inverters, self.variables - 3 * self.inverters
+        return torch.nn.functional.pad(setpoints.flatten(-2), padding)
 
     def powers(self, x: Tensor) -> Tensor:
         """(B, V) for x (B, n). The map is linear."""
-        size = self.inverters
-        presumed, curtailment, rest = x.split_with_sizes([size, size, x.shape[1] - 2 * size], 1)
-        return torch.cat([presumed - curtailment, rest], 1)
+        presumed, curtailment, reactive, loads = self.split(x)
+        return torch.cat([presumed - curtailment, reactive, loads], 1)
 
     def lift(self, gradient: Tensor, dim: int = -1) -> Tensor:
         """The transpose of `powers`: a gradient in the powers as one in x, along `dim`."""

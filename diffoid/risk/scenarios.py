@@ -115,11 +115,11 @@ def resample_scenarios(
     past = checks.as_tensor("errors", errors, device, size=size)
     if past.ndim != 2 or not len(past):
         raise ValueError(f"errors has shape {tuple(past.shape)}, not (T, {size[0]}) with T >= 1")
-    stretch = checks.as_tensor("scale", scale, device, size=size, minimum=0.0)
-    batch = checks.batch_shape({"forecast": mean.shape[:-1], "scale": stretch.shape[:-1]})
+    factor = checks.as_tensor("scale", scale, device, size=size, minimum=0.0)
+    batch = checks.batch_shape({"forecast": mean.shape[:-1], "scale": factor.shape[:-1]})
     rows = torch.randint(len(past), (*batch, count), generator=generator, device=device)
     return (
-        torch.addcmul(mean.unsqueeze(-2), stretch.unsqueeze(-2), past[rows]).clamp(min=0).to(dtype)
+        torch.addcmul(mean.unsqueeze(-2), factor.unsqueeze(-2), past[rows]).clamp(min=0).to(dtype)
     )
 
 

@@ -28,7 +28,7 @@ class Draft:
     """A program while it is written. A network model adds its own part."""
 
     def __init__(self, system: System) -> None:
-        variables = system.inverters + len(system.directions)
+        variables = system.variables
         self.unit = float(system.rating.mean())
         self.parameters: dict[str, cp.Parameter] = {}
         self.constraints: list[cp.Constraint] = []
@@ -36,10 +36,10 @@ class Draft:
         self.outputs = {"step": self.step}
         move = cp.multiply(self.parameter("free", variables), self.step)
         self.x = self.parameter("centre", variables) + move
-        size = system.inverters
-        self.presumed, self.curtailment = self.x[:size], self.x[size : 2 * size]
-        self.reactive = self.x[2 * size : 3 * size]
-        self.powers = cp.hstack([self.presumed - self.curtailment, self.x[2 * size :]])
+        self.presumed, self.curtailment, self.reactive, loads = system.blocks(self.x)
+        self.powers = cp.hstack(
+            [self.presumed - self.curtailment, self.reactive, *[loads] * bool(loads.size)]
+        )
         self.costs: list[cp.Expression] = []  # that only the program can evaluate, over its scale
         self.objective: cp.Expression = self.parameter("gradient", variables) @ self.step
 
@@ -79,7 +79,7 @@ class Program:
         draft = Draft(system)
         self.unit = draft.unit
         _add_regions(draft, system)
-        _add_norms(draft, system.inverters, fair)
+        _add_norms(draft, system, fair)
         _add_limits(draft, network(draft))
         if extension is not None:
             _add_extension(draft, system.inverters, extension)
@@ -117,12 +117,11 @@ class Program:
         system, scale, unit = problem.system, problem.price_scale(), self.unit
         free, centre = problem.free, model.centre
         mask = free.to(centre.dtype)
-        _, free_p, free_q, free_loads = system.split(free)
         constraints = Constraints.of(problem)
         bounds, regions = constraints.bounds, constraints.regions
         room = bounds.named(torch.where(bounds.applies, bounds.at(centre) / unit, ABSENT))
         absent = regions.named((~regions.applies).to(centre.dtype))
-        wedge = regions.named(torch.where(regions.applies, regions.offset / unit, ABSENT))
+        cone = regions.named(torch.where(regions.applies, regions.offset / unit, ABSENT))
         hessian = model.hessian * (mask * unit / scale)[:, :, None] * mask[:, None]
         values = {
             "free": mask,
@@ -131,29 +130,27 @@ class Program:
             "penalty": model.penalty / scale[:, 0],
             "floor": -room["floor"],
             "ceiling": room["ceiling"],
-            "wedge_room": torch.stack([wedge["injecting"], wedge["absorbing"]], 1),
+            "cone_room": torch.stack([cone["injecting"], cone["absorbing"]], 1),
             "radius": system.rating / unit * (1 + absent["rating"]),
             "cost_weight": 1 / scale[:, 0],
         }
 
         # A norm with no weight would leave its bound adrift. Its cone is switched off, and its
         # slope joins the gradient, which keeps the derivative in the weight.
-        _, curtailment, reactive, _ = system.split(centre)
-        effort, movable = torch.stack([curtailment, reactive], 1), torch.stack([free_p, free_q], 1)
+        effort, movable = system.setpoints(centre), system.setpoints(free)
         on = problem.group > _WEIGHTLESS * scale
         values["group_weight"] = torch.where(on, problem.group / scale, 1)
         values["group_centre"] = effort * on[:, None] / unit
         values["group_free"] = (movable & on[:, None]).to(centre.dtype)
         by_p, by_q = (_direction(effort) * (problem.group * ~on)[:, None]).unbind(1)
         if problem.c_F is not None:
-            weight = problem.c_F[:, None]
+            weight, curtailment = problem.c_F[:, None], system.split(centre).curtailment
             on = weight > _WEIGHTLESS * scale
             values["fair_weight"] = torch.where(on, weight / scale, 1)[:, 0]
             values["fair_centre"] = curtailment * on / unit
-            values["fair_free"] = (free_p & on).to(centre.dtype)
+            values["fair_free"] = (system.split(free).curtailment & on).to(centre.dtype)
             by_p = by_p + weight * ~on * _direction(curtailment - curtailment.mean(1, True))
-        padding = (system.inverters, free_loads.shape[1])
-        slopes = torch.nn.functional.pad(torch.cat([by_p, by_q], 1), padding)
+        slopes = system.from_setpoints(torch.stack([by_p, by_q], 1))
         values["gradient"] = (model.gradient + slopes) * mask / scale
         return values
 
@@ -165,20 +162,20 @@ def _direction(vectors: Tensor) -> Tensor:
 def _add_regions(draft: Draft, system: System) -> None:
     """(14c) to (14f), and (14i)."""
     size, variables = system.inverters, draft.step.size
-    along, across = system.wedge.cpu().numpy()
+    along, across = system.power_factor_cone.cpu().numpy()
     output = draft.presumed - draft.curtailment
     opening, lean = cp.multiply(along, output), cp.multiply(across, draft.reactive)
     draft.constraints += [
         draft.step >= draft.parameter("floor", variables),
         draft.step <= draft.parameter("ceiling", variables),
-        cp.vstack([lean - opening, -lean - opening]) <= draft.parameter("wedge_room", 2, size),
+        cp.vstack([lean - opening, -lean - opening]) <= draft.parameter("cone_room", 2, size),
         cp.SOC(draft.parameter("radius", size), cp.vstack([output, draft.reactive])),
     ]
 
 
-def _add_norms(draft: Draft, size: int, fair: bool) -> None:
+def _add_norms(draft: Draft, system: System, fair: bool) -> None:
     """The group norm (2) and the fairness term."""
-    step_p, step_q = draft.step[size : 2 * size], draft.step[2 * size : 3 * size]
+    size, (_, step_p, step_q, _) = system.inverters, system.blocks(draft.step)
     moved = cp.multiply(draft.parameter("group_free", 2, size), cp.vstack([step_p, step_q]))
     effort = cp.Variable(size)
     draft.constraints.append(cp.SOC(effort, draft.parameter("group_centre", 2, size) + moved))
@@ -207,10 +204,12 @@ def _add_limits(draft: Draft, excess: cp.Expression | None) -> None:
 
 def _add_extension(draft: Draft, size: int, extension: Extension) -> None:
     # Variables of their own, since a user's parameter may not multiply the centre.
-    plan = cp.Variable(3 * size)
-    parts = (draft.unit * plan[start : start + size] for start in range(0, 3 * size, size))
-    terms = extension._apply(Variables(*parts))
-    draft.constraints += [plan == draft.x[: 3 * size], *terms.constraints]
+    plan, own = (
+        cp.Variable((3, size)),
+        cp.vstack([draft.presumed, draft.curtailment, draft.reactive]),
+    )
+    terms = extension._apply(Variables(*(draft.unit * plan[part] for part in range(3))))
+    draft.constraints += [plan == own, *terms.constraints]
     draft.parameters |= {PARAMETER + name: value for name, value in terms.parameters.items()}
     if terms.costs:
         cost = draft.output("own_cost")

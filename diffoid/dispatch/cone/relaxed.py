@@ -233,7 +233,9 @@ def check_exactness(problem: Problem, solution: Solution) -> None:
 
 def _cause(problem: Problem, solution: Solution, row: int) -> str:
     burning = float(problem.c_L[row])
-    curtailing = float((problem.system.split(problem.linear)[1] + problem.group)[row].max())
+    curtailing = float(
+        (problem.system.split(problem.linear).curtailment + problem.group)[row].max()
+    )
     if not burning:
         return "losses cost nothing at c_L = 0"
     if not (solution.row_price[row] > 1e-6 * problem.price_scale()[row]).any():

@@ -307,7 +307,7 @@ def _largest(values: Tensor) -> Tensor:
 
 
 def _norms(problem: Problem, x: Tensor) -> Tensor:
-    _, curtailment, reactive, _ = problem.system.split(x)
+    curtailment, reactive = problem.system.setpoints(x).unbind(1)
     total = (problem.group * torch.hypot(curtailment, reactive)).sum(1)
     if problem.c_F is None:
         return total

@@ -90,15 +90,13 @@ def _starting_point(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     """x inside the inverters' regions, its currents, and whether there is an AC flow at all."""
     system, network = problem.system, problem.system.network
     x = problem.pin((problem.lower + problem.upper) / 2)
-    presumed, _, reactive, loads = system.split(x)
-    can_curtail = system.split(problem.free)[1]
+    middle, can_curtail = system.split(x), system.split(problem.free).curtailment
     current = torch.zeros_like(problem.load_injection[:, 0])
     flowing = content = torch.zeros_like(can_curtail[:, 0])
     # Far above the limits a weak feeder is past its nose, where more power lowers the voltage.
     for share in (1.0, 0.3, 0.1, 0.0):
-        output = problem.kept_output().lerp(presumed.minimum(system.rating), share)
-        curtailment = (presumed - output) * can_curtail
-        trial = torch.cat([presumed, curtailment, reactive, loads], 1)
+        output = problem.kept_output().lerp(middle.presumed.minimum(system.rating), share)
+        trial = middle._replace(curtailment=(middle.presumed - output) * can_curtail).join()
         found, converged = solve_currents(network, problem.injection(trial))
         better = (converged & ~content)[:, None]
         x, current = torch.where(better, trial, x), torch.where(better, found, current)

@@ -37,7 +37,7 @@ _THOROUGH = Stage(
     refresh=range(1, 400),
     least_centring=1e-2,
     boundary=0.98,
-    stretched=True,
+    wide_open=True,
 )
 _CAUTIOUS = replace(
     _THOROUGH,

@@ -79,12 +79,10 @@ class DenseKKT(Batched):
 
     def couplings(self, problem: Problem, curvature: Curvature, powers: Tensor) -> Tensor:
         """(B, n, n): the terms of K that join inverters. `powers` (B, V, V) is the network's."""
-        system, size = problem.system, problem.system.inverters
-        matrix = problem.hessian(powers, curvature.risk)
+        system, matrix = problem.system, problem.hessian(powers, curvature.risk)
         if curvature.fairness is not None:
-            matrix[:, size : 2 * size, size : 2 * size] -= (
-                curvature.fairness @ curvature.fairness.mT
-            )
+            own = system.split(system.split(matrix).curtailment.mT).curtailment
+            own.sub_(curvature.fairness @ curvature.fairness.mT)
         if isinstance(system.sharing, Tensor):
             matrix.addcmul_(problem.price_scale()[..., None], system.sharing)
         return matrix
@@ -98,11 +96,11 @@ class DenseKKT(Batched):
         self.hessian[rows] = convex
 
     def _matrix(self, problem: Problem, curvature: Curvature) -> Tensor:
-        size, weighted = problem.system.inverters, self.jacobian * curvature.rows[:, None]
+        system, weighted = problem.system, self.jacobian * curvature.rows[:, None]
         matrix = self.couplings(
             problem, curvature, self.hessian.baddbmm(weighted, self.jacobian.mT)
         )
-        own = matrix[:, : 3 * size, : 3 * size].view(-1, 3, size, 3, size)
+        own = system.by_inverter(system.by_inverter(matrix.mT).movedim(1, -1))
         own.diagonal(dim1=2, dim2=4).add_(curvature.inverters)
         # A stiff spring holds each variable that is not free.
         matrix.diagonal(dim1=1, dim2=2).add_(torch.where(problem.free, curvature.diagonal, 1e100))

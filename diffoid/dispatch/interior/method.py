@@ -31,7 +31,7 @@ from diffoid.dispatch.system import LIMIT_TOLERANCE, System
 from diffoid.grid.flow import OperatingPoint
 from diffoid.risk.tail import Tail, Widths
 
-_PATIENCE = 12  # iterations before a start that is not stretched may prove infeasible
+_PATIENCE = 12  # iterations before a start that is not wide open may prove infeasible
 _LARGE_ITERATIONS = 150  # among a thousand inverters, many saddle points lie on the way
 _SHRINK = 0.7  # the share of the batch that still runs when the rest is dropped
 
@@ -66,14 +66,14 @@ class _Work(Batched):
     residual: Tensor  # (B, 1), as are the masks below
     flowing: Tensor  # whether the start had a power flow
     running: Tensor
-    settled: Tensor  # whether it converged, or is known to keep a stretch
+    settled: Tensor  # whether it converged, or is known to keep an elastic slack
     paused: Tensor  # whether the residual has stalled before
 
 
 def kkt_solver(system: System) -> type[KKTSolver]:
     if system.sparse_kkt:
         return SparseKKT
-    small = system.inverters + system.power_rows.shape[0] <= MOST_VARIABLES
+    small = system.variables <= MOST_VARIABLES
     return CompiledKKT if small and compiles(system.rating) else DenseKKT
 
 
@@ -107,7 +107,7 @@ def _start(problem: Problem, risk: tuple[Tail, Widths] | Hinges | None, stage: S
     system, scale = problem.system, problem.price_scale()
     constraints = Constraints.of(problem)
     hinges = risk if isinstance(risk, Hinges) else None
-    iterate, point, flowing = starting_point(problem, constraints, hinges, stage.stretched)
+    iterate, point, flowing = starting_point(problem, constraints, hinges, stage.wide_open)
     return _Work(
         place=torch.arange(len(scale), device=scale.device),
         problem=problem,
@@ -133,7 +133,9 @@ def _start(problem: Problem, risk: tuple[Tail, Widths] | Hinges | None, stage: S
 def _result(work: _Work) -> Termination:
     residual = work.residual[:, 0]
     risk = work.risk.model.value if isinstance(work.risk, SmoothRisk) else residual * 0
-    status = torch.where(_stretch(work) > LIMIT_TOLERANCE / 2, Status.INFEASIBLE, Status.SOLVED)
+    status = torch.where(
+        _elastic_slack(work) > LIMIT_TOLERANCE / 2, Status.INFEASIBLE, Status.SOLVED
+    )
     status = torch.where(work.settled, status, Status.NOT_CONVERGED)
     status = torch.where(work.flowing, status, Status.COLLAPSE)[:, 0]
     iterate = replace(work.iterate, hinges=None)
@@ -164,7 +166,7 @@ def _iterate(work: _Work, stage: Stage, number: int) -> int:
     work.running, work.settled, work.paused, work.residual = rules.check_convergence(
         work.running, work.settled, work.paused, work.residual, newton.errors, system.size, stage
     )
-    if stage.stretched or (number >= _PATIENCE and not number % 4):
+    if stage.wide_open or (number >= _PATIENCE and not number % 4):
         hopeless = work.running & _hopeless(work, newton)
         work.running, work.settled = work.running & ~hopeless, work.settled | hopeless
     if running := count(work.running):
@@ -181,7 +183,7 @@ def _iterate(work: _Work, stage: Stage, number: int) -> int:
 
 @rule
 def _row_price(xp: Any, dual: Tensor, slope: Tensor) -> tuple[Tensor]:
-    """(B, M). The limits' rows, of `slope` (B, k, M), are the last before their stretches."""
+    """(B, M). The limits' rows, of `slope` (B, k, M), are the last before the elastic ones."""
     end = dual.shape[1] - slope.shape[1] * slope.shape[2]
     return (-(dual[:, 2 * end - dual.shape[1] : end].reshape(slope.shape) * slope).sum(1),)
 
@@ -200,8 +202,8 @@ def _step(work: _Work, newton: Newton, solve_kkt: Solve, stage: Stage) -> None:
 
 
 def _hopeless(work: _Work, newton: Newton) -> Tensor:
-    """(B, 1). Once the gap is small beside the price of the stretch, no plan can remove it."""
-    system, iterate, worst = work.problem.system, work.iterate, _stretch(work)
+    """(B, 1). Once the gap is small beside the price of the elastic slack, that must stay."""
+    system, iterate, worst = work.problem.system, work.iterate, _elastic_slack(work)
     errors = Errors(*(torch.as_tensor(error, device=worst.device) for error in newton.errors))
     elastic = 2 * len(system.rows)
     rows = iterate.slack.shape[1] - elastic
@@ -210,8 +212,8 @@ def _hopeless(work: _Work, newton: Newton) -> Tensor:
     return (doubt < penalty / 100) & (errors.limit < worst / 100) & (worst > LIMIT_TOLERANCE / 2)
 
 
-def _stretch(work: _Work) -> Tensor:
+def _elastic_slack(work: _Work) -> Tensor:
     """(B, 1), the largest in pu."""
     per_unit, slack = work.problem.system.row_scale.repeat(2), work.iterate.slack
-    stretch = slack[:, slack.shape[1] - len(per_unit) :] / per_unit
-    return torch.nn.functional.pad(stretch, (0, 1)).amax(1, keepdim=True)
+    elastic = slack[:, slack.shape[1] - len(per_unit) :] / per_unit
+    return torch.nn.functional.pad(elastic, (0, 1)).amax(1, keepdim=True)

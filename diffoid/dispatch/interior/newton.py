@@ -22,12 +22,12 @@ _LEAST_WEIGHT = 1e-6  # of the price scale; a norm with no weight would have no 
 class Iterate(Batched):
     """A point of the method.
 
-    The network's limits are elastic: each may be passed, by a `stretch`, at a price far above any
-    other. So every problem has an answer, and an infeasible one ends with some stretch left.
+    The network's limits may be passed, each by an elastic slack, at a price far above any other.
+    So every problem has an answer, and an infeasible one ends with some of that slack left.
     """
 
     x: Tensor  # (B, n)
-    slack: Tensor  # (B, m + 2M): of each row of g, then the stretches
+    slack: Tensor  # (B, m + 2M): of each row of g, then the elastic ones
     dual: Tensor  # (B, m + 2M)
     group: NormState
     fairness: NormState | None
@@ -66,10 +66,9 @@ class _Changes(NamedTuple):
 
 def norm_arguments(problem: Problem, x: Tensor) -> list[Tensor]:
     """(p_c, q_c) as (B, 2, H), then Π p_c as (B, H, 1) if there is a fairness term."""
-    size = problem.system.inverters
-    arguments = [x[:, size : 3 * size].unflatten(1, (2, size))]
+    arguments = [problem.system.setpoints(x)]
     if problem.c_F is not None:
-        curtailment = x[:, size : 2 * size, None]
+        curtailment = problem.system.split(x).curtailment[..., None]
         arguments.append(curtailment - curtailment.mean(1, keepdim=True))
     return arguments
 
@@ -84,12 +83,10 @@ def norm_weights(problem: Problem, scale: Tensor) -> Tensor:
 
 def norm_gradient(problem: Problem, gradients: list[Tensor]) -> Tensor:
     """The transpose of `norm_arguments`."""
-    size = problem.system.inverters
-    loads = problem.rest.shape[1] - 3 * size
-    total = torch.nn.functional.pad(gradients[0].flatten(1), (size, loads))
+    total = problem.system.from_setpoints(gradients[0])
     if problem.c_F is not None:
         fairness = gradients[1][..., 0]
-        total[:, size : 2 * size] += fairness - fairness.mean(1, keepdim=True)
+        problem.system.setpoints(total)[:, 0] += fairness - fairness.mean(1, keepdim=True)
     return total
 
 
@@ -115,20 +112,22 @@ class Linearisation:
         self.gaps = torch.cat([iterate.slack * iterate.dual, *(n.gaps for n in self.norms)], 1)
 
     def _fold(self, values: Tensor, sign: int) -> Tensor:
-        """The rows' part of `values`, with the stretches' part added to the limits' rows."""
+        """The rows' part of `values`, with the elastic part added to the limits' rows."""
         folded = values[:, : self.count].clone()
         folded[:, self.count - self.elastic :].add_(values[:, self.count :], alpha=sign)
         return folded
 
     def curvature(self, risk: LowRank | None) -> Curvature:
         diagonal, inverters, rows = self.rows.stiffness(self.row_weight, self.row_dual)
-        group, size, fairness = self.norms[0], self.problem.system.inverters, None
-        diagonal[:, size : 3 * size].view(-1, 2, size).add_(group.scale)
+        group, system, fairness = self.norms[0], self.problem.system, None
+        system.setpoints(diagonal).add_(group.scale)
         inverters[:, 1:, 1:] -= (group.scale * group.axis)[:, None] * group.axis[:, :, None]
         if self.problem.c_F is not None:
             scale, axis = self.norms[1].scale, self.norms[1].axis
-            diagonal[:, size : 2 * size] += scale[:, 0]
-            fairness = scale.sqrt() * torch.nn.functional.pad(axis, (0, 1), value=size**-0.5)
+            system.split(diagonal).curtailment.add_(scale[:, 0])
+            fairness = scale.sqrt() * torch.nn.functional.pad(
+                axis, (0, 1), value=system.inverters**-0.5
+            )
         return Curvature(diagonal, inverters, rows, fairness, risk)
 
 

@@ -28,7 +28,7 @@ class Stage:
     least_centring: float
     boundary: float  # the share of the way to a cone's boundary that a step may go
     shortest_step: float = 0.0  # give up on an instance that cannot get to its limits
-    stretched: bool = False  # see `starting_point`
+    wide_open: bool = False  # see `starting_point`
     correct: bool = True  # allow for the predictor's second-order terms
     lag: float = 1e-2  # the least μ for each unit of dual error, in mean ratings
     tolerance: float = 1e-9  # of the residual

@@ -46,7 +46,7 @@ class Layout:
             unknowns[variables : self.rows.start],
             unknowns[self.rows],
         )
-        own = [x[part * size : (part + 1) * size] for part in range(3)]
+        presumed, curtailment, reactive, loads = own = system.blocks(x)
 
         # v and λ have no diagonal of their own to pivot on, but their sum and difference have:
         # resistance and inductance both give an admittance a positive real part once turned by 45°.
@@ -58,7 +58,7 @@ class Layout:
         voltage = sparse.diags_array(balance) @ (first + second)
         multiplier = sparse.diags_array((-1j) ** 0.5 / balance) @ (first - second)
 
-        power = system.power_rows.T @ sparse.vstack([own[0] - own[1], x[2 * size :]])
+        power = system.power_rows.T @ sparse.vstack([presumed - curtailment, reactive, loads])
         rise, price = nodes.port_rows @ voltage, nodes.port_rows @ multiplier
         causes = [power, rise, *[rise.conj()] * (len(network.exponents) > 1)]
         ports, causes = rise.shape[0], sparse.vstack(causes, format="csr")
@@ -76,17 +76,15 @@ class Layout:
         terms += [(x, x), *((own[a], own[b]) for a, b in zip(*_PAIRS, strict=True)), (y, y)]
         levels = problem.level_map
         if levels is None:
-            terms.append((own[0], own[0]))
+            terms.append((presumed, presumed))
         elif levels.count > 1:
             index, weight = (part[0].numpy(force=True) for part in (levels.index, levels.weight))
             level = sparse.csr_array(
                 (weight, (index, np.arange(variables))), (levels.count, variables)
             )
             terms.append((level @ x, level @ x))
-        unequal = (
-            sparse.diags_array(system.siblings.sum(1)) @ x[size : 3 * size]
-            - system.siblings @ means
-        )
+        setpoints = sparse.vstack([curtailment, reactive])
+        unequal = sparse.diags_array(system.siblings.sum(1)) @ setpoints - system.siblings @ means
         terms += [(unequal, unequal), ((nodes.admittance @ voltage).conj(), multiplier)]
         self.constant = np.concatenate(
             [np.full(2 * size, system.sharing_weight / 2), np.ones(free)]
@@ -171,7 +169,7 @@ class SparseKKT(Batched):
         local, columns, signs = _local_terms(problem, curvature, prices, weight)
         network = torch.cat([-self.response, self.unit], 1)
         stiffest = curvature.diagonal.clone()
-        stiffest[:, : 3 * system.inverters] += curvature.inverters.diagonal(0, 1, 2).mT.flatten(1)
+        system.by_inverter(stiffest).add_(curvature.inverters.diagonal(0, 1, 2).mT)
         least, share = _EXACT_REGULARISATION if self.exact else _REGULARISATION
         by_x = least / system.size + share * stiffest.abs() / prices
         shift = np.zeros((len(prices), layout.pattern.size))
@@ -260,9 +258,8 @@ def _local_terms(
     signs = np.ones(columns.shape[1])
     if curvature.fairness is not None:
         fairness = curvature.fairness.mT / prices[..., None].sqrt()
-        columns = torch.cat(
-            [columns, torch.nn.functional.pad(fairness, (size, variables - 2 * size))], 1
-        )
+        setpoints = torch.stack([fairness, torch.zeros_like(fairness)], 2)
+        columns = torch.cat([columns, problem.system.from_setpoints(setpoints)], 1)
         signs = np.concatenate([signs, -np.ones(fairness.shape[1])])
     return torch.cat(local, 1), columns * problem.free[:, None], signs
 

@@ -11,7 +11,7 @@ from diffoid.dispatch.interior.terms.norms import centred
 from diffoid.dispatch.problem import Problem
 from diffoid.grid.flow import OperatingPoint, solve_currents
 
-_STRETCH_PRICE = 1e6  # of the price scale
+_ELASTIC_PRICE = 1e6  # of the price scale
 _FIRST_GAP = 0.06  # of the price scale times the mean rating
 _OUTPUT_SHARES = (0.7, 0.25, 0.08, 0.01, 0.99)
 _WARM_GAP = 0.05  # of the first gap without a warm start
@@ -22,21 +22,21 @@ _ROUGHLY = 1e-5  # pu
 
 
 def starting_point(
-    problem: Problem, constraints: Constraints, hinges: Hinges | None, stretched: bool
+    problem: Problem, constraints: Constraints, hinges: Hinges | None, wide_open: bool
 ) -> tuple[Iterate, OperatingPoint, Tensor]:
     """The iterate, the network there, and whether any trial had a power flow (B,).
 
-    A `stretched` start has the network's limits wide open, so that it is feasible whatever the
+    A `wide_open` start has large elastic slacks, so that it is feasible whatever the
     problem. That is slower, but it cannot stall on the way to a limit that is out of reach.
     """
     system, scale = problem.system, problem.price_scale()
     x, current, flowing, warm = _first_point(problem)
     point = OperatingPoint(system.row_network, problem.injection(x), current)
 
-    size, price = system.size, _STRETCH_PRICE * (scale + problem.c_R[:, None])
+    size, price = system.size, _ELASTIC_PRICE * (scale + problem.c_R[:, None])
     values = LinearisedConstraints(constraints, x, point.voltage).values
     bounds, regions, limits = (part.flatten(1) for part in constraints.split(values))
-    if stretched:
+    if wide_open:
         mu = size * price
         mean = size + (size**2 + limits.square() / 4).sqrt()
         slack = torch.cat([bounds, regions, mean + limits / 2, mean - limits / 2], 1)
@@ -93,17 +93,15 @@ def _first_point(problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 def _nearest(problem: Problem, x: Tensor) -> Tensor:
     """A point of D and of the inverters' regions near x, at which idle inverters stay idle."""
     system = problem.system
-    before, curtailment, reactive, _ = system.split(x)
-    presumed, _, _, loads = system.split(problem.pin(x.clamp(problem.lower, problem.upper)))
-    output = torch.where(curtailment > system.idle, before - curtailment, presumed)
-    kept = problem.kept_output()
+    old, new = system.split(x), system.split(problem.pin(x.clamp(problem.lower, problem.upper)))
+    presumed, kept, (along, across) = new.presumed, problem.kept_output(), system.power_factor_cone
+    output = torch.where(old.curtailment > system.idle, old.presumed - old.curtailment, presumed)
     output = output.maximum(kept).minimum(presumed).minimum(system.rating)
-    output = torch.where(system.split(problem.free)[1], output, presumed)
+    output = torch.where(system.split(problem.free).curtailment, output, presumed)
     reach = (system.rating.square() - output.square()).clamp(min=0).sqrt()
-    reach = reach.fmin(system.wedge[0] * (output - kept) / system.wedge[1])
-    return problem.pin(
-        torch.cat([presumed, presumed - output, reactive.clamp(-reach, reach), loads], 1)
-    )
+    reach = reach.fmin(along * (output - kept) / across)
+    reactive = old.reactive.clamp(-reach, reach)
+    return problem.pin(new._replace(curtailment=presumed - output, reactive=reactive).join())
 
 
 def _try(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,7 +114,7 @@ def _try(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
 def _inside(problem: Problem, share: float | Tensor) -> Tensor:
     """The middle of D, with each inverter's output at `share` of what it could be."""
     system = problem.system
-    presumed, _, reactive, loads = system.split(problem.pin((problem.lower + problem.upper) / 2))
-    kept = problem.kept_output()
+    middle = system.split(problem.pin((problem.lower + problem.upper) / 2))
+    presumed, kept = middle.presumed, problem.kept_output()
     curtailment = presumed - kept - share * (presumed.minimum(system.rating) - kept)
-    return problem.pin(torch.cat([presumed, curtailment, reactive, loads], 1))
+    return problem.pin(middle._replace(curtailment=curtailment).join())

@@ -1,6 +1,6 @@
 """The twin of `NewtonSystem`, for problems with no fairness term and no hinges in primal-dual form.
 
-Rows come in the order of `Constraints.split`, and the stretches after them. An index is
+Rows come in the order of `Constraints.split`, and the elastic slacks after them. An index is
 made unsigned, with `uintp`, where the test for a negative one would keep a loop from vectorising.
 """
 
