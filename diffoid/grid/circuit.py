@@ -4,6 +4,7 @@ Readers build a `Circuit` and convert units once. Each node's voltage is in pu o
 and powers are in kVA, so an admittance is in kVA per pu².
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -18,6 +19,7 @@ from diffoid.grid.regulators.regulator import Regulator
 GROUND = -1
 REGIONS = ("reactive", "curtailment", "joint", "power_factor")  # Fig. 1 (a) to (d)
 CONSTANT_POWER = (0.0, 0.0, 1.0)
+_LEAST_SHARE = 1e-6  # of a rating, where a plan needs a positive one
 
 Port: TypeAlias = tuple[int, int]
 """Two nodes with one voltage base. The second is a neutral, another phase or GROUND."""
@@ -47,6 +49,60 @@ class Inverter:
     region: str = "power_factor"
     nominal: float | None = None  # across each port, what its curves read as 1 pu; else its bus's
 
+    # The settings of its file, in kW and kvar.
+    rated_power: float = math.inf  # that of its panels, where that is below the rating
+    max_output: float = math.inf
+    reactive_range: tuple[float, float] = (-math.inf, math.inf)  # negative is absorbed
+    taper: tuple[float, float] = (0.0, 0.0)  # the outputs below which it has no vars, and fewer
+    fixed_kvar: float = 0.0  # with the next, it gives fixed_kvar + fixed_tangent * p by itself
+    fixed_tangent: float = 0.0
+    priority: str = "reactive"  # what it keeps at a limit if fixed; or "active" or "power_factor"
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether its file decides its reactive power, so that a plan cannot."""
+        return bool(self.fixed_kvar or self.fixed_tangent)
+
+    @property
+    def reactive_limit(self) -> float:
+        """The kvar that it can both supply and absorb."""
+        return max(min(-self.reactive_range[0], self.reactive_range[1]), 0.0)
+
+    @property
+    def planned_rating(self) -> float:
+        """The kVA that a plan has of it: for a fixed one, the kW up to which its setting holds."""
+        if not self.is_fixed:
+            return self.rating
+        kvar, tangent = self.planned_kvar, self.fixed_tangent
+        most = math.sqrt(max(self.rating**2 - kvar**2, 0) / (1 + tangent**2))
+        if tangent:
+            most = min(most, self.reactive_range[tangent > 0] / tangent)
+        return max(most, _LEAST_SHARE * self.rating)
+
+    @property
+    def planned_kvar(self) -> float:
+        """`fixed_kvar` within its limits."""
+        least, most = self.reactive_range
+        return min(max(self.fixed_kvar, least, -self.rating), most, self.rating)
+
+    @property
+    def planned_power_factor(self) -> float | None:
+        """The least that a plan may ask for: 1 is no vars at all, and None is any.
+
+        A limit on Q narrows the power-factor cone until its edge reaches that limit just at the
+        highest output. An inverter whose vars cut out at low output is asked for none.
+        """
+        limit = self.reactive_limit
+        if self.is_fixed or self.region == "curtailment" or self.taper[0] or not limit:
+            return 1.0
+        factors = [self.min_power_factor] * (self.region == "power_factor")
+        if limit < self.rating:
+            output = min(math.sqrt(self.rating**2 - limit**2), self.max_output)
+            factors.append(output / math.hypot(output, limit))
+        if full := self.taper[1]:
+            factors.append(full / math.hypot(full, min(limit, self.rating)))
+        return max(factors, default=None)
+
 
 @dataclass(frozen=True)
 class Load:
@@ -68,7 +124,8 @@ class Circuit:
     buses: tuple[Bus, ...]
     inverters: tuple[Inverter, ...]
     loads: tuple[Load, ...]
-    fixed_loads: tuple[Load, ...] = ()  # storage and the like, which keep the source's values
+    fixed_loads: tuple[Load, ...] = ()  # generators and the like, which keep the source's values
+    storage: tuple[str, ...] = ()  # the own names of the last loads, which are storage units
     positions: np.ndarray | None = None  # (nodes, 2) in metres
     spans: tuple[tuple[int, int, float], ...] = ()  # node, node, metres; used without positions
     single_phase: bool = True  # or the one-phase equivalent of a balanced grid
@@ -78,6 +135,11 @@ class Circuit:
     live: bool = False  # whether it was read for its regulators to move, if it has any
     origin: object = None  # what its reader keeps, to write a plan back to the source
     curves: Curves | None = None
+
+    @property
+    def consumers(self) -> tuple[Load, ...]:
+        """The loads that are no storage units."""
+        return self.loads[: len(self.loads) - len(self.storage)]
 
 
 def assemble(blocks: Sequence[tuple[np.ndarray, np.ndarray]], size: int) -> sparse.csc_array:

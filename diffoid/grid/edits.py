@@ -18,7 +18,7 @@ _CPU = torch.device("cpu")
 def add_inverters(
     circuit: Circuit, rating_kva: TensorLike, at: str | Sequence[str] | None
 ) -> Circuit:
-    hosts = circuit.loads if at is None else _named_loads(circuit, at)
+    hosts = circuit.consumers if at is None else _named_loads(circuit, at)
     if not hosts:
         raise ValueError("there is no load to put an inverter at")
     taken = {inverter.name for inverter in circuit.inverters}
@@ -56,7 +56,7 @@ def set_regions(
 
 
 def set_zip_shares(circuit: Circuit, active: TensorLike, reactive: TensorLike | None) -> Circuit:
-    loads = circuit.loads
+    loads = circuit.consumers
     shares = []
     reactive = active if reactive is None else reactive
     for name, value in ("active", active), ("reactive", reactive):
@@ -72,7 +72,7 @@ def set_zip_shares(circuit: Circuit, active: TensorLike, reactive: TensorLike | 
         replace(load, zip_p=tuple(zip_p), zip_q=tuple(zip_q), exponents=None)
         for load, zip_p, zip_q in zip(loads, *shares, strict=True)
     )
-    return replace(circuit, loads=changed)
+    return replace(circuit, loads=changed + circuit.loads[len(loads) :])
 
 
 def _one_each(name: str, value: TensorLike, count: int, what: str) -> torch.Tensor:
@@ -85,14 +85,14 @@ def _one_each(name: str, value: TensorLike, count: int, what: str) -> torch.Tens
 def _named_loads(circuit: Circuit, at: str | Sequence[str]) -> tuple[Load, ...]:
     """The loads with these names. Letter case counts only where it tells two loads apart."""
     names = [at] if isinstance(at, str) else [str(name) for name in at]
-    folded = Counter(load.name.casefold() for load in circuit.loads)
-    known = {load.name.casefold(): load for load in circuit.loads}
+    folded = Counter(load.name.casefold() for load in circuit.consumers)
+    known = {load.name.casefold(): load for load in circuit.consumers}
     known = {name: load for name, load in known.items() if folded[name] == 1}
-    known |= {load.name: load for load in circuit.loads}
+    known |= {load.name: load for load in circuit.consumers}
     if unknown := [name for name in names if name not in known and name.casefold() not in known]:
         raise ValueError(
             f"at names {some(unknown)}, but the feeder's loads are "
-            f"{some([load.name for load in circuit.loads])}"
+            f"{some([load.name for load in circuit.consumers])}"
         )
     loads = tuple(known.get(name) or known[name.casefold()] for name in names)
     if repeated := [load.name for load, count in Counter(loads).items() if count > 1]:

@@ -85,7 +85,13 @@ class Feeder:
 
     @property
     def load_names(self) -> tuple[str, ...]:
+        """The loads, and after them the storage units, which draw power while they charge."""
         return tuple(load.name for load in self._circuit.loads)
+
+    @property
+    def storage_names(self) -> tuple[str, ...]:
+        """The storage units, by their file's names. They are the last of `load_names`."""
+        return self._circuit.storage
 
     @property
     def bus_names(self) -> tuple[str, ...]:

@@ -12,7 +12,6 @@ from diffoid import _checks as checks
 from diffoid._batch import indices
 from diffoid._checks import TensorLike
 from diffoid.grid.circuit import Circuit
-from diffoid.grid.control.response import headroom
 from diffoid.grid.control.sites import Sites
 from diffoid.grid.flow import COLLAPSE, PowerFlow, magnitude, solve_currents
 from diffoid.grid.network import Network
@@ -80,15 +79,22 @@ class Internals:
     def deliver(self, offered: Tensor, reactive: Tensor) -> tuple[Tensor, Tensor]:
         """The kW and kvar (..., H) of inverters that are offered and asked for these, by no curve.
 
-        The output is capped at the rating, and q is clipped to what is left at that output.
+        The output is capped at the rating, and q is clipped to what is left at that output. Both
+        keep to the file's limits. An inverter at a fixed kvar or power factor gives that instead.
         """
-        inverters, rating = self.circuit.inverters, self.sites(offered.device).rating
-        output = offered.clamp(max=rating)
-        limited = output.new_tensor([i.region == "power_factor" for i in inverters]) > 0
-        tangent = output.new_tensor([i.min_power_factor for i in inverters]).acos().tan()
-        room = headroom(rating, output)
-        room = torch.where(limited, room.minimum(tangent * output), room)
-        return output, torch.where(reactive.abs() <= room, reactive, reactive.sign() * room)
+        return self.sites(offered.device).capability.deliver(offered, reactive)
+
+    def usable(self, available: Tensor) -> Tensor:
+        """The part of the `available` kW (..., H) that is within the file's limits on P.
+
+        The rest is no more curtailed than a cloud is, so clip before planning or responding.
+        """
+        return self.sites(available.device).capability.usable(available)
+
+    @cached_property
+    def plain_inverters(self) -> bool:
+        """Whether `deliver(p, 0)` is just `(min(p, rating), 0)`."""
+        return not any(i.is_fixed or i.max_output < i.rating for i in self.circuit.inverters)
 
     def settle(self, powers: Sequence[Tensor], respond: Respond | None = None) -> Settled:
         """Where the regulators rest at p, q, load_p and load_q, each (B, ·).
@@ -177,16 +183,38 @@ class Internals:
                 found[device] = Sites.of(self.circuit, self.network(device))
         return found[device]
 
+    def as_loads(
+        self,
+        name: str,
+        value: TensorLike,
+        device: torch.device,
+        dtype: torch.dtype | None = torch.float64,
+    ) -> Tensor:
+        """The checked argument (..., L) whose `name` has "load_p" or "load_q" in it.
+
+        A number, or values that stop before the storage units, leave those at their file's power.
+        """
+        loads, units = self.circuit.loads, len(self.circuit.storage)
+        if units:
+            value = checks.as_tensor(name, value, device, dtype=dtype)
+            if value.shape[-1:] in ((), (len(loads) - units,)):
+                own = value.new_tensor([s.q if "load_q" in name else s.p for s in loads[-units:]])
+                batch = value.shape[:-1]
+                parts = value.expand(*batch, len(loads) - units), own.expand(*batch, units)
+                value = torch.cat(parts, -1)
+        return checks.as_tensor(name, value, device, size=(len(loads), "load"), dtype=dtype)
+
     def flatten_powers(
         self, device: torch.device, *values: TensorLike
     ) -> tuple[tuple[int, ...], list[Tensor]]:
         """The batch shape of p, q, load_p and load_q, and each as a checked (B, ·) tensor."""
         inverters = (len(self.circuit.inverters), "inverter")
-        loads = (len(self.circuit.loads), "load")
-        sizes = {"p": inverters, "q": inverters, "load_p": loads, "load_q": loads}
+        p, q, load_p, load_q = values
         powers = {
-            name: checks.as_tensor(name, value, device, size=size)
-            for (name, size), value in zip(sizes.items(), values, strict=True)
+            "p": checks.as_tensor("p", p, device, size=inverters),
+            "q": checks.as_tensor("q", q, device, size=inverters),
+            "load_p": self.as_loads("load_p", load_p, device),
+            "load_q": self.as_loads("load_q", load_q, device),
         }
         batch = checks.batch_shape({name: power.shape[:-1] for name, power in powers.items()})
         return batch, [checks.flatten_batch(power, batch, 1) for power in powers.values()]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched
+from diffoid.grid.control.capability import headroom, within
 from diffoid.grid.control.curves import Curves, share_at, steepest_slope
 from diffoid.grid.control.sites import Sites
 from diffoid.grid.flow import OperatingPoint, magnitude
@@ -68,8 +69,8 @@ class InverterResponse:
                 base = torch.where(self.var_of_available, headroom(rating, p), rating)
             if self.active_first is not None:
                 bound = torch.where(self.active_first, headroom(rating, p), rating)
-            own = _within(base * share_at(self.volt_var, voltage), self.max_reactive)
-            q = _within(q + own, bound)
+            own = within(base * share_at(self.volt_var, voltage), self.max_reactive)
+            q = within(q + own, bound)
             room = headroom(rating, q)
             p = torch.where(room < p - 1e-12 * rating, room, p)  # rounding must not count as shed
         return torch.where(self.sites.connected, torch.stack([p, q], 1), setpoints.power)
@@ -84,18 +85,8 @@ class InverterResponse:
         return max((float(steepest_slope(curve.detach()).max()) for curve in curves), default=0.0)
 
 
-def headroom(rating: Tensor, power: Tensor) -> Tensor:
-    """What the rating leaves for the other kind of power, with a finite gradient at none."""
-    square = rating.square() - power.square()
-    return torch.where(square > 0, torch.where(square > 0, square, 1).sqrt(), 0)
-
-
 def _capped(value: Tensor, cap: Tensor) -> Tensor:
     return torch.where(cap < value, cap, value)  # a cap that is only met has no gradient
-
-
-def _within(value: Tensor, bound: Tensor) -> Tensor:
-    return torch.where(value.abs() > bound, value.sign() * bound, value)
 
 
 def sensed_voltage(network: Network, sites: Sites, port_voltage: Tensor) -> Tensor:

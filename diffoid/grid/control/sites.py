@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from diffoid.grid.circuit import Circuit, Inverter, Load
+from diffoid.grid.control.capability import Capability
 from diffoid.grid.network import Network
 
 _OPPOSITE = -0.87  # the cosine of 150°, halfway between two phases and two legs of a centre tap
@@ -17,7 +18,7 @@ _OPPOSITE = -0.87  # the cosine of 150°, halfway between two phases and two leg
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    rating: Tensor  # (H,) kVA
+    capability: Capability
     connected: Tensor  # (H,) bool
     nominal: Tensor  # (H,) the voltage across its ports that an inverter reads as 1 pu
     bus_scale: Tensor  # (H,) what it reads with its bus at 1 pu; 1 unless it has its own nominal
@@ -34,13 +35,18 @@ class Sites:
         voltages = list(_voltages(circuit, network.bus_open.tolist()))
         nominal, across, v_max = vector(voltages).reshape(-1, 3).T
         return cls(
-            rating=vector([inverter.rating for inverter in inverters]),
+            capability=Capability(inverters, device),
             connected=vector([len(inverter.ports) for inverter in inverters]) > 0,
             nominal=nominal,
             bus_scale=across / nominal,
             v_max=v_max * across / nominal,
             home_loads=_home_loads(circuit).to(device),
         )
+
+    @property
+    def rating(self) -> Tensor:
+        """(H,) kVA."""
+        return self.capability.rating
 
     def home_load(self, load_p: Tensor) -> Tensor:
         """(B, H) from the loads (B, L)."""
@@ -68,7 +74,8 @@ def _voltages(circuit: Circuit, idle_phasor: Sequence[complex]) -> Iterator[tupl
 def _home_loads(circuit: Circuit) -> Tensor:
     """An inverter's home is the load of its name on its phases.
 
-    The other inverters share the other loads on their phases, by their ratings.
+    The other inverters share the other loads on their phases, by their ratings. A storage
+    unit goes to the inverter of its name, else to those others, else to all on its phases.
     """
     phases = {bus.port[0] for bus in circuit.buses if bus.port}
 
@@ -78,18 +85,25 @@ def _home_loads(circuit: Circuit) -> Tensor:
     loads = {load.name: load for load in circuit.loads}
     namesakes: dict[str, int] = {}
     others: dict[int, set[int]] = defaultdict(set)
+    present: dict[int, set[int]] = defaultdict(set)
     for row, inverter in enumerate(circuit.inverters):
+        for node in phases_of(inverter):
+            present[node].add(row)
         if inverter.name in loads and phases_of(inverter) & phases_of(loads[inverter.name]):
             namesakes[inverter.name] = row
         else:
             for node in phases_of(inverter):
                 others[node].add(row)
-    places, shares = [], []
+    places, shares, consumers = [], [], len(circuit.consumers)
     for column, load in enumerate(circuit.loads):
         if load.name in namesakes:
             rows = {namesakes[load.name]}
         else:
             rows = {row for node in phases_of(load) for row in others[node]}
+        if (unit := column - consumers) >= 0:
+            beside = {row for node in phases_of(load) for row in present[node]}
+            named = {row for row in beside if circuit.inverters[row].name == circuit.storage[unit]}
+            rows = named or rows or beside
         total = sum(circuit.inverters[row].rating for row in rows)
         places += [(row, column) for row in rows]
         shares += [circuit.inverters[row].rating / total for row in rows]
