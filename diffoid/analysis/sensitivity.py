@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,8 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._defaults import FURTHER_INPUTS, FURTHER_OUTPUTS, INPUTS, OUTPUTS
-from diffoid.analysis.sensitivity_ensemble import Law, LinearisedEnsemble
+from diffoid.analysis.arguments import Arguments
+from diffoid.analysis.law import Law
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Controls, Planned
@@ -23,9 +23,9 @@ from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import steps_of
 from diffoid.grid.distances import SparseCorrelation
 from diffoid.grid.feeder import Feeder
-from diffoid.risk.ensemble import Ensemble
-from diffoid.risk.scenarios import draw_noise, truncated_gaussian
+from diffoid.risk.scenarios import draw_noise
 
+_CHUNK_VALUES = 4_000_000
 _NEUTRAL = {"c_F": 0.0, "surplus_weights": 1.0, "group_weights": 1.0}
 
 
@@ -119,44 +119,40 @@ def sensitivities(
     outputs = _names("outputs", outputs, OUTPUTS + FURTHER_OUTPUTS)
     inputs = _names("inputs", inputs, INPUTS + FURTHER_INPUTS)
     prices = all_prices(prices, layer.max_loading)
-    call = inspect.signature(layer.forward).bind(forecast, None, load_p, load_q, **arguments)
-    call.apply_defaults()
-    given = call.arguments
-    given |= {name: _NEUTRAL[name] for name in inputs if name in _NEUTRAL and given[name] is None}
-    parameters, _ = given.pop("parameters"), given.pop("warm_start")  # a start changes no result
-    checked = layer._inputs(given, parameters)
-    mean = checked.tensors["forecast"]
+    known = {"forecast": forecast, "load_p": load_p, "load_q": load_q} | arguments
+    defaults = inspect.signature(layer.forward).bind(scenarios=None, **known)
+    defaults.apply_defaults()
+    values = {name: defaults.arguments[name] for name in inputs if name != "sigma"}
+    known |= {name: _NEUTRAL[name] if value is None else value for name, value in values.items()}
+    given = Arguments(layer, known)
     with torch.no_grad():
-        _, spread, noise = draw_noise(mean, sigma, count, correlation, generator)
-        if scenarios is not None:
+        mean = given.tensors["forecast"].double()
+        if scenarios is None:
+            _, spread, noise = draw_noise(mean, sigma, count, correlation, generator)
+        else:
+            _, spread, _ = draw_noise(mean, sigma, 1, None, torch.Generator(given.device))
             spread = torch.where(spread > 0, spread, 1)
-            errors = (
-                checked_outcomes(scenarios, layer.feeder, mean.device, "scenarios")
-                - mean[..., None, :]
-            )
-            noise, count = errors / spread[..., None, :], errors.shape[-2]
-        cap = layer.feeder.rating.to(mean.device) * (1 if capped else torch.inf)
-        extra = {"sigma": (spread, 1), "noise": (noise, 2), "cap": (cap, 1)}
-        if "cost" in outputs and pv is None and scenarios is None:
+            given.add("scenarios", scenarios)
+            noise = (given.tensors.pop("scenarios") - mean[..., None, :]) / spread[..., None, :]
+        given.add("sigma", spread)
+        given.add("noise", noise)
+        if "cost" in outputs and pv is not None:
+            given.add("pv", pv)
+        elif "cost" in outputs and scenarios is None:
             checks.require_count("draws", draws)
-            later = draw_noise(mean, sigma, draws, correlation, generator)[2]
-            extra["later_noise"] = (later, 2)
-        elif "cost" in outputs and pv is not None:
-            extra["pv"] = (checked_outcomes(pv, layer.feeder, noise.device), 2)
-    checked.include(extra, scenario_count=count)
-    if not math.prod(checked.batch):
-        raise ValueError(f"the batch has the shape {checked.batch}, so there is nothing to analyse")
+            given.add("later_noise", draw_noise(mean, sigma, draws, correlation, generator)[2])
+    cap = layer.feeder.rating.to(given.device) * (1 if capped else torch.inf)
+    law = Law(scenarios is None, cap)
 
-    law = truncated_gaussian if scenarios is None else _shifted
     with torch.inference_mode(False), torch.enable_grad():
-        chunks = checked.chunks(layer._chunk_size(checked))
-        parts = [_analyse(layer, chunk, law, outputs, inputs, prices) for chunk in chunks]
-    plan = layer._plan(checked, [part.solution for part in parts])
+        chunks = given.rows(_CHUNK_VALUES // _values_held(layer.feeder, noise.shape[-2]))
+        parts = [_analyse(given, rows, law, outputs, inputs, prices) for rows in chunks]
 
     def join(pieces: Iterable[Tensor]) -> Tensor:
-        whole = torch.cat(list(pieces)).to(checked.dtype)
-        return whole.reshape(checked.batch + whole.shape[1:])
+        whole = torch.cat(list(pieces)).to(given.dtype)
+        return whole.reshape(given.batch + whole.shape[1:])
 
+    plan = given.join([part.plan for part in parts], given.batch)
     jacobian: dict[str, dict[str, Tensor]] = {output: {} for output in outputs}
     for output, name in itertools.product(outputs, inputs):
         jacobian[output][name] = join(part.blocks[output, name] for part in parts)
@@ -164,64 +160,57 @@ def sensitivities(
     return Sensitivities(jacobian=jacobian, plan=plan, cost=cost, feeder=layer.feeder)
 
 
+def _values_held(feeder: Feeder, scenarios: int) -> int:
+    """Roughly, by one instance's graph: its scenarios, and the factors of its KKT system."""
+    inverters, buses = len(feeder.inverter_names), len(feeder.bus_names)
+    return inverters * scenarios + min(10 * inverters, 400) * (4 * inverters + buses)
+
+
 @dataclass
 class _Part:
-    solution: tuple[dict[str, Tensor], list[str]]
+    plan: Plan
     cost: Tensor
     blocks: dict[tuple[str, str], Tensor]
 
 
 def _analyse(
-    layer: OIDLayer,
-    chunk: dict[str, Tensor],
+    arguments: Arguments,
+    rows: Tensor,
     law: Law,
     outputs: Sequence[str],
     inputs: Sequence[str],
     prices: Prices,
 ) -> _Part:
     """Instances do not touch, so one backward pass gives one row of every instance's Jacobian."""
-    given = {name: value.detach() for name, value in chunk.items()}
+    given, feeder = arguments.take(rows), arguments.layer.feeder
     given |= {name: given[name].clone().requires_grad_() for name in inputs}
-    leaves, cap = [given[name] for name in inputs], given["cap"][:, None]
-    given["forecast"] = given["forecast"].clamp(max=given["cap"])
-    moments, loads = (given["forecast"], given["sigma"]), [given["load_p"], given["load_q"]]
-    given["scenarios"] = law(*moments, given["noise"]).clamp(max=cap)
+    leaves, noise, pv = [given[name] for name in inputs], given.pop("noise"), given.pop("pv", None)
+    moments, later = (given["forecast"], given.pop("sigma")), given.pop("later_noise", noise)
+    given["forecast"] = given["forecast"].clamp(max=law.cap)
+    given["scenarios"] = law.linearised(*moments, noise)
+    loads = [given["load_p"], given["load_q"]]
     for at, name in enumerate(("load_p_scenarios", "load_q_scenarios")):
-        if name in given and law is _shifted:
+        if name in given and not law.gaussian:
             given[name] = given[name] + (loads[at] - loads[at].detach())[:, None]
-            loads[at] = loads[at] if "pv" in given else given[name]
+            loads[at] = loads[at] if pv is not None else given[name]
 
-    def summarise(terms: Tensor, weight: Tensor, mass: Tensor) -> Ensemble:
-        ensemble = Ensemble.of(terms, weight, mass)
-        if terms is not given["scenarios"]:
-            return ensemble
-        return LinearisedEnsemble.around(ensemble, law, *moments, given["noise"], cap)
-
-    fields, statuses = layer._solve(given, summarise)
-    values = fields | {"cost": torch.zeros_like(fields["objective"])}
+    plan = arguments.solve(given)
+    values = vars(plan) | {"cost": torch.zeros_like(plan.objective)}
     if "cost" in outputs:
-        pv = given.get("pv")
-        if pv is None:
-            pv = law(*moments, given.get("later_noise", given["noise"])).clamp(max=cap)
-        policy = Planned(layer.feeder, Controls.of(Plan(status=statuses, **fields)))
-        scores = evaluate(policy, steps_of(pv, *loads), prices)
+        sun = law(*moments, later) if pv is None else pv
+        scores = evaluate(Planned(feeder, Controls.of(plan)), steps_of(sun, *loads), prices)
         values["cost"] = torch.where(scores.collapsed.any(1), torch.nan, scores.cost.mean(1))
 
     blocks = {}
     for output in outputs:
         value = values[output]
-        valid = fields["solved"] & value.reshape(len(value), -1).isfinite().all(1)
-        rows = [_row(column, leaves) for column in value.reshape(len(value), -1).unbind(1)]
-        for name, leaf, parts in zip(inputs, leaves, zip(*rows, strict=True), strict=True):
+        valid = plan.solved & value.reshape(len(value), -1).isfinite().all(1)
+        found = [_row(column, leaves) for column in value.reshape(len(value), -1).unbind(1)]
+        for name, leaf, parts in zip(inputs, leaves, zip(*found, strict=True), strict=True):
             block = torch.stack(parts, 1)
             block[~valid] = torch.nan
             blocks[output, name] = block.reshape(value.shape + leaf.shape[1:])
-    detached = {name: value.detach() for name, value in fields.items()}
-    return _Part((detached, statuses), values["cost"].detach(), blocks)
-
-
-def _shifted(mean: Tensor, spread: Tensor, noise: Tensor) -> Tensor:
-    return torch.addcmul(mean.unsqueeze(-2), spread.unsqueeze(-2), noise).clamp(min=0)
+    return _Part(plan.detach(), values["cost"].detach(), blocks)
 
 
 def _row(column: Tensor, leaves: list[Tensor]) -> Sequence[Tensor]:
@@ -237,13 +226,3 @@ def _names(argument: str, names: Iterable[str], choices: Sequence[str]) -> list[
     for name in chosen:
         checks.require_choice(f"an entry of {argument}", name, choices)
     return chosen
-
-
-def checked_outcomes(
-    pv: TensorLike, feeder: Feeder, device: torch.device, name: str = "pv"
-) -> Tensor:
-    size, least = len(feeder.inverter_names), 0.0 if name == "pv" else None
-    outcomes = checks.as_tensor(name, pv, device, size=(size, "inverter"), minimum=least)
-    if outcomes.ndim < 2:
-        raise ValueError(f"{name} has shape {tuple(outcomes.shape)}, not (..., M, {size})")
-    return outcomes

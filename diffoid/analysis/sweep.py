@@ -10,14 +10,12 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid.analysis.sensitivity import checked_outcomes
+from diffoid.analysis.arguments import NUMBERS, Arguments
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.policies import Controls, Planned
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import steps_of
-
-WEIGHTS = ("c_R", "beta", "c_L", "c_P", "c_z", "c_F")
 
 
 @torch.no_grad()
@@ -53,16 +51,15 @@ def sweep(
     """
     points = _points(grid, arguments)
     given = {"forecast": forecast, "scenarios": scenarios, "load_p": load_p, "load_q": load_q}
-    fixed = {name: value for name, value in arguments.items() if name != "parameters"}
-    inputs = layer._inputs(given | fixed, arguments.get("parameters"))
+    inputs = Arguments(layer, given | arguments)
     varied = {
         name: torch.tensor(points[name].to_numpy(), device=inputs.device).reshape(
             -1, *[1] * len(inputs.batch)
         )
         for name in points
     }
-    sun = checked_outcomes(pv, layer.feeder, inputs.device)
-    batch = checks.batch_shape({"the plans": inputs.batch, "pv": sun.shape[:-2]})
+    inputs.add("pv", pv)
+    sun, batch = inputs.tensors["pv"], inputs.batch
     real = [inputs.tensors[name].unsqueeze(-2) for name in ("load_p", "load_q")]
     if loads is not None:
         size = len(layer.feeder.load_names), "load"
@@ -99,7 +96,7 @@ def _points(grid: Mapping[str, Any], fixed: Mapping[str, Any]) -> pd.DataFrame:
         raise ValueError('grid is empty; give one such as {"c_R": [1, 2, 4]}')
     axes = []
     for name, values in grid.items():
-        checks.require_choice("a key of grid", name, WEIGHTS)
+        checks.require_choice("a key of grid", name, NUMBERS)
         if name in fixed:
             raise ValueError(f"{name} is both in grid and fixed; leave one out")
         axis = checks.as_tensor(f"grid[{name!r}]", values, torch.device("cpu"))

@@ -1,0 +1,112 @@
+"""A layer's keywords as one flat batch, so that an analysis can call it on a few rows at a time."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffoid import _checks as checks
+from diffoid._checks import TensorLike
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.plan import Plan
+
+_Plan = TypeVar("_Plan", bound=Plan)
+
+NUMBERS = ("c_R", "beta", "c_L", "c_P", "c_z", "c_F")
+"""The keywords that have one number for each instance."""
+_SETS = ("pv", "noise", "later_noise")  # which, like scenarios, have many rows for each instance
+_OWN = "parameters."
+
+
+class Arguments:
+    """Checked tensors by name. Each keeps its own batch shape until some rows are taken.
+
+    Attributes:
+        batch: the shape to which all of theirs broadcast.
+        dtype: that of the layer's results.
+    """
+
+    def __init__(self, layer: OIDLayer, keywords: Mapping[str, Any]) -> None:
+        given = {name: value for name, value in keywords.items() if value is not None}
+        given.pop("warm_start", None)  # a start changes no result
+        given |= {_OWN + name: value for name, value in given.pop("parameters", {}).items()}
+        self.layer = layer
+        self.device, self.dtype = checks.placement(*given.values())
+        self.tensors: dict[str, Tensor] = {}
+        self._batches: dict[str, torch.Size] = {}
+        for name, value in given.items():
+            self.add(name, value)
+
+    def __len__(self) -> int:
+        return math.prod(self.batch)
+
+    def add(self, name: str, value: TensorLike) -> None:
+        feeder, size, trailing = self.layer.feeder, None, 0
+        if name.startswith(_OWN):
+            trailing = len(self.layer._parameter_shapes.get(name.removeprefix(_OWN), ()))
+        elif name not in NUMBERS:
+            trailing = 2 if name.endswith("scenarios") or name in _SETS else 1
+            size = len(feeder.inverter_names), "inverter"
+            if name.startswith("load_"):
+                size = len(feeder.load_names), "load"
+        least = 0.0 if name in ("forecast", "pv") else None
+        tensor = checks.as_tensor(name, value, self.device, size=size, minimum=least, dtype=None)
+        if size and tensor.ndim < trailing:
+            raise ValueError(f"{name} has shape {tuple(tensor.shape)}, not (..., M, {size[0]})")
+        self.tensors[name] = tensor.detach()
+        self._batches[name] = tensor.shape[: max(0, tensor.ndim - trailing)]
+        self.batch = checks.batch_shape(self._batches)
+
+    def rows(self, size: int) -> tuple[Tensor, ...]:
+        """The flat batch's rows, in equal parts of at most `size`."""
+        if not len(self):
+            raise ValueError(
+                f"the batch has the shape {self.batch}, so there is nothing to analyse"
+            )
+        rows = torch.arange(len(self), device=self.device)
+        return rows.tensor_split(math.ceil(len(rows) / max(1, size)))
+
+    def take(self, rows: Tensor) -> dict[str, Tensor]:
+        """Float64 tensors (B, ...). What the whole batch shares is not copied."""
+        taken = {}
+        for name, tensor in self.tensors.items():
+            own = self._batches[name]
+            flat = tensor.reshape(own.numel(), *tensor.shape[len(own) :])
+            if len(flat) > 1:
+                places = torch.arange(len(flat), device=self.device).reshape(own)
+                flat = flat[places.expand(self.batch).flatten()[rows]]
+            taken[name] = flat.double().expand(len(rows), *flat.shape[1:])
+        return taken
+
+    def solve(self, given: Mapping[str, Tensor]) -> Plan:
+        """Call the layer. Failures are masked, for `join` to report by their place in the batch."""
+        layer = copy.copy(self.layer)
+        layer.on_failure = "mask"
+        keywords: dict[str, Any] = {k: v for k, v in given.items() if not k.startswith(_OWN)}
+        if own := {k.removeprefix(_OWN): v for k, v in given.items() if k.startswith(_OWN)}:
+            keywords["parameters"] = own
+        return layer(**{"scenarios": None} | keywords)
+
+    def join(self, parts: Sequence[_Plan], shape: tuple[int, ...]) -> _Plan:
+        """Plans for consecutive rows as one batch of `shape`. It raises if the layer would."""
+        plan = join_plans(parts, shape).to(self.dtype)
+        if self.layer.on_failure == "raise" and not plan.solved.all():
+            reasons = [status for part in parts for status in part.status if status != "solved"]
+            raise checks.batch_error("the dispatch", ~plan.solved, reasons)
+        return plan
+
+
+def join_plans(parts: Sequence[_Plan], shape: tuple[int, ...]) -> _Plan:
+    """Flat batches of plans, one after the other, as one batch of `shape`."""
+    fields: dict[str, Any] = {
+        name: torch.cat([getattr(part, name) for part in parts]).reshape(shape + value.shape[1:])
+        for name, value in vars(parts[0]).items()
+        if isinstance(value, Tensor)
+    }
+    statuses = np.array([status for part in parts for status in part.status], dtype=object)
+    return replace(parts[0], status=statuses.reshape(shape).tolist(), **fields)
