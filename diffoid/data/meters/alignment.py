@@ -18,6 +18,7 @@ from diffoid.data.tables.timestamps import DAY
 from diffoid.grid.readers.common import some
 
 _MOST_STEPS = 20_000_000
+_COLUMNS_AT_ONCE = 32  # one at a time, each value of a wide table would miss the cache
 _MEASURED = ("pv", "load", "net", "import", "export")
 _ASK_FILL = f"bridge gaps of up to {LONGEST_FILL} hours with fill=True (--fill)"
 
@@ -73,7 +74,7 @@ class Aligner:
         self._length = len(self._grid.positions)
         self._clock = self._grid.index(self._grid.seconds).tz_localize(None).asi8 // 10**9
         self._has_row = np.zeros(self._length, bool)
-        for one in powers:
+        for one in {one.timeline: one for one in powers}.values():
             self._has_row[self._steps_of(one)] = True
 
     def align(self) -> Aligned:
@@ -90,15 +91,18 @@ class Aligner:
         complete = np.ones(len(kept), bool)
         for kind, quantities in by_kind.items():
             values = np.empty((len(kept), len(quantities)))
-            for column, quantity in enumerate(quantities):
-                own, bridged = self._on_the_grid(quantity)
-                spans[quantity] = self._span(quantity, own)
-                values[:, column] = own[kept]
-                complete &= ~np.isnan(own[kept])
-                filled |= bridged
-                if not np.isnan(own).any():  # no message will need the series' own values
-                    for series in self._series[quantity]:
-                        series.values = np.empty(0)
+            for first in range(0, len(quantities), _COLUMNS_AT_ONCE):
+                block = []
+                for quantity in quantities[first : first + _COLUMNS_AT_ONCE]:
+                    own, bridged = self._on_the_grid(quantity)
+                    spans[quantity] = self._span(quantity, own)
+                    block.append(own if len(own) == len(kept) else own[kept])
+                    complete &= ~np.isnan(block[-1])
+                    filled |= bridged
+                    if not np.isnan(own).any():  # no message will need the series' own values
+                        for series in self._series[quantity]:
+                            series.values = np.empty(0)
+                values[:, first : first + len(block)] = np.array(block).T
             powers[kind] = Powers(
                 quantities, values, [self._series[q] for q in quantities], seconds
             )
@@ -131,7 +135,7 @@ class Aligner:
                 counters.refuse_counter(one, size)
         for one in totals:
             if not one.units:
-                one.values /= one.timeline.step / 3600
+                one.values = one.values / (one.timeline.step / 3600)
                 one.units = {"kWh"}
         return totals
 
@@ -140,7 +144,17 @@ class Aligner:
 
     def _on_the_grid(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
         """The mean over each step, NaN if a part of it is missing, and which steps are filled."""
-        values, filled = np.full(self._length, np.nan), np.zeros(self._length, bool)
+        first, *others = self._series[quantity]
+        own = first.timeline
+        on_it = (own.start, own.step, len(own.positions)) == (
+            self._grid.start,
+            self._grid.step,
+            self._length,
+        ) and own.positions[-1] < self._length
+        filled = np.zeros(self._length, bool)
+        if on_it and not (others or first in self._totals or np.isnan(first.values).any()):
+            return first.values, filled
+        values = np.full(self._length, np.nan)
         alike = defaultdict(list)
         for series in self._series[quantity]:
             alike[series.timeline.step, series in self._totals].append(series)
@@ -194,6 +208,8 @@ class Aligner:
 
     def _span(self, quantity: Quantity, values: np.ndarray) -> tuple[int, int]:
         """Its first and last step. Blank cells at the ends count if they are to be refused."""
+        if not np.isnan(values[[0, -1]]).any():
+            return 0, len(values) - 1
         steps = [np.flatnonzero(~np.isnan(values))]
         for series in self._series[quantity]:
             if not len(steps[0]):
@@ -333,7 +349,7 @@ def _common_grid(series: Sequence[MeterSeries]) -> Timeline:
             raise ValueError(f"the steps of {steps} do not line up; resample one of them")
     first = min(one.timeline.start for one in series)
     first -= (first - phase) % step
-    length = (max(int(one.timeline.seconds[-1]) for one in series) - first) // step + 1
+    length = (max(one.timeline.last for one in series) - first) // step + 1
     grid = replace(series[0].timeline, start=first, step=step)
     if length * step // min(one.timeline.step for one in series) > _MOST_STEPS:
         raise ValueError(

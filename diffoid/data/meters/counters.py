@@ -25,7 +25,7 @@ def _only_rises(series: MeterSeries) -> bool:
     values = series.values[~np.isnan(series.values)]
     change = np.diff(values)
     resets = (change < 0) & (values[1:] <= _RESET * values[:-1])
-    days = series.timeline.positions[-1] * series.timeline.step / DAY
+    days = series.timeline.days
     falls = np.count_nonzero((change < 0) & ~resets)
     # A dead meter's stray readings rise once for each fall, and a daily count rises all day.
     most_resets = min(days + 1, np.count_nonzero(change > 0) / 3)
@@ -35,11 +35,13 @@ def _only_rises(series: MeterSeries) -> bool:
 
 def refuse_counter(series: MeterSeries, size: float) -> None:
     """Speak up if a series that is taken as power looks like totals. `size` is its kW at most."""
-    values = series.values[~np.isnan(series.values)]
-    rises = np.count_nonzero(np.diff(values) > 0)
-    if rises < 3 or not _only_rises(series):
+    falls = np.count_nonzero(series.values[1:] < series.values[:-1])
+    if falls > _GLITCHES * len(series.values) + series.timeline.days + 1 or not _only_rises(series):
         return
-    whole_day = (series.timeline.positions[-1] + 1) * series.timeline.step >= 0.8 * DAY
+    values = series.values[~np.isnan(series.values)]
+    if (rises := np.count_nonzero(np.diff(values) > 0)) < 3:
+        return
+    whole_day = series.timeline.days + series.timeline.step / DAY >= 0.8
     # A morning's sun rises too, but from a level that is near its rises.
     towering = values.min() > 3 * size and values.min() > 20 * np.diff(values).max()
     if towering or (rises >= 6 and (whole_day or series.quantity.kind == "load")):

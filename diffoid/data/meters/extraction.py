@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,17 @@ from diffoid.data.tables.numerals import (
     why_no_number,
 )
 from diffoid.data.tables.statements import speaks_of_energy, stated_edges, stated_units
-from diffoid.data.tables.table import BLOCK_ROWS, CellColumn, CellTable, as_line, as_text, warn
+from diffoid.data.tables.table import (
+    BLOCK_ROWS,
+    CellColumn,
+    CellTable,
+    Places,
+    as_line,
+    as_text,
+    warn,
+)
 from diffoid.data.tables.time_columns import Stamps
-from diffoid.data.tables.timeline import FileClock
+from diffoid.data.tables.timeline import FileClock, Timeline
 from diffoid.data.tables.timestamps import DAY, read_clocks
 from diffoid.data.tables.words import concepts, unit_named
 from diffoid.data.tables.zones import stated_zone
@@ -37,6 +46,15 @@ _SENTINELS = [
         *(888, 7999, 8888, 6999, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1),
     )
 ]
+
+
+class _Timing(NamedTuple):
+    """Some cells of a table in the order of their times."""
+
+    timeline: Timeline
+    order: np.ndarray | slice
+    rows: np.ndarray
+    places: Places
 
 
 class TableReader:
@@ -65,6 +83,8 @@ class TableReader:
         self._zone_offsets: np.ndarray | None = None
         self._index: dict[int, np.ndarray] = {}
         self._clock = self._read_clock()
+        self._every_row = np.flatnonzero(self._stamps.readable) if layout.keys is None else None
+        self._timed: tuple[np.ndarray, _Timing] | None = None
 
     def series(self) -> list[MeterSeries]:
         layout, found = self._layout, {}
@@ -196,9 +216,9 @@ class TableReader:
         return None if odd.any() else 60 * usual
 
     def _rows(self, group: CellGroup) -> np.ndarray:
-        layout, readable = self._layout, self._stamps.readable
-        if layout.keys is None:
-            rows = np.flatnonzero(readable)
+        readable = self._stamps.readable
+        if self._every_row is not None:
+            rows = self._every_row
         else:
             rows = np.sort(
                 np.concatenate([self._rows_with(key) for key in group.keys]), kind="stable"
@@ -217,38 +237,54 @@ class TableReader:
         self._index = self._index or pd.Series(self._layout.keys).groupby(self._layout.keys).indices
         return self._index.get(key, np.arange(0))
 
-    def _read(self, group: CellGroup, rows: np.ndarray) -> MeterSeries | None:
-        time, columns = self._layout.time, group.columns
+    def _timing(self, rows: np.ndarray, is_extra: bool) -> _Timing | None:
+        """The columns of a wide table all have the same rows, so they share one."""
+        if self._timed and self._timed[0] is rows:
+            return self._timed[1]
+        time, given = self._layout.time, rows
         seconds, offsets = self._stamps.seconds(rows), self._stamps.offsets(rows)
         if self._zone_offsets is not None and self._layout.zone and np.isnan(offsets).all():
             offsets = self._zone_offsets[self._layout.zone.codes[rows]]
-        values = np.stack([self._numbers.read(column, rows) for column in columns], 1).ravel()
         which = None
-        if time.intervals:
-            seconds = (seconds[:, None] + np.array([*time.intervals.values()], int)).ravel()
-            which = np.tile(np.arange(len(columns), dtype=np.int16), len(rows))
-            rows, offsets = rows.repeat(len(columns)), offsets.repeat(len(columns))
+        if intervals := time.intervals:
+            seconds = (seconds[:, None] + np.array([*intervals.values()], int)).ravel()
+            which = np.tile(np.arange(len(intervals), dtype=np.int16), len(rows))
+            rows, offsets = rows.repeat(len(intervals)), offsets.repeat(len(intervals))
+        if is_extra and pd.Index(seconds).duplicated().mean() > 0.25:
+            return None  # the values of several meters that are not the feeder's
         places = self._table.places(rows, time.date.heading)
-        if group.quantity.kind == EXTRA and (
-            np.isnan(values).mean() > 0.5 or pd.Index(seconds).duplicated().mean() > 0.25
-        ):
-            return None  # notes, or the values of several meters that are not the feeder's
         timeline, order = self._clock.timeline(seconds, offsets, places)
-        places = replace(places, headings=[c.heading for c in columns], columns=which).take(order)
-        series = MeterSeries(
-            group.quantity, group.label, values[order], timeline, places, time.date.heading
-        )
-        rows = rows[order]
+        places = replace(places, columns=which).take(order)
+        in_order = len(order) == len(rows) and (np.diff(order) == 1).all()
+        timing = _Timing(timeline, slice(None) if in_order else order, rows[order], places)
+        self._timed = given, timing
+        return timing
+
+    def _read(self, group: CellGroup, rows: np.ndarray) -> MeterSeries | None:
+        columns, is_extra = group.columns, group.quantity.kind == EXTRA
+        parts = [self._numbers.read(column, rows) for column in columns]
+        values = np.stack(parts, 1).ravel() if parts[1:] else parts[0]
+        if is_extra and np.isnan(values).mean() > 0.5:
+            return None  # notes
+        if (timing := self._timing(rows, is_extra)) is None:
+            return None
+        timeline, order, rows, places = timing
+        places = replace(places, headings=[column.heading for column in columns])
+        heading = self._layout.time.date.heading
+        series = MeterSeries(group.quantity, group.label, values[order], timeline, places, heading)
         self._mark_missing(series, group, rows)
         if group.quantity.kind != EXTRA:
             scale = self._scale(series, group, rows)
             self._find_sentinels(series, scale)
-            series.values *= scale
+            if np.any(scale != 1):
+                series.values = series.values * scale
         return series
 
     def _mark_missing(self, series: MeterSeries, group: CellGroup, rows: np.ndarray) -> None:
         """Keep what the cells with no number say. Text that is no mark of a gap is an error."""
         missing = np.flatnonzero(np.isnan(series.values))
+        if not len(missing):
+            return
         which = series.places.columns
         cells = np.empty(len(missing), object)
         for at, column in enumerate(group.columns):
@@ -284,6 +320,8 @@ class TableReader:
     def _find_sentinels(self, series: MeterSeries, scale: np.ndarray | float) -> None:
         """A number such as -9999 is one if it lies far outside the meter's other readings."""
         values = series.values
+        if values.min() > -99 and values.max() < 99:
+            return
         suspect = np.abs(values) >= 99
         suspect[suspect] = np.isin(values[suspect], _SENTINELS)
         if not suspect.any():
@@ -302,4 +340,5 @@ class TableReader:
             )
         if suspect.any():
             marks = pd.Series(values[suspect], np.flatnonzero(suspect)).map(as_text)
-            series.marks, values[suspect] = pd.concat([series.marks, marks]), np.nan
+            series.marks = pd.concat([series.marks, marks])
+            series.values = np.where(suspect, np.nan, values)

@@ -123,9 +123,13 @@ class _Grouping:
         if layout.time.intervals:
             blocks = [(list(layout.time.intervals), "")]
         else:
-            numeric = [c for c in values if names.meaning(c.heading).kind or _holds_numbers(c)]
-            numeric += [c for c in values if c not in numeric and names.meaning(c.heading).prefixed]
-            blocks = [([column], column.heading) for column in values if column in numeric]
+            blocks = [
+                ([column], column.heading)
+                for column in values
+                if (own := names.meaning(column.heading)).kind
+                or own.prefixed
+                or _holds_numbers(column)
+            ]
         repeated: Counter[str] = Counter()
         for columns, heading in blocks:
             repeated[heading] += 1
@@ -235,7 +239,7 @@ def _holds_numbers(column: CellColumn) -> bool:
 
 def _holds_units(column: CellColumn, names: NameMatcher) -> bool:
     cells = column.sample()
-    named = sum(unit_named(cell) is not None for cell in cells)
+    named = sum(unit_named(cell) is not None for cell in cells if not is_number(cell))
     return named > 0 and (2 * named > len(cells) or "unit" in _words(column, names))
 
 

@@ -77,8 +77,10 @@ def _reject(
 
 def _peaks(powers: Powers, columns: np.ndarray) -> np.ndarray:
     """Marks the largest size in these columns."""
-    size = np.abs(powers.values) * columns
-    return size == size.max()
+    size = np.maximum(powers.values.max(0), -powers.values.min(0)) * columns
+    column, marks = size.argmax(), np.zeros(powers.values.shape, bool)
+    marks[np.abs(powers.values[:, column]).argmax(), column] = True
+    return marks
 
 
 def _unstated(powers: Powers) -> np.ndarray:
@@ -89,10 +91,12 @@ def _check_output(powers: Powers, rating: np.ndarray) -> None:
     """For PV output, or a forecast of it."""
     values = powers.values
     negative = "is too negative for PV; output counts as positive"
-    _reject(powers, values < -_STANDBY * rating, negative, rating)
+    if (values.min(0) < -_STANDBY * rating).any():
+        _reject(powers, values < -_STANDBY * rating, negative, rating)
     too_much = f"is too much; if the values are in W, {_ASK_UNIT}"
-    _reject(powers, values > _MOST_PV * rating, too_much, rating)
     peak = values.max(0) / rating
+    if (peak > _MOST_PV).any():
+        _reject(powers, values > _MOST_PV * rating, too_much, rating)
     faint = (peak > 0) & (peak <= _MEGAWATT_PV)
     if faint.any() and peak.max() <= _MEGAWATT_PV:
         problem = f"is the most in the file, which looks like MW; whichever it is, {_ASK_UNIT}"
@@ -119,24 +123,27 @@ def _check_load(powers: Powers, nominal: np.ndarray, rating: np.ndarray, is_load
     typical = np.maximum(np.abs(nominal), np.median(rating) if len(rating) else 0)
     most = np.where((typical > 0) & unstated, _MOST_LOAD * typical, np.inf)
     watts = f"looks like W on this feeder; whichever it is, {_ASK_UNIT}"
-    _reject(powers, (values > most) | (values < -most), watts)
+    highest = values.max(0)
+    size = np.maximum(highest, -values.min(0))
+    if (size > most).any():
+        _reject(powers, np.abs(values) > most, watts)
     is_energy = np.array([parts[0].is_energy for parts in powers.series])
-    if (vast := is_energy & (typical > 0) & (values.max(0) > _MOST_LOAD * typical)).any():
+    if (vast := is_energy & (typical > 0) & (highest > _MOST_LOAD * typical)).any():
         problem = "is a lot for this feeder; is it the total of a counter that jumps or falls?"
         warn(_describe(powers, _peaks(powers, vast), problem))
     if not is_load:
         return
     expected = np.abs(nominal).sum() or rating.sum()
-    total = sum(np.abs(column) for column in values.T)
-    if unstated.all() and 0 < np.max(total) <= _MEGAWATT_LOAD * expected:
+    little = _MEGAWATT_LOAD * expected
+    if unstated.all() and 0 < size.max() <= little and np.abs(values).sum(1).max() <= little:
         problem = f"is the most of any load, which looks like MW; whichever it is, {_ASK_UNIT}"
         raise ValueError(_describe(powers, _peaks(powers, unstated), problem))
-    peak = np.maximum(values.max(0), -values.min(0)) / np.where(nominal, np.abs(nominal), np.nan)
+    peak = size / np.where(nominal, np.abs(nominal), np.nan)
     faint = (peak > 0) & (peak <= _MEGAWATT_LOAD) & unstated
     if faint.any():
         problem = "is the most in this column; it looks like MW"
         warn(_describe(powers, _peaks(powers, faint), problem))
-    inverted = (values.max(0) < 0) & (nominal >= 0)
+    inverted = (highest < 0) & (nominal >= 0)
     if inverted.any():
         problem = "and the rest of the column are negative, so they count as generation"
         warn(_describe(powers, _peaks(powers, inverted), problem))
@@ -158,12 +165,14 @@ def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder) -> None:
     """A net load is negative in the sun and not in the dark, and an import is 0 there instead."""
     rating, behind = feeder.rating.numpy(), inverters_behind(feeder)
     anywhere = pv.values.sum(1) / rating.sum()
-    for column, quantity in enumerate(load.quantities):
-        values, own = load.values[:, column], behind[quantity.device]
+    names, zeros = feeder.load_names, np.count_nonzero(load.values == 0, axis=0)
+    for column in map(int, np.flatnonzero((load.values.min(0) < 0) | (zeros > 2))):
+        quantity = load.quantities[column]
+        values, own = load.values[:, column].copy(), behind[quantity.device]
         negative, zero = values < -0.01 * np.abs(values).max(), values == 0
         if not (negative.any() or zero.any()):
             continue
-        output, name = pv.values[:, own].sum(1), feeder.load_names[quantity.device]
+        output, name = pv.values[:, own].sum(1), names[quantity.device]
         share = output / rating[own].sum() if own else anywhere
         dark, sunny = share <= 0, share > _BRIGHT
         if negative[dark].sum() < _STRAY * negative.sum():
@@ -193,13 +202,14 @@ def _warn_of_dead_meters(
     starts = np.flatnonzero(np.diff(day, prepend=-1))
     steps = np.diff(starts, append=len(day))[:, None]
     whole = steps * step_hours >= 23
-    most, least = (f.reduceat(pv.values, starts) / rating for f in (np.maximum, np.minimum))
+    days = np.split(pv.values, starts[1:])
+    most, least = (np.array([f(one, 0) for one in days]) / rating for f in (np.max, np.min))
     best = most.max(1, keepdims=True, initial=0)
     dark = (most <= _DEAD * best) & (best > 2 * _SUNNY)
     stuck = (most == least) & whole
     _warn_of_days(pv, starts, dark | stuck, "flat, or next to nothing while others see the sun")
     if load is not None:
-        zeros = np.add.reduceat(load.values == 0, starts, dtype=np.int16)
+        zeros = np.array([(one == 0).sum(0) for one in np.split(load.values, starts[1:])])
         _warn_of_days(load, starts, (zeros > steps / 2) & whole, "0 for most of the day")
 
 

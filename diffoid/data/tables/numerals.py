@@ -1,5 +1,6 @@
 """Numbers as people write them, with a decimal point or a decimal comma."""
 
+import functools
 import math
 import re
 from collections.abc import Collection, Sequence
@@ -21,6 +22,7 @@ _NOT_DIGITS = {mark: re.compile(rf"[{group}\s'’]") for mark, group in (".,", "
 _NO_VALUE = re.compile(r"|[-–—?*]+|#?n[/.]? ?[adv]\.?|nan|null|none|nil|missing|<na>", re.I)
 
 
+@functools.lru_cache(maxsize=1 << 16)  # the columns of a wide table repeat one another's cells
 def parse_number(cell: Cell, decimal: str) -> float:
     """NaN if `cell` is no finite number with this decimal mark."""
     if isinstance(cell, str):
@@ -37,6 +39,8 @@ def parse_numbers(cells: Sequence[Cell], decimal: str) -> np.ndarray:
 
 
 def is_number(cell: Cell) -> bool:
+    if isinstance(cell, float):
+        return math.isfinite(cell)
     return any(math.isfinite(parse_number(cell, mark)) for mark in DECIMALS)
 
 
@@ -67,11 +71,16 @@ class NumberReader:
         self.decimal = decimal or self._choose_decimal(table, powers, in_watts)
 
     def read(self, column: CellColumn, rows: np.ndarray) -> np.ndarray:
-        """NaN where a cell is no number."""
-        values = self._distinct(column, self.decimal)[column.codes[rows]]
-        if column.numbers is not None:
-            stored = column.numbers[rows]
-            np.copyto(values, stored, where=np.isfinite(stored))
+        """NaN where a cell is no number. `rows` rise. The result may be the table's own."""
+        numbers = column.numbers
+        if numbers is not None and len(rows) == len(numbers) and math.isfinite(numbers.sum()):
+            return numbers
+        distinct = self._distinct(column, self.decimal)
+        if numbers is None:
+            return distinct[column.codes[rows]]
+        values = numbers[rows]
+        spelt = np.flatnonzero(~np.isfinite(values))
+        values[spelt] = distinct[column.codes[rows[spelt]]]
         return values
 
     def _distinct(self, column: CellColumn, mark: str) -> np.ndarray:
@@ -87,7 +96,8 @@ class NumberReader:
         }
         lead = shown = 0
         for column, (by_point, by_comma) in readings.items():
-            votes = (np.isnan(by_comma).astype(np.int8) - np.isnan(by_point))[column.codes]
+            votes = np.isnan(by_comma).astype(np.int8) - np.isnan(by_point)
+            votes = votes[column.codes] if votes.any() else votes
             lead, shown = lead + int(votes.sum()), shown + int(np.count_nonzero(votes))
         if shown:
             return "." if lead >= 0 else ","

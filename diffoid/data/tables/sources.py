@@ -17,7 +17,7 @@ import pandas as pd
 from diffoid._checks import import_extra
 from diffoid._defaults import DECIMALS
 from diffoid.data.tables import text
-from diffoid.data.tables.numerals import is_number, parse_numbers
+from diffoid.data.tables.numerals import is_no_value, is_number, parse_numbers
 from diffoid.data.tables.table import Cell, CellTable, Row, TableBuilder, as_line, refuse_oversize
 from diffoid.data.tables.timestamps import has_date
 from diffoid.grid.readers.common import some
@@ -26,6 +26,8 @@ SURE_HEADING = 100  # the weight of a heading such as pv_H1, which no title hold
 _TITLE_ROWS = 100
 _CAREFUL_ROWS = 8000
 _BLOCK_CELLS = 1 << 18
+_FRAME_ROWS = 1 << 17  # in a block, however wide, since each column of each block has a fixed cost
+_LABEL_COLUMNS = 16  # the times and the meters' names stand in the first of a wide table
 _COMMENT = re.compile(r"(?!#+$|#[^\s!?]+[!?]$|#N/?[ADV]$)#")  # but not ####, #REF! or #N/A
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,14})")
 _NO_HEADER = "no row has the column names; it should read like timestamp,pv_<name>,…,load_<name>,…"
@@ -47,6 +49,7 @@ class _BlockHints(NamedTuple):
 
     texts: dict[int, str]  # the dtype of each column that is not read as numbers
     decimal: str | None
+    blanks: dict[int, list[str]]  # what stands for no value in each of the others
     long_numbers: bool  # beyond 15 digits, pandas' quick way may miss the last bit
 
 
@@ -82,10 +85,8 @@ def frame_table(frame: pd.DataFrame, source: str) -> CellTable:
     """An index that has a name or holds times counts as a column. Rows are numbered from 0."""
     if not frame.size:
         raise ValueError(f"{source} is empty")
-    rows = max(1, _BLOCK_CELLS // frame.shape[1])
-    return _read_frames(frame.iloc[at : at + rows] for at in range(0, len(frame), rows)).build(
-        source
-    )
+    blocks = (frame.iloc[at : at + _FRAME_ROWS] for at in range(0, len(frame), _FRAME_ROWS))
+    return _read_frames(blocks).build(source)
 
 
 def _read_text(source: str, blocks: Iterator[str], weigh: Weigh) -> CellTable:
@@ -99,7 +100,7 @@ def _read_text(source: str, blocks: Iterator[str], weigh: Weigh) -> CellTable:
     builder = _collect(text.text_rows(head, delimiter), found[delimiter], delimiter)
     line, hints = 1 + head.count("\n"), None
     for block in blocks:
-        hints = hints or _hints_from(builder)
+        hints = hints if hints and hints.decimal else _hints_from(builder)
         if not _add_plain_block(builder, block, line, delimiter, hints):
             _add_rows(builder, text.text_rows(block, delimiter, line), delimiter)
         line += block.count("\n")
@@ -109,25 +110,32 @@ def _read_text(source: str, blocks: Iterator[str], weigh: Weigh) -> CellTable:
 def _hints_from(builder: TableBuilder) -> _BlockHints:
     """Numeric columns are those that have shown their decimal mark, or that hold running totals.
 
-    The others stay text, since 3.200 or 007 would lose its meaning as a float.
+    The others stay text, since 3.200 or 007 would lose its meaning as a float. In a wide table,
+    the many columns that have shown only whole numbers, as PV does at night, follow the rest.
     """
     shown: dict[str, list[int]] = {mark: [] for mark in DECIMALS}
-    totals, kinds, long_numbers = [], {}, False
+    totals, undecided, kinds, blanks, long_numbers = [], [], {}, {}, False
     for column, seen in enumerate(column.seen for column in builder.columns):
         cells = list(map(str, itertools.islice(seen, 1, 1000)))
+        blanks[column] = ["", *filter(is_no_value, cells if column >= _LABEL_COLUMNS else ())]
+        cells = [cell for cell in cells if cell not in blanks[column]]
         point, comma = (~np.isnan(parse_numbers(cells, mark)) for mark in DECIMALS)
         for mark, only in zip(DECIMALS, (point & ~comma, comma & ~point), strict=True):
             if only.sum() > len(cells) / 2 or (only.any() and (point | comma).all()):
                 shown[mark].append(column)
                 long_numbers |= max(map(len, cells)) > 16
+        if column >= _LABEL_COLUMNS and (point & comma).all():
+            undecided.append(column)
         repeats = len(seen) < builder.length / 4
         kinds[column] = "category" if repeats else "object"
         if not repeats and cells and all(map(_INTEGER.fullmatch, cells)):
             totals.append(column)
     mark = max(shown, key=lambda mark: len(shown[mark]))
-    numeric = {*shown[mark], *totals}
+    if len(undecided) > _LABEL_COLUMNS >= len(shown[mark]):  # too few to speak for so many
+        shown[mark] = []
+    numeric = {*shown[mark], *totals, *(undecided if len(undecided) > _LABEL_COLUMNS else ())}
     texts = {column: kind for column, kind in kinds.items() if column not in numeric}
-    return _BlockHints(texts, mark if shown[mark] else None, long_numbers)
+    return _BlockHints(texts, mark if shown[mark] else None, blanks, long_numbers)
 
 
 def _add_plain_block(
@@ -146,7 +154,7 @@ def _add_plain_block(
             names=names,
             dtype=dict.fromkeys(names[width:], "object") | hints.texts,
             decimal=hints.decimal or "\1",  # with no known mark, only integers become numbers
-            na_values={column: [""] for column in numeric},
+            na_values={column: hints.blanks[column] for column in numeric},
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
@@ -158,7 +166,7 @@ def _add_plain_block(
     lines = block.count("\n") + (not block.endswith("\n"))
     if len(frame) != lines or frame.iloc[:, width:].to_numpy().any():
         return False
-    columns = (frame[column] for column in range(width))
+    columns = (column for _, column in itertools.islice(frame.items(), width))
     builder.add(
         line + np.arange(lines),
         (_frame_cells(c) if c.name in numeric else c.values for c in columns),
@@ -218,8 +226,11 @@ def _read_parquet(file: BinaryIO) -> TableBuilder:
         refuse_oversize(size.num_rows * size.num_columns)
         if not size.num_rows:
             raise ValueError("the file is empty")
-        batches = parquet.iter_batches(max(1, _BLOCK_CELLS // size.num_columns), use_threads=False)
-        return _read_frames(batch.to_pandas(use_threads=False) for batch in batches)
+        if size.num_rows <= _FRAME_ROWS:  # a column at a time, with no buffers for the others
+            batches = [parquet.read(use_threads=False)]
+        else:
+            batches = parquet.iter_batches(_FRAME_ROWS, use_threads=False)
+        return _read_frames(b.to_pandas(use_threads=False, split_blocks=True) for b in batches)
     except (arrow.ArrowException, OSError) as error:
         raise ValueError("this Parquet file is damaged") from error
 
@@ -248,6 +259,8 @@ def _frame_heading(column: pd.Series) -> str:
 
 
 def _frame_cells(column: pd.Series) -> np.ndarray | pd.Categorical:
+    if column.dtype == np.float64:
+        return column.to_numpy()
     if column.dtype.kind in "iu" and not column.hasnans:
         return column.to_numpy(np.int64)
     if column.dtype.kind in "iuf":
@@ -264,14 +277,14 @@ def _find_header(rows: Iterable[Row], weigh: Weigh) -> _Header:
     best, above, seen = _Header(0, 0, 0), None, set()
     for number, cells in itertools.islice((row for row in rows if any(row[1])), _TITLE_ROWS):
         filled = tuple(cell for cell in cells if cell != "")
-        weights = [weigh(cell) for cell in filled if isinstance(cell, str)]
-        header = _Header(sum(weights), len(filled), number)
         if any(isinstance(cell, str) and has_date(cell) for cell in filled):
             if not best.weight and above and above.width > 1 and len(filled) > 1:
                 best = above._replace(weight=1)
             above = None
         elif filled not in seen:
             seen.add(filled)
+            weights = [weigh(cell) for cell in filled if isinstance(cell, str)]
+            header = _Header(sum(weights), len(filled), number)
             # A row of a long table holds one name, and numbers.
             names_a_series = weights == [SURE_HEADING] and any(map(is_number, filled))
             if header.weight and len(filled) > 1 and not names_a_series:

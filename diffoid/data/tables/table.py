@@ -1,6 +1,8 @@
 """The cells of a table, kept by column, and where each stands in its file."""
 
+import functools
 import itertools
+import math
 import sys
 import warnings
 from array import array
@@ -38,8 +40,12 @@ class CellColumn:
 
     def sample(self) -> list[Cell]:
         """The cells that are not empty, of up to 50 rows from all over the column."""
-        rows = np.unique(np.linspace(0, len(self.codes) - 1, 50).astype(int))
-        return [cell for row in rows if (cell := self.cell(row)) != ""]
+        rows = _spread_over(len(self.codes))
+        cells = [self.distinct[code] for code in self.codes[rows].tolist()]
+        if self.numbers is not None:
+            numbers = self.numbers[rows].tolist()
+            cells = [c if math.isnan(n) else n for c, n in zip(cells, numbers, strict=True)]
+        return [cell for cell in cells if cell != ""]
 
     def coded(self) -> "CellColumn":
         """The same cells with every one of them in `distinct`."""
@@ -48,6 +54,11 @@ class CellColumn:
         codes, numbers = pd.factorize(self.numbers)
         codes = np.where(codes < 0, self.codes, codes + len(self.distinct)).astype(np.int32)
         return CellColumn(self.heading, codes, self.distinct + numbers.tolist())
+
+
+@functools.lru_cache(maxsize=1)
+def _spread_over(length: int) -> np.ndarray:
+    return np.unique(np.linspace(0, length - 1, 50).astype(int))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +118,21 @@ class ColumnBuilder:
         self.heading = heading
         self.seen: dict[Cell, int] = defaultdict(itertools.count(1).__next__, {"": 0})
         self._codes, self._numbers = array("B"), array("d")
+        self._only_block: np.ndarray | None = None  # of numbers, which then need no copy
         self._in_order: list[Cell] = []
 
     def add(self, cells: np.ndarray | pd.Categorical) -> None:
         """Either numbers, with NaN for none, or objects or categories that are cells."""
+        if self._only_block is not None:
+            block, self._only_block = self._only_block, None
+            self._append(block)
+        if not self._codes and isinstance(cells, np.ndarray) and cells.dtype == np.float64:
+            self._only_block = cells.view()
+            self._only_block.flags.writeable = False
+        else:
+            self._append(cells)
+
+    def _append(self, cells: np.ndarray | pd.Categorical) -> None:
         if cells.dtype.kind in "iu" and np.abs(cells).max() >= _EXACT_INTEGERS:
             cells = cells.astype(str).astype(object)
         if isinstance(cells, pd.Categorical):
@@ -120,12 +142,14 @@ class ColumnBuilder:
         else:
             codes = np.zeros(len(cells), np.uint8)
             self._pad_numbers()
-            self._numbers.frombytes(cells.astype(float).tobytes())
+            self._numbers.frombytes(np.ascontiguousarray(cells, float).data.cast("B"))
         if (needed := np.min_scalar_type(len(self.seen)).char) != self._codes.typecode:
             self._codes = array(needed, np.asarray(self._codes, needed).tobytes())
         self._codes.frombytes(codes.astype(needed).tobytes())
 
     def build(self) -> CellColumn:
+        if (block := self._only_block) is not None:
+            return CellColumn(self.heading, np.broadcast_to(np.uint8(0), len(block)), [""], block)
         if self._numbers:
             self._pad_numbers()
         distinct = [cell.strip() if isinstance(cell, str) else cell for cell in self.seen]

@@ -17,6 +17,7 @@ from diffoid.data.tables.words import fold
 MAX_BYTES = 1 << 30
 DELIMITERS = ",;\t|"
 _BLOCK = 1 << 20  # characters that are parsed at one time
+_LEAST_LINES = 1500  # in a later block, since each column of each block has a fixed cost
 _LINES_IN_A_CELL = 100
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
@@ -58,7 +59,8 @@ def text_blocks(
                 if line.count('"') % 2:
                     break
             yield visible(block)
-            block = text.read(_BLOCK)
+            line_length = len(block) // max(block.count("\n"), 1)
+            block = text.read(min(max(_BLOCK, _LEAST_LINES * line_length), 32 * _BLOCK))
 
 
 def decode(raw: bytes, names: Collection[str] = ()) -> str:

@@ -34,6 +34,14 @@ class Timeline:
     def seconds(self) -> np.ndarray:
         return self.start + self.step * self.positions.astype(np.int64)
 
+    @property
+    def last(self) -> int:
+        return self.start + self.step * int(self.positions[-1])
+
+    @property
+    def days(self) -> float:
+        return (self.last - self.start) / DAY
+
     def index(self, seconds: np.ndarray) -> pd.DatetimeIndex:
         """These times as the file's clock shows them."""
         time = _as_index(seconds)

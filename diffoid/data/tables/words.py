@@ -64,6 +64,7 @@ _UNIT = re.compile(
 _UNITS_IN_CJK = {"千瓦时": " kWh", "千瓦": " kW", "瓦时": " Wh", "キロワット時": " kWh"}
 
 
+@functools.lru_cache(maxsize=1 << 14)
 def fold(name: str) -> str:
     """`name` without the differences that retyping it brings: case, spaces, dashes."""
     return re.sub(r"[\s_\-–]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")

@@ -256,3 +256,36 @@ def test_numbers_in_later_blocks_keep_every_bit(read, monkeypatch):
     monkeypatch.setattr(text_files, "_BLOCK", 8000)
     data = LONG.assign(pv_Müller=LONG.pv_Müller / 3)
     assert read(data).pv[:, 0].tolist() == data.pv_Müller.tolist()
+
+
+WIDE_NAMES = tuple(f"H{number}" for number in range(1, 41))
+
+
+@pytest.mark.parametrize(("decimal", "night"), [(".", 0), (",", 0), (".", "-")])
+def test_a_wide_table_that_begins_at_night_is_read_as_numbers(read, monkeypatch, decimal, night):
+    """Text is parsed a cell at a time, which a wide table cannot afford after its first block."""
+    monkeypatch.setattr(text_files, "_BLOCK", 2000)
+    data = frame("2024-06-12", 20, names=WIDE_NAMES)
+    data.iloc[:7, 1:41], data.iloc[7, 1:41] = 0, 0.25
+    saved = data.astype(object)
+    saved.iloc[:7, 1:41] = night
+    text = saved.to_csv(index=False, sep=";").replace(".", decimal)
+    tables, build = [], sources.TableBuilder.build
+    monkeypatch.setattr(
+        sources.TableBuilder, "build", lambda *given: tables.append(build(*given)) or tables[-1]
+    )
+    history = read(text, feeder=feeder_named(WIDE_NAMES))
+    assert history.pv.tolist() == data.iloc[:, 1:41].to_numpy().tolist()
+    assert history.load_p.tolist() == data.iloc[:, 41:].to_numpy().tolist()
+    assert all(column.numbers is not None for column in tables[0].columns[16:])
+
+
+def test_a_frame_is_not_changed_or_shared(feeder):
+    data = scaled(0.25, " (kWh)").assign(cloud=0.5)
+    data.iloc[3, 1] = -9999.0
+    before = data.copy()
+    with pytest.warns(UserWarning, match="filled"):
+        history = diffoid.read_history(data, feeder, fill=True)
+    for values in history.pv, history.load_p, history.extra:
+        values.zero_()
+    pd.testing.assert_frame_equal(data, before)
