@@ -33,6 +33,8 @@ FORECASTERS = ("linear", "neural")
 ANALOGUES = 96  # the scenarios of a plan that has a horizon
 LOADS = ("measured", "persistence", "forecast")
 RISKS = ("surplus", "voltage")
+CONTROLS = ("dispatch", "envelopes")
+SHARINGS = ("efficient", "equal", "proportional")
 
 OUTPUTS = ("presumed", "curtailment", "reactive", "voltage", "cost")
 FURTHER_OUTPUTS = ("losses", "cvar", "objective", "loading")

@@ -29,8 +29,7 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument(
         "--standard",
         choices=defaults.STANDARDS,
-        default=defaults.STANDARDS[0],
-        help="whose default curves are compared (default: %(default)s)",
+        help=f"whose default curves are compared (default: {defaults.STANDARDS[0]})",
     )
     group.add_argument(
         "--response-time",
@@ -41,16 +40,14 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument(
         "--delay",
         type=options.positive,
-        default=defaults.RESPONSE_DELAY,
         metavar="SECONDS",
-        help="from reading a voltage to acting on it (default: %(default)g)",
+        help=f"from reading a voltage to acting on it (default: {defaults.RESPONSE_DELAY:g})",
     )
     group.add_argument(
         "--steps",
         type=options.count,
-        default=defaults.CURVE_STEPS,
         metavar="N",
-        help="the most that each descent on curves takes (default: %(default)s)",
+        help=f"the most that each descent on curves takes (default: {defaults.CURVE_STEPS})",
     )
     options.add_price_options(parser)
     options.add_history_options(parser)
@@ -63,12 +60,10 @@ def run(args: argparse.Namespace) -> None:
 
     device = loading.load_device(args)
     with loading.noting_warnings() as notes:
-        if args.model is None:
-            args.regulators = args.regulators or "live"  # there is always a horizon
-        model = args.model and planning.load_model(args)
-        feeder = model.feeder if model else loading.load_feeder(args)
-        history = args.history and loading.load_history(args, args.history, feeder)
-        out, keywords = loading.load_out(args, FILES), planning.load_planning(args)
+        model = args.model and loading.load_model(args)
+        feeder = model.feeder if model else loading.load_feeder(args, "live")  # as at any horizon
+        history = loading.load_any_history(args, args.history, feeder)
+        out, keywords = loading.load_out(args, FILES), loading.load_planning(args)
         if model and out.samefile(args.model):
             raise ValueError("the results would overwrite the model's report; choose another --out")
         names = "test_from standard response_time delay steps epochs scenarios seed"

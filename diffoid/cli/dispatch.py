@@ -2,12 +2,10 @@
 
 import argparse
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import diffoid
-from diffoid._defaults import PAPER_SCENARIOS
 from diffoid.cli import options, planning
 
 FILES = ("dispatch.csv", "steps.csv", "report.html")
@@ -42,7 +40,7 @@ def add_parser(subparsers: Any) -> None:
         help="with --model: up to the newest measurement",
     )
     options.add_feeder_options(parser)
-    options.add_risk_options(parser)
+    options.add_risk_options(parser, ", or as the model has")
     limits = parser.add_argument_group("limits")
     planning.add_limit_options(limits, "if --model or --weights were made so")
     options.add_history_options(parser)
@@ -60,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     if args.model is None and not args.forecast:
         print("error: name a FORECAST, or give --model DIR and --history FILE", file=sys.stderr)
         return 2
-    keywords = {"seed": args.seed, "device": loading.load_device(args), "progress": True}
+    keywords = {"device": loading.load_device(args), "progress": True}
     with loading.noting_warnings() as notes:
         study = (_from_forecast if args.model is None else _from_model)(args, keywords)
     weights = args.weights or args.model
@@ -80,11 +78,10 @@ def run(args: argparse.Namespace) -> int:
 def _from_forecast(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffoid.DispatchStudy":
     from diffoid.cli import loading
 
-    feeder = loading.load_feeder(args)
-    forecast = loading.load_history(args, args.forecast, feeder)
-    keywords |= loading.load_risk(args, feeder, forecast) | loading.given(args, "max_loading")
+    feeder, forecast, planned = loading.load_forecast(args)
+    assert forecast is not None
     loading.load_out(args, FILES)
-    return diffoid.run_dispatch(feeder, forecast, **keywords)
+    return diffoid.run_dispatch(feeder, forecast, **keywords, **planned)
 
 
 def _from_model(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffoid.DispatchStudy":
@@ -92,15 +89,13 @@ def _from_model(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffoid.
 
     if args.sigma is not None:
         raise ValueError("--sigma has no part with --model, which makes its own scenarios")
-    model = planning.load_model(args, weights=args.weights)
-    if args.risk_weight is not None:
-        loading.check_risk_weight(model.planning.risk)
-        model = replace(model, weights=model.weights | {"c_R": args.risk_weight})
-    if args.scenarios != PAPER_SCENARIOS:
-        model = replace(model, scenarios=args.scenarios)
+    loading.warn_unused(args, "correlation_length", since="the model makes its own scenarios")
+    model = loading.load_model(args)
     history = loading.load_history(args, args.history, model.feeder)
     forecast = None
     if args.forecast:
         forecast = loading.load_history(args, args.forecast, model.feeder, future=True)
     loading.load_out(args, FILES)
-    return diffoid.run_model_dispatch(model, history, forecast, draws=args.draws, **keywords)
+    return diffoid.run_model_dispatch(
+        model, history, forecast, **keywords | loading.given(args, "draws", "seed")
+    )

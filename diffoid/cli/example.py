@@ -23,6 +23,6 @@ def run(args: argparse.Namespace) -> None:
     from diffoid.cli import loading
     from diffoid.report import example as report
 
-    out, study = loading.load_out(args), diffoid.run_example(seed=args.seed)
+    out, study = loading.load_out(args), diffoid.run_example(**loading.given(args, "seed"))
     report.write(study, out)
     print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {out}")

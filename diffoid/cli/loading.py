@@ -1,11 +1,13 @@
 """From the shared flags to what a study takes."""
 
 import argparse
+import math
 import os
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +18,44 @@ from diffoid._defaults import PRICES
 from diffoid.data.history import History, read_future, read_history
 from diffoid.data.weights import read_weights
 from diffoid.grid.feeder import Feeder
+from diffoid.learning.model import Model, read_settings
+from diffoid.learning.planning import Preset
 from diffoid.studies.arguments import usable_device
+
+_LIMITS = ("risk", "max_loading", "control", "sharing", "min_export")
+_READING = (
+    *("load_power_factor", "unit", "timezone", "date_order", "decimal", "encoding", "sheet"),
+    *("allow_gaps", "stamps", "counters", "columns", "fill"),
+)
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """The flags of these names that have a value, as keywords."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    """Those of these flags that the user gave, as keywords."""
+    values = {name: getattr(args, name, None) for name in names}
+    return {
+        name: value for name, value in values.items() if value is not None and value is not False
+    }
 
 
-def load_feeder(args: argparse.Namespace) -> Feeder:
-    """The feeder that the flags describe: the paper's if there is no --feeder."""
-    feeder = _plain_feeder(args)
+def warn_unused(args: argparse.Namespace, *names: str, since: str) -> None:
+    """No error, as scripts that give such a flag must keep running."""
+    for name in given(args, *names):
+        warnings.warn(f"--{name.replace('_', '-')} is not used, since {since}", stacklevel=1)
+
+
+def load_planning(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `Planning.of`, and of the studies that pass them on."""
+    return given(args, "horizon", "loads", "known_ahead", *_LIMITS)
+
+
+def load_feeder(args: argparse.Namespace, regulators: str | None = None) -> Feeder:
+    """The feeder that the flags describe: the paper's if there is no --feeder.
+
+    Args:
+        regulators: their mode if no flag gives it; by default as the other flags imply.
+    """
+    preset = Preset.of(getattr(args, "horizon", None), getattr(args, "control", None))
+    feeder = _plain_feeder(args, args.regulators or regulators or preset.regulators)
     if args.curves is not None:
         feeder = feeder.with_curves(diffoid.load_curves(args.curves, feeder))
     if feeder.curves and (stability := feeder.stability()).oscillates:
@@ -36,7 +65,7 @@ def load_feeder(args: argparse.Namespace) -> Feeder:
     return feeder
 
 
-def _plain_feeder(args: argparse.Namespace) -> Feeder:
+def _plain_feeder(args: argparse.Namespace, regulators: str) -> Feeder:
     if args.at is not None and args.add_inverters is None:
         raise ValueError("--at needs --add-inverters KVA, the rating of the inverters to put there")
     limits = given(args, "v_min", "v_max", "min_power_factor")
@@ -44,7 +73,7 @@ def _plain_feeder(args: argparse.Namespace) -> Feeder:
         for name in given(args, "v_min", "v_max", "add_inverters"):
             raise ValueError(f"--{name.replace('_', '-')} needs --feeder FILE")
         return Feeder.fishbone().with_regions(**limits) if limits else Feeder.fishbone()
-    feeder = diffoid.read_feeder(args.feeder, **limits, **given(args, "regulators"))
+    feeder = diffoid.read_feeder(args.feeder, **limits, regulators=regulators)
     if args.add_inverters is not None:
         names = None if args.at is None else [n.strip() for n in args.at.split(",") if n.strip()]
         feeder = feeder.with_inverters(args.add_inverters, at=names)
@@ -57,12 +86,33 @@ def _plain_feeder(args: argparse.Namespace) -> Feeder:
     return feeder
 
 
+def load_model(args: argparse.Namespace) -> Model:
+    """The --model on the flags' feeder. It keeps each of its settings that no flag overrules."""
+    recorded = read_settings(args.model)["planning"]
+    _check_control(args, args.model, recorded.control)
+    feeder = load_feeder(args, recorded.regulators)
+    model = diffoid.load_model(args.model, feeder, **given(args, "weights"))
+    limits: dict[str, Any] = {
+        name: None if value == math.inf else value for name, value in given(args, *_LIMITS).items()
+    }
+    planning = replace(model.planning, **limits)
+    weights = model.weights | _risk_weight(args, planning.risk)
+    return replace(model, planning=planning, weights=weights, **given(args, "scenarios", "seed"))
+
+
+def load_any_history(args: argparse.Namespace, paths: list[Path], feeder: Feeder) -> History | None:
+    """For a command that has a case of its own to run on."""
+    if paths:
+        return load_history(args, paths, feeder)
+    warn_unused(args, *_READING, since="no time series is given")
+    return None
+
+
 def load_history(
     args: argparse.Namespace, paths: Path | list[Path], feeder: Feeder, *, future: bool = False
 ) -> History:
     """Read a time series, and say how it was understood. A `future` one needs no PV."""
-    names = "load_power_factor unit timezone date_order decimal encoding sheet allow_gaps"
-    settings = given(args, *names.split(), "stamps", "counters", "columns", "fill")
+    settings = given(args, *_READING)
     if future:
         settings["counters"] = False  # the flag is for the history beside it
     history = (read_future if future else read_history)(paths, feeder, **settings)
@@ -81,35 +131,54 @@ def names_of(paths: list[Path]) -> str:
     return ", ".join(path.name or str(path) for path in paths[:3]) + more
 
 
-def load_risk(args: argparse.Namespace, feeder: Feeder, forecast: History | None) -> dict[str, Any]:
-    """The keywords that `add_risk_options` stands for, and the `risk` if it is not the paper's."""
-    weights, origin = read_weights(args.weights, feeder) if args.weights else ({}, {})
+def load_forecast(args: argparse.Namespace) -> tuple[Feeder, History | None, dict[str, Any]]:
+    """The feeder, the FORECAST, and the keywords for plans on it, from flags or else --weights."""
+    stored = read_weights(args.weights, None)[1] if args.weights else {}
     if args.weights:
-        _check_forecaster(args.weights, weights, origin)
-    keywords = given(args, "sigma", "correlation_length", "scenarios", "draws")
-    if "sigma" in origin and args.sigma is None:
+        _check_control(args, args.weights, stored.get("control", "dispatch"))
+    keywords = {name: stored[name] for name in _LIMITS if name in stored}
+    keywords |= given(args, *_LIMITS, "sigma", "correlation_length", "scenarios", "draws", "seed")
+    preset = Preset.of(None, keywords.get("control"))
+    feeder = load_feeder(args, preset.regulators)
+    weights = read_weights(args.weights, feeder)[0] if args.weights else {}
+    if args.weights:
+        _check_forecaster(args.weights, weights, stored)
+    weights |= _risk_weight(args, preset.choose("risk", keywords.get("risk")))
+    forecast = load_any_history(args, args.forecast, feeder)
+    if "sigma" in stored and args.sigma is None:
         if forecast is None or (forecast.sigma is None and forecast.pv_spread is None):
-            keywords["sigma"] = origin["sigma"]
+            keywords["sigma"] = stored["sigma"]
         else:
             warnings.warn(
-                f"{args.weights} was tuned for σ = {origin['sigma']:g} of the forecast, but the "
+                f"{args.weights} was tuned for σ = {stored['sigma']:g} of the forecast, but the "
                 "file's own spread is used; give --sigma to overrule it",
                 stacklevel=1,
             )
-    if risk := getattr(args, "risk", None) or origin.get("risk"):
-        keywords["risk"] = risk
-    if args.risk_weight is not None:
-        check_risk_weight(risk)
-        weights["c_R"] = args.risk_weight
-    return {"weights": weights} | keywords
+    if forecast and args.sigma is None and forecast.pv_spread and forecast.pv_spread.levels is None:
+        since = "the ensemble's members are the samples"
+        warn_unused(args, "correlation_length", since=since)
+        if not forecast.load_spread or forecast.load_spread.levels is None:
+            warn_unused(args, "scenarios", "draws", since=since)
+    return feeder, forecast, keywords | {"weights": weights}
 
 
-def check_risk_weight(risk: str | None) -> None:
+def _check_control(args: argparse.Namespace, path: Path, control: str) -> None:
+    if (asked := getattr(args, "control", None)) not in (None, control):
+        raise ValueError(
+            f"{path} was made for --control {control}; leave --control out, or train or tune "
+            f"again with --control {asked}"
+        )
+
+
+def _risk_weight(args: argparse.Namespace, risk: str) -> dict[str, float]:
+    if not given(args, "risk_weight"):
+        return {}
     if risk == "voltage":
         raise ValueError(
             "--risk-weight has no part in the voltage risk; for safer plans, raise beta in "
             "weights.json, or calibrate it with diffoid tune --max-overvoltage-rate"
         )
+    return {"c_R": args.risk_weight}
 
 
 def _check_forecaster(path: Path, weights: dict[str, Any], origin: dict[str, Any]) -> None:

@@ -1,4 +1,8 @@
-"""The flags that commands share."""
+"""The flags that commands share.
+
+A flag that is not given is None, and is not passed on. So its default is that of the function
+behind it, or what a model records, and a flag that is given always wins.
+"""
 
 import argparse
 import math
@@ -54,7 +58,8 @@ def add_feeder_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--regulators",
         choices=("frozen", "live"),
-        help="whether the file's controls move its taps and capacitors (default: frozen)",
+        help="whether the file's controls move its taps and capacitors (default: that of "
+        "--model; else live with --horizon or envelopes, and frozen without)",
     )
     group.add_argument(
         "--min-power-factor",
@@ -85,9 +90,8 @@ def add_history_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--load-power-factor",
         type=_power_factor,
-        default=0.9,
         metavar="PF",
-        help="gives the reactive load (default: %(default)s)",
+        help="gives the reactive load (default: 0.9)",
     )
     group.add_argument(
         "--unit",
@@ -145,14 +149,12 @@ def add_run_options(parser: argparse.ArgumentParser, *, computes: bool = True) -
         metavar="DIR",
         help="folder for the results (default: %(default)s)",
     )
-    group.add_argument(
-        "--seed", type=_seed, default=0, help="of every random draw (default: %(default)s)"
-    )
+    group.add_argument("--seed", type=_seed, help="of every random draw (default: 0)")
     if computes:
         group.add_argument("--device", default="cpu", help="such as cuda:0 (default: %(default)s)")
 
 
-def add_risk_options(parser: argparse.ArgumentParser) -> None:
+def add_risk_options(parser: argparse.ArgumentParser, or_else: str = "") -> None:
     """The weights and the error of a forecast, which `load_risk` reads."""
     group = parser.add_argument_group("risk")
     group.add_argument(
@@ -162,7 +164,7 @@ def add_risk_options(parser: argparse.ArgumentParser) -> None:
         "--risk-weight",
         type=non_negative,
         metavar="C_R",
-        help="higher is safer and dearer (default: c_R of --weights, or else 1)",
+        help="of the surplus risk; higher is safer and dearer (default: that of --weights, or 1)",
     )
     group.add_argument(
         "--sigma",
@@ -179,9 +181,8 @@ def add_risk_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument(
             flag,
             type=count,
-            default=default,
             metavar="N",
-            help=f"samples of the sun {purpose} (default: %(default)s)",
+            help=f"samples {purpose} (default: {default}{or_else})",
         )
 
 
@@ -189,9 +190,9 @@ def add_correlation_length(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--correlation-length",
         type=positive,
-        default=defaults.PAPER_LENGTH,
         metavar="METRES",
-        help="over which the errors' correlation falls to 1/e (default: %(default)g)",
+        help="over which the errors' correlation falls to 1/e "
+        f"(default: {defaults.PAPER_LENGTH:g})",
     )
 
 
@@ -201,9 +202,8 @@ def add_price_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument(
             "--" + name.replace("_", "-"),
             type=non_negative,
-            default=default,
             metavar="PRICE",
-            help=f"of {meaning} (default: %(default)g)",
+            help=f"of {meaning} (default: {default:g})",
         )
     group.add_argument(
         "--overload-price",

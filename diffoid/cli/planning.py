@@ -3,15 +3,12 @@
 import argparse
 import datetime as dt
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import diffoid
 from diffoid import _defaults as defaults
 from diffoid.cli import options
 
-_LIMITS = ("risk", "max_loading", "regulators")
 _PAPERS = "the paper's setting, an hour ahead"
 
 
@@ -46,7 +43,7 @@ def add_training_options(parser: argparse.ArgumentParser, without_horizon: str =
 
 
 def add_planning_options(parser: argparse.ArgumentParser, without_horizon: str = _PAPERS) -> None:
-    """The flags that `load_planning` reads."""
+    """The flags that `loading.load_planning` reads."""
     group = parser.add_argument_group("planning")
     group.add_argument(
         "--horizon",
@@ -65,11 +62,10 @@ def add_planning_options(parser: argparse.ArgumentParser, without_horizon: str =
     group.add_argument(
         "--known-ahead",
         action="append",
-        default=[],
         metavar="COLUMN",
         help="a further column that is a forecast; others are measurements. May be repeated",
     )
-    add_limit_options(group, "with --horizon")
+    add_limit_options(group, "with --horizon or envelopes")
     group.add_argument(
         "--test-from",
         type=_date,
@@ -94,25 +90,27 @@ def add_limit_options(group: Any, when: str) -> None:
     )
 
 
-def load_planning(args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `Planning.of`. Call it before the feeder is read, whose default it sets."""
-    if args.horizon is not None and args.regulators is None:
-        args.regulators = "live"
-    names = ("horizon", "loads", "known_ahead", "risk", "max_loading")
-    return {name: getattr(args, name) for name in names}
-
-
-def load_model(args: argparse.Namespace, *, weights: Path | None = None) -> "diffoid.Model":
-    """The --model on the flags' feeder. A limit that no flag gives is the one that it records."""
-    from diffoid.cli import loading
-    from diffoid.learning.model import read_settings
-
-    args.regulators = args.regulators or read_settings(args.model)["planning"].regulators
-    model = diffoid.load_model(args.model, loading.load_feeder(args), weights=weights)
-    limits: dict[str, Any] = {
-        k: None if v == math.inf else v for k, v in loading.given(args, *_LIMITS).items()
-    }
-    return replace(model, planning=replace(model.planning, **limits))
+def add_control_options(parser: argparse.ArgumentParser, stored: str = "") -> None:
+    """`stored` says what gives their values before the defaults do."""
+    group = parser.add_argument_group("control")
+    group.add_argument(
+        "--control",
+        choices=defaults.CONTROLS,
+        help="procure curtailment and reactive power, or give each home an export limit for each "
+        f"step (default: {stored}dispatch)",
+    )
+    group.add_argument(
+        "--sharing",
+        choices=defaults.SHARINGS,
+        help="of envelopes: lose the least energy, give all homes one limit in kW, or give all one "
+        f"share of their rating (default: {stored}efficient)",
+    )
+    group.add_argument(
+        "--min-export",
+        type=options.non_negative,
+        metavar="KW",
+        help=f"of envelopes: no planned limit is lower (default: {stored}0)",
+    )
 
 
 def _horizon(text: str) -> float:

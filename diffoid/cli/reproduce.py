@@ -32,6 +32,8 @@ def run(args: argparse.Namespace) -> None:
 
     device, out = loading.load_device(args), loading.load_out(args)
     load_noise = defaults.PAPER_LOAD_NOISE if args.load_noise else 0.0
-    study = diffoid.run_reproduce(load_noise=load_noise, seed=args.seed, device=device)
+    study = diffoid.run_reproduce(
+        load_noise=load_noise, device=device, **loading.given(args, "seed")
+    )
     report.write(study, out)
     print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {out}")

@@ -36,7 +36,6 @@ def add_parser(subparsers: Any) -> None:
         group.add_argument(
             flag,
             type=_list_of(str),
-            default=default,
             metavar="NAMES",
             help=f"of the Jacobian (default: {','.join(default)}; also {', '.join(others)})",
         )
@@ -47,12 +46,13 @@ def add_parser(subparsers: Any) -> None:
         group.add_argument(
             flag,
             type=_list_of(kind),
-            default=",".join(f"{value:g}" for value in values),
             metavar="VALUES",
-            help="to sweep (default: %(default)s)",
+            help=f"to sweep (default: {','.join(f'{value:g}' for value in values)})",
         )
     options.add_risk_options(parser)
-    planning.add_limit_options(parser.add_argument_group("limits"), "if --weights were made so")
+    planning.add_limit_options(
+        parser.add_argument_group("limits"), "if --weights were made so, or with envelopes"
+    )
     options.add_history_options(parser)
     options.add_run_options(parser)
 
@@ -61,12 +61,15 @@ def run(args: argparse.Namespace) -> None:
     from diffoid.cli import loading
     from diffoid.report import sensitivity as report
 
-    device, feeder = loading.load_device(args), loading.load_feeder(args)
-    forecast = loading.load_history(args, args.forecast, feeder) if args.forecast else None
-    keywords = loading.load_risk(args, feeder, forecast)
-    keywords |= loading.given(args, "outputs", "inputs", "beta", "max_loading", "seed")
+    device = loading.load_device(args)
+    feeder, forecast, keywords = loading.load_forecast(args)
+    keywords |= loading.given(args, "outputs", "inputs", "beta")
+    if keywords.get("risk") == "voltage" or keywords.get("control") == "envelopes":
+        loading.warn_unused(args, "c_r", since="the voltage risk has no c_R")
+    elif args.c_r is not None:
+        keywords["c_R"] = args.c_r
     out = loading.load_out(args, FILES)
-    study = diffoid.run_sensitivity(feeder, forecast, c_R=args.c_r, device=device, **keywords)
+    study = diffoid.run_sensitivity(feeder, forecast, device=device, **keywords)
     report.write(study, out)
     print(report.summary(study))
     also = "" if study.ratings is None else " and ratings.csv,"

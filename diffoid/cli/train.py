@@ -14,17 +14,15 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "train",
         help="train a forecaster on the cost of the plans that it leads to",
-        description="Fit a forecaster to a history, train it on through the dispatch and the "
+        description="Fit a forecaster to a history, train it on through the plans and the "
         "simulation, and compare six ways to plan on held-out days. Run it again after an "
         f"interruption, and it goes on. Writes {', '.join(FILES)}, for diffoid dispatch --model.",
     )
     group = planning.add_training_options(parser)
     group.add_argument(
-        "--forecaster",
-        choices=defaults.FORECASTERS,
-        default="neural",
-        help="(default: %(default)s)",
+        "--forecaster", choices=defaults.FORECASTERS, help="the kind to fit (default: neural)"
     )
+    planning.add_control_options(parser)
     options.add_price_options(parser)
     options.add_history_options(parser)
     options.add_run_options(parser)
@@ -37,10 +35,10 @@ def run(args: argparse.Namespace) -> None:
     from diffoid.report import train as report
     from diffoid.studies.stages import CHECKPOINTS
 
-    keywords = planning.load_planning(args)
+    keywords = loading.load_planning(args)
     with processes.joining_torchrun(loading.load_device(args)) as device:
         is_first, feeder = processes.is_first(), loading.load_feeder(args)
-        history = args.history and loading.load_history(args, args.history, feeder)
+        history = loading.load_any_history(args, args.history, feeder)
         out, prices = loading.load_out(args, FILES), loading.load_prices(args)
         if is_first and any((out / name).exists() for name in CHECKPOINTS.values()):
             print(f"Going on from the checkpoints in {out}.", flush=True)
@@ -52,6 +50,5 @@ def run(args: argparse.Namespace) -> None:
         for name in CHECKPOINTS.values():  # the next run in this folder is a new one
             (out / name).unlink(missing_ok=True)
         print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {out}", flush=True)
-        if args.horizon is not None:
-            print(f"To plan: diffoid dispatch --model {out} --history FILE ...", flush=True)
+        print(f"To plan: diffoid dispatch --model {out} --history FILE ...", flush=True)
         text.warn_of_failures(study.failures)

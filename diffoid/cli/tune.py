@@ -8,7 +8,7 @@ import diffoid
 from diffoid import _defaults as defaults
 from diffoid.cli import options, planning
 
-FILES = ("weights.json", "report.json", "tuning.png")
+FILES: tuple[str, ...] = ("weights.json", "report.json", "tuning.png")
 MODEL_FILES = ("forecaster.pt", "model.json")
 
 
@@ -30,6 +30,7 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_feeder_options(parser)
     planning.add_planning_options(parser)
+    planning.add_control_options(parser)
     group = parser.add_argument_group("tuning")
     group.add_argument(
         "--sigma",
@@ -50,9 +51,8 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument(
         "--steps",
         type=options.count,
-        default=defaults.DESCENT_STEPS,
         metavar="N",
-        help="the most that the descent takes (default: %(default)s)",
+        help=f"the most that the descent takes (default: {defaults.DESCENT_STEPS})",
     )
     group = parser.add_argument_group("calibration")
     group.add_argument(
@@ -75,23 +75,27 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from diffoid.cli import loading
+    from diffoid.learning import processes
     from diffoid.report import text
     from diffoid.report import tune as report
 
     if args.confidence is not None and args.max_overvoltage_rate is None:
         raise ValueError("--confidence needs --max-overvoltage-rate, the rate that is to hold")
-    keywords = planning.load_planning(args)
-    files = FILES if args.horizon is None else MODEL_FILES + FILES
-    device, feeder = loading.load_device(args), loading.load_feeder(args)
-    history = args.history and loading.load_history(args, args.history, feeder)
-    out, prices = loading.load_out(args, files), loading.load_prices(args)
-    names = (
-        "sigma correlation_length scenarios steps max_overvoltage_rate confidence test_from seed"
-    )
-    keywords |= loading.given(args, *names.split())
-    study = diffoid.run_tune(
-        feeder, history, prices=prices, device=device, progress=True, **keywords
-    )
+    files = FILES
+    if args.horizon is not None:
+        files = (*MODEL_FILES, *FILES)
+        loading.warn_unused(args, "correlation_length", since="past days give the scenarios")
+    names = "sigma correlation_length scenarios steps max_overvoltage_rate confidence test_from"
+    keywords = loading.load_planning(args) | loading.given(args, *names.split(), "seed")
+    with processes.joining_torchrun(loading.load_device(args)) as device:
+        is_first, feeder = processes.is_first(), loading.load_feeder(args)
+        history = loading.load_any_history(args, args.history, feeder)
+        out, prices = loading.load_out(args, files), loading.load_prices(args)
+        study = diffoid.run_tune(
+            feeder, history, prices=prices, device=device, progress=True, **keywords
+        )
+    if not is_first:
+        return
     report.write(study, out)
     print(f"{report.summary(study)}\n\nWrote {', '.join(files)} to {out}", flush=True)
     if study.model is not None:
