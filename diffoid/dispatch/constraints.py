@@ -59,14 +59,11 @@ class Constraints(Batched):
         zero, controlled = torch.zeros_like(problem.group), free.curtailment | free.reactive
         along, across = system.power_factor_cone[:, None] + zero
         kept = -along * problem.kept_output()
+        in_cone = free.reactive & (across > 0)
         regions = Blocks.of(
             # The minimum power factor, (14e) and (14f). Where there is none, p_c <= d is left.
-            injecting=(free.curtailment, kept, torch.stack([along, -along, -across], 1)),
-            absorbing=(
-                free.curtailment & free.reactive & (across > 0),
-                kept,
-                torch.stack([along, -along, across], 1),
-            ),
+            injecting=(free.curtailment | in_cone, kept, torch.stack([along, -along, -across], 1)),
+            absorbing=(in_cone, kept, torch.stack([along, -along, across], 1)),
             rating=(controlled, zero + system.rating / 2, torch.stack([zero] * 3, 1)),  # (14c)
         )
         bend = torch.stack([zero, zero, controlled / system.rating], 1)

@@ -70,7 +70,7 @@ def formulate(
     certain = (given[name] * (name not in loads) for name in ("load_p", "load_q"))
     problem = Problem(
         system=system,
-        load_injection=system.network.load_injection(*certain),
+        load_injection=system.network.load_injection(*certain) + system.fixed_injection,
         load_p=given["load_p"],
         load_q=given["load_q"],
         rest=Variables(lower, zeros, zeros, most).join(),

@@ -18,6 +18,7 @@ from scipy.sparse.linalg import aslinearoperator
 from torch import Tensor
 
 from diffoid.dispatch.limits import Limit, VoltageLimit
+from diffoid.grid.circuit import Inverter
 from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.network import Network
 from diffoid.grid.operators import Operator, SparseOperator, as_operator, forced_form
@@ -59,7 +60,8 @@ class System:
     likely_rows: Tensor  # of those, the few at which a limit is usually met first
 
     inverters: int  # H
-    rating: Tensor  # (H,)
+    rating: Tensor  # (H,) `Inverter.planned_rating`
+    fixed_injection: Tensor  # (Z, P), of the inverters whose file fixes their kvar
     size: float  # the mean rating, to which tolerances in kW are relative
     idle: Tensor  # (H,) kVA: an inverter that is asked for less is not called on
     can_curtail: Tensor  # (H,) bool
@@ -95,7 +97,7 @@ class System:
         def vector(values: list, dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.tensor(values, dtype=dtype, device=device)
 
-        power_rows = _power_rows(network, uncertain_p, uncertain_q)
+        power_rows = _power_rows(network, inverters, uncertain_p, uncertain_q)
         sparse_kkt = _suits_sparse_kkt(network, power_rows.shape[0])
         parts = sparse.kron(power_rows.real, [[1, 0]]) + sparse.kron(power_rows.imag, [[0, 1]])
         terms = power_rows.shape[1] // len(network.port_open)
@@ -114,10 +116,8 @@ class System:
             first += len(limit.upper)
         rows = torch.cat(movable)
         row_network = limit_network.selecting(rows)
-        factors = [
-            inverter.min_power_factor if inverter.region == "power_factor" else None
-            for inverter in inverters
-        ]
+        factors = [inverter.planned_power_factor for inverter in inverters]
+        fixed_kvar = vector([inverter.planned_kvar for inverter in inverters])
         hosts = {inverter.ports: h for h, inverter in enumerate(inverters) if inverter.ports}
         return cls(
             feeder=feeder,
@@ -130,7 +130,10 @@ class System:
             row_scale=1 / reach[rows],
             likely_rows=torch.cat(likely),
             inverters=len(inverters),
-            rating=rating,
+            rating=vector([inverter.planned_rating for inverter in inverters]),
+            fixed_injection=network.add_output(
+                0 * network.fixed_injection, 0 * fixed_kvar, fixed_kvar
+            ),
             # Dropping every such trace at once must not take a voltage past its limit.
             idle=rating * (LIMIT_TOLERANCE / 2 / swing).clamp(max=1e-5),
             size=float(feeder.rating.mean()),
@@ -139,7 +142,7 @@ class System:
             ),
             can_react=vector(
                 [
-                    bool(inverter.ports) and inverter.region != "curtailment" and factor != 1
+                    bool(inverter.ports) and factor != 1
                     for inverter, factor in zip(inverters, factors, strict=True)
                 ],
                 torch.bool,
@@ -248,7 +251,9 @@ def _suits_sparse_kkt(network: Network, powers: int) -> bool:
     return powers * (powers + ports) ** 2 > _DENSE_WORK * (nodes + _OVERHEAD_NODES)
 
 
-def _power_rows(network: Network, uncertain_p: bool, uncertain_q: bool) -> sparse.csr_array:
+def _power_rows(
+    network: Network, inverters: Sequence[Inverter], uncertain_p: bool, uncertain_q: bool
+) -> sparse.csr_array:
     connections = network.connections
     loads = [-connections.load_p_share] * uncertain_p + [
         -1j * connections.load_q_share
@@ -256,7 +261,9 @@ def _power_rows(network: Network, uncertain_p: bool, uncertain_q: bool) -> spars
     share = connections.inverter_share
     if loads:
         share = share @ sparse.eye_array(share.shape[1], connections.exponents.size)
-    return sparse.vstack([share, 1j * share, *loads], format="csr")
+    # At a fixed power factor, each kW brings its kvar along.
+    output = sparse.diags_array([1 + 1j * inverter.fixed_tangent for inverter in inverters]) @ share
+    return sparse.vstack([output, 1j * share, *loads], format="csr")
 
 
 def _currents(network: Network, powers: sparse.sparray) -> Tensor:
