@@ -4,7 +4,7 @@ Its tensors are real ones of torch's spare device type, whose memory happens to 
 operation that has a CPU kernel gets one here, which checks the operands and calls the CPU's. So
 autograd, views and composite operations are torch's own, and no transfer can pass unseen.
 
-A device cannot be removed again, and becomes torch's accelerator. Install it in a process of its own.
+A device cannot be removed again, and becomes torch's accelerator, so it needs its own process.
 """
 
 import contextlib
