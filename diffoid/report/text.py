@@ -44,6 +44,31 @@ def describe_feeder(feeder: Feeder) -> str:
     ) + "; its own curves are simulated too" * (feeder.curves is not None)
 
 
+def not_optimal(count: int, total: int) -> str:
+    """A sentence, or nothing if all plans are optimal."""
+    if not count:
+        return ""
+    return (
+        f"{count:,} of {total:,} plans {'is' if count == 1 else 'are'} not optimal. Such a plan "
+        "keeps the limits, but may curtail more than it needs to."
+    )
+
+
+def estimated_pv(names: Sequence[str], feeder: Feeder) -> str:
+    """A sentence, or nothing if all PV is measured."""
+    if not names:
+        return ""
+    return (
+        f"The PV of {len(names):,} of {len(feeder.inverter_names):,} inverters is estimated from "
+        "import and export. Export limits do not depend on that, but shares of PV and caps on "
+        "output do."
+    )
+
+
+def sentences(*parts: str) -> str:
+    return " ".join(filter(None, parts))
+
+
 def saving_sentence(method: str, baseline: str, saving: Mapping[str, float]) -> str:
     share, low, high = (number(saving[key], ".1%", "n/a") for key in ("share", "low", "high"))
     return (
