@@ -12,13 +12,14 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
+from diffoid.analysis.names import NAMES
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
+from diffoid.evaluation.steps import Steps, steps_of
 
 _Plan = TypeVar("_Plan", bound=Plan)
 
-NUMBERS = ("c_R", "beta", "c_L", "c_P", "c_z", "c_F")
-"""The keywords that have one number for each instance."""
+_NUMBERS = NAMES["dispatch"].swept  # one for each instance
 _SETS = ("pv", "noise", "later_noise")  # which, like scenarios, have many rows for each instance
 _OWN = "parameters."
 
@@ -49,14 +50,14 @@ class Arguments:
         feeder, size, trailing = self.layer.feeder, None, 0
         if name.startswith(_OWN):
             trailing = len(self.layer._parameter_shapes.get(name.removeprefix(_OWN), ()))
-        elif name not in NUMBERS:
+        elif name not in _NUMBERS:
             trailing = 2 if name.endswith("scenarios") or name in _SETS else 1
             size = len(feeder.inverter_names), "inverter"
             if name.startswith("load_"):
                 size = len(feeder.load_names), "load"
-        least = 0.0 if name in ("forecast", "pv") else None
+        least = 0.0 if name in ("forecast", "sigma", "pv") else None
         tensor = checks.as_tensor(name, value, self.device, size=size, minimum=least, dtype=None)
-        if size and tensor.ndim < trailing:
+        if size and (tensor.ndim < trailing or (trailing == 2 and not tensor.shape[-2])):
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}, not (..., M, {size[0]})")
         self.tensors[name] = tensor.detach()
         self._batches[name] = tensor.shape[: max(0, tensor.ndim - trailing)]
@@ -84,7 +85,7 @@ class Arguments:
         return taken
 
     def solve(self, given: Mapping[str, Tensor]) -> Plan:
-        """Call the layer. Failures are masked, for `join` to report by their place in the batch."""
+        """Call the layer. Failures are masked, and `check` reports them for the whole batch."""
         layer = copy.copy(self.layer)
         layer.on_failure = "mask"
         keywords: dict[str, Any] = {k: v for k, v in given.items() if not k.startswith(_OWN)}
@@ -92,13 +93,26 @@ class Arguments:
             keywords["parameters"] = own
         return layer(**{"scenarios": None} | keywords)
 
-    def join(self, parts: Sequence[_Plan], shape: tuple[int, ...]) -> _Plan:
-        """Plans for consecutive rows as one batch of `shape`. It raises if the layer would."""
-        plan = join_plans(parts, shape).to(self.dtype)
+    def check(self, plan: Plan) -> None:
+        """Raise as the layer would have, for the plans of the whole batch."""
         if self.layer.on_failure == "raise" and not plan.solved.all():
-            reasons = [status for part in parts for status in part.status if status != "solved"]
-            raise checks.batch_error("the dispatch", ~plan.solved, reasons)
-        return plan
+            reasons = [status for status in np.ravel(plan.status).tolist() if status != "solved"]
+            raise checks.batch_error(f"the {control_of(self.layer)}", ~plan.solved, reasons)
+
+
+def control_of(layer: OIDLayer) -> str:
+    return "dispatch"
+
+
+def simulated_steps(pv: Tensor, load_p: Tensor, load_q: Tensor) -> Steps:
+    """Steps for outcomes (B, M, ·). If all M are alike, as at night, their mean stands for them.
+
+    The mean cost and its gradient are then the same, as each outcome has the same slopes.
+    """
+    powers = [pv, load_p, load_q]
+    if all((power == power[:, :1]).all() for power in powers):
+        powers = [power.mean(1, keepdim=True) for power in powers]
+    return steps_of(*powers)
 
 
 def join_plans(parts: Sequence[_Plan], shape: tuple[int, ...]) -> _Plan:

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid.analysis.arguments import NUMBERS, Arguments
+from diffoid.analysis.arguments import Arguments, control_of, simulated_steps
+from diffoid.analysis.names import BY_INVERTER, NAMES
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.policies import Controls, Planned
 from diffoid.evaluation.prices import Prices, all_prices
-from diffoid.evaluation.scores import evaluate
-from diffoid.evaluation.steps import steps_of
+from diffoid.evaluation.scores import Scores, evaluate
+
+_RISKS = ("overvoltage_rate", "overload_rate")
 
 
 @torch.no_grad()
@@ -35,8 +37,11 @@ def sweep(
     """Solve a batch (...) at every point of a grid of weights, and simulate each plan.
 
     Args:
+        layer: an `OIDLayer` or an `EnvelopeLayer`.
         pv: (..., M, H) the outcomes to simulate, the same at every point.
         grid: the values of each weight to vary, such as `{"c_R": [1, 2, 4], "beta": [0.9, 0.95]}`.
+            A dispatch has c_R, beta, c_L, c_P, c_z and c_F. Envelopes have beta, and min_export and
+            max_export in kW for every home.
         prices: keywords of `Outcome.cost`.
         loads: the active and the reactive loads (..., M, L) of the outcomes, if they vary too.
         arguments: further keywords of the layer, which stay fixed.
@@ -44,59 +49,73 @@ def sweep(
     Returns:
         One row for each point, with its weights and these means over the batch and the outcomes:
         `cost` and its parts `procurement`, `losses` and `overvoltage`; `overvoltage_rate`;
-        `curtailed_kw`; `inverters_called`; and `solved`, the share of plans that were. A plan
-        that was not solved counts as no control. `on_frontier` marks the points that no other
-        beats in both `procurement + losses` and `overvoltage_rate`. `collapse_rate` is the share
-        of outcomes with no power flow, which count in the cost and in `overvoltage_rate`.
+        `curtailed_kw`; `inverters_called`; and `solved` and `optimal`, the shares of the plans that
+        are. A plan that was not solved counts as no control. `collapse_rate` is the share of
+        outcomes with no power flow, which count in the cost and in `overvoltage_rate`. Where
+        ratings are kept there are also `overload` and `overload_rate`. `on_frontier` marks the
+        points that no other beats in `procurement + losses` and in each rate.
     """
-    points = _points(grid, arguments)
+    points = _points(grid, arguments, NAMES[control_of(layer)].swept)
+    feeder, prices = layer.feeder, all_prices(prices, layer.max_loading)
     given = {"forecast": forecast, "scenarios": scenarios, "load_p": load_p, "load_q": load_q}
     inputs = Arguments(layer, given | arguments)
-    varied = {
-        name: torch.tensor(points[name].to_numpy(), device=inputs.device).reshape(
-            -1, *[1] * len(inputs.batch)
-        )
-        for name in points
-    }
     inputs.add("pv", pv)
     sun, batch = inputs.tensors["pv"], inputs.batch
     real = [inputs.tensors[name].unsqueeze(-2) for name in ("load_p", "load_q")]
     if loads is not None:
-        size = len(layer.feeder.load_names), "load"
+        size = len(feeder.load_names), "load"
         real = [checks.as_tensor("loads", load, inputs.device, size=size) for load in loads]
-        checks.batch_shape(
-            {
-                "pv": sun.shape[:-1],
-                "loads": real[0].shape[:-1],
-                "their reactive part": real[1].shape[:-1],
-            }
-        )
-    steps = steps_of(*(checks.flatten_batch(power, batch, 2) for power in (sun, *real)))
-    prices = all_prices(prices, layer.max_loading)
+        shapes = (power.shape[:-1] for power in (sun, *real))
+        checks.batch_shape(dict(zip(("pv", "loads", "their reactive part"), shapes, strict=True)))
+    steps = simulated_steps(*(checks.flatten_batch(x.double(), batch, 2) for x in (sun, *real)))
+
+    varied = {}
+    for name in points:
+        values = torch.tensor(points[name].to_numpy(), device=inputs.device)
+        values = values.reshape(-1, *[1] * len(batch))
+        each = values[..., None].expand(*values.shape, len(feeder.inverter_names))
+        varied[name] = each if name in BY_INVERTER else values
     plans, rows = layer(**given, **varied, **arguments), []
     everyone = torch.ones(batch, dtype=torch.bool, device=inputs.device)
+    uncontrolled: Scores | None = None
     for index in range(len(points)):
         plan = plans[index]._index(everyone.shape, everyone)
-        scores = evaluate(Planned(layer.feeder, Controls.of(plan)), steps, prices)
+        controls = Controls.of(plan)
+        if controls.selected.any():
+            scores = evaluate(Planned(feeder, controls), steps, prices)
+        else:
+            uncontrolled = uncontrolled or evaluate(Planned(feeder, controls), steps, prices)
+            scores = uncontrolled
         measures = {"cost": scores.cost, **scores.parts} | {
             "overvoltage_rate": scores.unsafe,
             "curtailed_kw": scores.curtailed,
             "inverters_called": plan.selected.sum(-1),
             "solved": plan.solved,
+            "on_frontier": plan.solved,  # holds the column's place
             "collapse_rate": scores.collapsed,
         }
+        if "overload" in scores.parts:
+            measures["overload_rate"] = scores.overloaded
         rows.append({name: float(value.double().mean()) for name, value in measures.items()})
-    table = points.join(pd.DataFrame(rows))
-    table.insert(len(table.columns) - 1, "on_frontier", _on_frontier(table))
-    return table
+    return _with_frontier(points.join(pd.DataFrame(rows)))
 
 
-def _points(grid: Mapping[str, Any], fixed: Mapping[str, Any]) -> pd.DataFrame:
+def join_sweeps(tables: Sequence[pd.DataFrame], sizes: Sequence[int]) -> pd.DataFrame:
+    """The sweep of a whole batch, from those of its parts, with `sizes` instances each."""
+    table = tables[0].copy()
+    means = table.columns[table.columns.get_loc("cost") :]
+    table[means] = np.average([part[means].to_numpy(float) for part in tables], 0, sizes)
+    return _with_frontier(table)
+
+
+def _points(
+    grid: Mapping[str, Any], fixed: Mapping[str, Any], choices: Sequence[str]
+) -> pd.DataFrame:
     if not grid:
-        raise ValueError('grid is empty; give one such as {"c_R": [1, 2, 4]}')
+        raise ValueError('grid is empty; give one such as {"beta": [0.8, 0.9, 0.95]}')
     axes = []
     for name, values in grid.items():
-        checks.require_choice("a key of grid", name, NUMBERS)
+        checks.require_choice("a key of grid", name, choices)
         if name in fixed:
             raise ValueError(f"{name} is both in grid and fixed; leave one out")
         axis = checks.as_tensor(f"grid[{name!r}]", values, torch.device("cpu"))
@@ -106,8 +125,7 @@ def _points(grid: Mapping[str, Any], fixed: Mapping[str, Any]) -> pd.DataFrame:
     return pd.MultiIndex.from_product(axes, names=list(grid)).to_frame(index=False)
 
 
-def _on_frontier(table: pd.DataFrame) -> np.ndarray:
-    spend = (table["procurement"] + table["losses"]).to_numpy()
-    risk = table["overvoltage_rate"].to_numpy()
-    no_worse = (spend <= spend[:, None]) & (risk <= risk[:, None])
-    return ~(no_worse & ~no_worse.T).any(1)
+def _with_frontier(table: pd.DataFrame) -> pd.DataFrame:
+    measures = table.filter(_RISKS).assign(spend=table["procurement"] + table["losses"]).to_numpy()
+    no_worse = (measures <= measures[:, None]).all(2)
+    return table.assign(on_frontier=~(no_worse & ~no_worse.T).any(1))

@@ -9,10 +9,11 @@ import numpy as np
 from diffoid.report.files import write_csv
 from diffoid.report.plots.figures import numbered_names, save_figure
 from diffoid.report.plots.sensitivity import jacobian_figure, limits_figure, sweep_figure
-from diffoid.report.text import format_table
+from diffoid.report.text import format_table, paragraph
 from diffoid.studies.sensitivity import SensitivityStudy
 
 _ROWS_SHOWN = 8
+_RARE = ("overload_rate", "collapse_rate")  # shown only if they happened
 
 
 def write(study: SensitivityStudy, folder: Path) -> None:
@@ -26,12 +27,14 @@ def write(study: SensitivityStudy, folder: Path) -> None:
 
 def summary(study: SensitivityStudy) -> str:
     shown = ["c_R", "beta", "cost", "overvoltage_rate", "curtailed_kw", "inverters_called"]
-    shown += ["collapse_rate"] * int(study.sweep["collapse_rate"].any())
+    shown = [name for name in shown if name in study.sweep]
+    shown += [name for name in _RARE if name in study.sweep and study.sweep[name].any()]
     frontier = study.sweep.query("on_frontier").sort_values("overvoltage_rate", ascending=False)
     is_shown = np.arange(len(frontier)) % math.ceil(len(frontier) / _ROWS_SHOWN) == 0
     frontier = frontier[is_shown | (frontier["cost"] == frontier["cost"].min())]
     table = format_table(shown, frontier[shown].itertuples(index=False))
-    return f"Points on the frontier of cost against risk, as means over the steps:\n\n{table}"
+    heading = "Points on the frontier of cost against risk, as means over the steps:"
+    return "\n\n".join([heading, table, *map(paragraph, study.notes)])
 
 
 def warn(study: SensitivityStudy) -> None:

@@ -1,7 +1,8 @@
 """`diffoid sensitivity`: Jacobians, a sweep of the risk weights, and the price of each limit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,10 +10,14 @@ import torch
 from torch import Tensor
 
 from diffoid import _defaults as defaults
-from diffoid.analysis.sensitivity import Sensitivities, labels, sensitivities
-from diffoid.analysis.sweep import sweep
+from diffoid._progress import Bar
+from diffoid.analysis.names import NAMES, count_derivatives
+from diffoid.analysis.sensitivity import Sensitivities, join_sensitivities, sensitivities
+from diffoid.analysis.sweep import join_sweeps, sweep
 from diffoid.data.cases import paper_day
 from diffoid.data.history import History
+from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Weights
 from diffoid.evaluation.scorecard import time_labels
 from diffoid.evaluation.steps import row_numbers, steps_of
@@ -22,7 +27,22 @@ from diffoid.learning.weights import all_weights
 from diffoid.studies.arguments import Device, check_samples, usable_device
 from diffoid.studies.outlook import GaussianOutlook, SpreadOutlook, outlook_of
 
-_MAX_DERIVATIVES = 20_000_000
+_MOST = 20_000_000  # derivatives; their table takes about 2 GB
+_FEW_C_R = (0.5, 1.0, 2.0, 5.0)
+_GROUP_VALUES = 2_000_000  # of the scenarios that are held at one time
+_DARK_WORK = 0.1  # the time of a step with no sun, as a share of the sunniest one's
+_BUS_COLUMNS = {
+    "dispatch": {
+        "voltage_pu": "voltage",
+        "v_max_price": "v_max_price",
+        "v_min_price": "v_min_price",
+    },
+    "envelopes": {"voltage_cvar_pu": "voltage_cvar", "v_max_price": "v_max_price"},
+}
+_BRANCH_COLUMNS = {
+    "dispatch": {"loading": "loading", "loading_price": "loading_price"},
+    "envelopes": {"loading_cvar": "loading_cvar", "loading_price": "loading_price"},
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +54,7 @@ class SensitivityStudy:
         ratings: those of `ratings.csv`, if ratings are kept.
         sensitivities: the same derivatives as tensors, with the plans.
         labels: the time of each step.
+        notes: how the defaults were cut down, if the feeder is large.
     """
 
     jacobian: pd.DataFrame
@@ -42,35 +63,51 @@ class SensitivityStudy:
     ratings: pd.DataFrame | None
     sensitivities: Sensitivities
     labels: list[str]
+    notes: tuple[str, ...] = ()
 
 
 def run_sensitivity(
     feeder: Feeder,
     forecast: History | None = None,
     *,
-    outputs: Sequence[str] = defaults.OUTPUTS,
-    inputs: Sequence[str] = defaults.INPUTS,
-    c_R: Sequence[float] = defaults.SWEPT_C_R,
-    beta: Sequence[float] = defaults.SWEPT_BETA,
+    outputs: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+    c_R: Sequence[float] | None = None,
+    beta: Sequence[float] | None = None,
     weights: Weights | None = None,
-    risk: str = "surplus",
+    risk: str | None = None,
     max_loading: float | None = None,
+    control: str | None = None,
+    sharing: str | None = None,
+    min_export: float | None = None,
     sigma: float | None = None,
     correlation_length: float = defaults.PAPER_LENGTH,
     scenarios: int = defaults.PAPER_SCENARIOS,
     draws: int = defaults.DRAWS,
     seed: int = 0,
     device: Device = "cpu",
+    progress: bool = False,
 ) -> SensitivityStudy:
     """What `diffoid sensitivity` does. The arguments not listed are those of `run_dispatch`.
 
     Args:
         forecast: by default the paper's day.
-        outputs, inputs: of the Jacobian, as for `sensitivities`.
-        c_R, beta: the values to sweep. The voltage risk has no c_R, so it sweeps β alone.
+        outputs, inputs: of the Jacobian, as for `sensitivities`. Where the default outputs would
+            give over 20 million derivatives, their totals over the inverters take their place.
+        c_R, beta: the values to sweep; by default ten of c_R and three of β, or on a large feeder
+            four of c_R at the given β. The voltage risk and envelopes sweep β alone.
+        control, sharing, min_export: as for `run_train`.
+        progress: show how far the work is, and how long it will take.
     """
-    layer = Planning.of(feeder, risk=risk, max_loading=max_loading).layer(feeder)
-    device = usable_device(device)
+    planning = Planning.of(
+        feeder,
+        risk=risk,
+        max_loading=max_loading,
+        control=control,
+        sharing=sharing,
+        min_export=min_export,
+    )
+    layer, device = planning.layer(feeder), usable_device(device)
     outlook: GaussianOutlook | SpreadOutlook
     if forecast is None:
         day = paper_day(feeder)
@@ -80,65 +117,119 @@ def run_sensitivity(
     else:
         outlook = outlook_of(feeder, forecast, sigma, correlation_length, device)
         times = time_labels(forecast.time)
-    steps = outlook.steps
-    _check_size(feeder, len(steps), outputs, inputs)
-    check_samples(steps.pv.numel(), scenarios=scenarios, draws=draws)
+    steps, inverters, notes = outlook.steps, len(feeder.inverter_names), []
+    check_samples(inverters, scenarios=scenarios, draws=draws)
     given: dict[str, Any] = {
         name: torch.as_tensor(value, dtype=torch.float64, device=device)
         for name, value in all_weights(layer, weights).items()
     }
+    if min_export is not None and planning.control == "envelopes":
+        given["min_export"] = planning.min_export
 
-    rows, same_draws = row_numbers(steps), torch.Generator(device).manual_seed(seed)
-    planned, drawn = (outlook.draw(rows, count, same_draws) for count in (scenarios, draws))
-    generator = torch.Generator(device).manual_seed(seed)
-    if isinstance(outlook, SpreadOutlook):
-        law: dict[str, Any] = outlook.draw_unbounded(rows, scenarios, generator)
-        law["sigma"] = (law["scenarios"] - steps.pv[:, None]).square().mean(1).sqrt()
-    else:
-        law = {"forecast": steps.pv, "sigma": outlook.sigma, "correlation": outlook.correlation}
-        law |= {"count": scenarios, "draws": draws, "generator": generator}
-    known: dict[str, Any] = {"load_p": steps.load_p, "load_q": steps.load_q}
-    result = sensitivities(
-        layer, outputs=outputs, inputs=inputs, capped=True, **law, **known, **given
-    )
-    if "load_p_scenarios" in drawn:
-        known["loads"] = drawn["load_p_scenarios"], drawn["load_q_scenarios"]
-    grid = {"c_R": sorted(set(c_R)) if risk == "surplus" else [1.0], "beta": sorted(set(beta))}
-    known |= planned | {name: value for name, value in given.items() if name not in grid}
+    names = NAMES[planning.control]
+    wanted, inputs = names.choose(outputs, inputs)
+    if outputs is None and len(steps) * count_derivatives(feeder, wanted, inputs) > _MOST:
+        wanted = list(names.totals)
+        notes.append(
+            f"The Jacobian is that of {', '.join(wanted)}, since one for each inverter and bus "
+            f"would have over {_MOST:,} derivatives. Choose others with --outputs."
+        )
+    if (size := len(steps) * count_derivatives(feeder, wanted, inputs)) > _MOST:
+        raise ValueError(
+            f"that is {size:,} derivatives, and the limit is {_MOST:,}; choose fewer steps, "
+            f"--outputs (such as {','.join(names.totals)}) or --inputs"
+        )
+    if len(steps) * inverters**2 > _MOST and planning.risk == "surplus" and c_R is None:
+        c_R, beta = _FEW_C_R, [float(given["beta"])] if beta is None else beta
+        notes.append("The sweep is short, as the feeder is large. Widen it with --c-r and --beta.")
+    grid = {"beta": sorted(set(defaults.SWEPT_BETA if beta is None else beta))}
+    if planning.control == "dispatch":
+        c_R = defaults.SWEPT_C_R if c_R is None else c_R
+        grid = {"c_R": sorted(set(c_R)) if planning.risk == "surplus" else [1.0]} | grid
+
+    analysis = _Analysis(layer, outlook, wanted, inputs, given, grid, scenarios, draws)
+    groups = row_numbers(steps).split(max(1, _GROUP_VALUES // (inverters * max(scenarios, draws))))
+    sun = steps.pv.sum(1) / steps.pv.sum(1).max().clamp(min=1e-9)
+    work = [float((_DARK_WORK + sun[rows]).sum()) for rows in groups]
+    done = {}
+    with Bar("sensitivities" if progress else None, sum(work)) as bar:
+        # The sunniest steps take longest. With them first, the early estimate errs high.
+        for at in sorted(range(len(groups)), key=lambda at: -work[at]):
+            done[at] = analysis.run(groups[at], seed + at, partial(bar.advance, work[at] / 2))
+    parts, tables = zip(*(done[at] for at in range(len(groups))), strict=True)
+    result = join_sensitivities(parts, (len(steps),))
+
     jacobian = result.to_frame()
     jacobian.insert(0, "timestamp", pd.Categorical(times)[jacobian.pop("instance").to_numpy()])
     plan = result.plan.to("cpu")
-    buses = {
-        "voltage_pu": plan.voltage,
-        "v_max_price": plan.v_max_price,
-        "v_min_price": plan.v_min_price,
-    }
-    branches = {"loading": plan.loading, "loading_price": plan.loading_price}
-    ratings = _by_step(branches, plan.solved, times, pd.Index(feeder.branch_names, name="branch"))
+    buses, branches = (
+        _by_step(plan, columns[planning.control], times, pd.Index(places, name=kind))
+        for kind, places, columns in (
+            ("bus", feeder.bus_names, _BUS_COLUMNS),
+            ("branch", feeder.branch_names, _BRANCH_COLUMNS),
+        )
+    )
     return SensitivityStudy(
         jacobian=jacobian,
-        sweep=sweep(layer, pv=drawn["scenarios"], grid=grid, **known),
-        limits=_by_step(buses, plan.solved, times, pd.Index(feeder.bus_names, name="bus")),
-        ratings=ratings if layer.max_loading else None,
+        sweep=join_sweeps(tables, [len(rows) for rows in groups]),
+        limits=buses,
+        ratings=branches if layer.max_loading else None,
         sensitivities=result,
         labels=times,
+        notes=tuple(notes),
     )
 
 
-def _check_size(feeder: Feeder, steps: int, outputs: Sequence[str], inputs: Sequence[str]) -> None:
-    rows, columns = (sum(len(labels(feeder, n)) for n in names) for names in (outputs, inputs))
-    if steps * rows * columns > _MAX_DERIVATIVES:
-        raise ValueError(
-            f"that is {steps * rows * columns:,} derivatives, and the limit is "
-            f"{_MAX_DERIVATIVES:,}; choose fewer steps, --outputs (such as cost) or --inputs"
-        )
+@dataclass(frozen=True)
+class _Analysis:
+    """The Jacobian and the sweep of a few steps at a time, on the same draws."""
+
+    layer: OIDLayer
+    outlook: GaussianOutlook | SpreadOutlook
+    outputs: Sequence[str]
+    inputs: Sequence[str]
+    weights: dict[str, Any]
+    grid: dict[str, list[float]]
+    scenarios: int
+    draws: int
+
+    def run(
+        self, rows: Tensor, seed: int, half_done: Callable[[], None]
+    ) -> tuple[Sensitivities, pd.DataFrame]:
+        outlook, steps = self.outlook, self.outlook.steps[rows]
+        known: dict[str, Any] = {"load_p": steps.load_p, "load_q": steps.load_q}
+        generator = torch.Generator(rows.device).manual_seed(seed)
+        if isinstance(outlook, SpreadOutlook):
+            law: dict[str, Any] = outlook.draw_unbounded(rows, self.scenarios, generator)
+            law["sigma"] = (law["scenarios"] - steps.pv[:, None]).square().mean(1).sqrt()
+        else:
+            law = {"forecast": steps.pv, "sigma": outlook.sigma[rows], "generator": generator}
+            law |= {
+                "correlation": outlook.correlation,
+                "count": self.scenarios,
+                "draws": self.draws,
+            }
+        law |= {"outputs": self.outputs, "inputs": self.inputs, "capped": True}
+        result = sensitivities(self.layer, **law, **known, **self.weights)
+        half_done()
+
+        generator.manual_seed(seed)
+        planned, drawn = (outlook.draw(rows, n, generator) for n in (self.scenarios, self.draws))
+        if "load_p_scenarios" in drawn:
+            known["loads"] = drawn["load_p_scenarios"], drawn["load_q_scenarios"]
+        known |= planned | {k: v for k, v in self.weights.items() if k not in self.grid}
+        table = sweep(self.layer, pv=drawn["scenarios"], grid=self.grid, **known)
+        half_done()
+        return result, table
 
 
 def _by_step(
-    columns: dict[str, Tensor], solved: Tensor, times: list[str], names: pd.Index
+    plan: Plan, columns: dict[str, str], times: list[str], names: pd.Index
 ) -> pd.DataFrame:
+    """`columns` names the plan's field for each column."""
     values = {
-        k: torch.where(solved[:, None], v, torch.nan).flatten().numpy() for k, v in columns.items()
+        column: torch.where(plan.solved[:, None], getattr(plan, field), torch.nan).flatten().numpy()
+        for column, field in columns.items()
     }
     index = pd.MultiIndex.from_product([pd.Index(times, name="timestamp"), names])
     return pd.DataFrame(values, index).round(6).reset_index()

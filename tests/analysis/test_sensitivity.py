@@ -4,6 +4,8 @@ import torch
 
 import diffoid
 from diffoid import _defaults as defaults
+from diffoid import _progress
+from diffoid.analysis import sensitivity
 from diffoid.dispatch.interior import method
 from diffoid.dispatch.interior.compiled.dense import CompiledKKT
 from tests.hours import small_feeder, sunny_hour
@@ -69,6 +71,45 @@ def test_one_solve_and_one_factorisation(monkeypatch):
     monkeypatch.setattr(CompiledKKT, "factorise", counted)
     diffoid.sensitivities(diffoid.OIDLayer(FEEDER), **LAW, count=100, draws=20, **sampling())
     assert calls == ["solve", "exact"]
+
+
+def test_chunks_and_blocks_change_nothing_and_a_total_is_the_sum_of_its_rows(monkeypatch):
+    given = LAW | {"c_R": torch.tensor([[1.0], [2.0]]), "count": 100, "draws": 25}
+    given |= {"inputs": ["c_R", "forecast", "load_p"]}
+    layer = diffoid.OIDLayer(FEEDER)
+    whole = diffoid.sensitivities(layer, **given, outputs=["curtailment", "cost"], **sampling())
+    monkeypatch.setattr(sensitivity, "_CHUNK_VALUES", 4000)  # two of the four instances
+    monkeypatch.setattr(sensitivity, "_BLOCK_VALUES", 200)  # 10, 10 and 5 of the outcomes
+    cut = diffoid.sensitivities(layer, **given, outputs=["total_curtailment", "cost"], **sampling())
+    assert cut.plan.status == [["solved"] * 2] * 2
+    torch.testing.assert_close(cut.cost, whole.cost)
+    rows = {name: block.sum(2) for name, block in whole.jacobian["curtailment"].items()}
+    for found, expected in zip(cut.jacobian.values(), (rows, whole.jacobian["cost"]), strict=True):
+        torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-6)
+
+
+def test_a_night_is_simulated_once_and_keeps_its_slopes():
+    night = LAW | {"forecast": torch.zeros(2, 6).double(), "sigma": 0.0}
+    layer, options = diffoid.OIDLayer(FEEDER), {"count": 100, "draws": 50}
+    result = diffoid.sensitivities(layer, **night, outputs="cost", **options, **sampling())
+    leaves = {name: night[name].clone().requires_grad_() for name in ("forecast", "load_p")}
+    by_hand(layer, **night | leaves)["cost"].sum().backward()
+    for name, leaf in leaves.items():
+        torch.testing.assert_close(result.jacobian["cost"][name], leaf.grad)
+
+
+def test_a_failure_is_raised_with_its_place_in_the_whole_batch(monkeypatch):
+    monkeypatch.setattr(sensitivity, "_CHUNK_VALUES", 1)
+    given = LAW | {"load_p": LAW["load_p"] * torch.tensor([[1.0], [12.0]])}
+    with pytest.raises(diffoid.SolveError) as caught:
+        diffoid.sensitivities(diffoid.OIDLayer(FEEDER), **given, outputs="losses", count=20)
+    assert list(caught.value.failures) == [(1,)]
+
+
+def test_a_jacobian_that_cannot_fit_is_refused_with_the_remedy(monkeypatch):
+    monkeypatch.setattr(_progress, "free_memory", lambda: 1000)
+    with pytest.raises(MemoryError, match=r"1,682 derivatives .* totals"):
+        diffoid.sensitivities(diffoid.OIDLayer(FEEDER), **LAW, count=20, draws=1)
 
 
 def test_the_frame_is_tidy_and_a_failed_instance_has_no_derivatives():

@@ -6,6 +6,7 @@ import pytest
 import diffoid
 from diffoid.cli.main import main
 from diffoid.report import sensitivity as report
+from diffoid.studies import sensitivity as study
 from tests.support import fishbone_net
 
 NAMES = ["H1", "H2", "H3", "H4"]
@@ -95,6 +96,32 @@ def test_ratings_have_shadow_prices_under_the_voltage_risk_too(run, tmp_path):
     assert 0.02 < binding.loading.item() <= 0.025
     assert set(jacobian["at"]) == set(ratings.branch)
     assert len(pd.read_csv(tmp_path / "sweep.csv")) == 3
+
+
+def test_a_large_feeder_gets_totals_and_a_short_sweep_unless_flags_ask_for_more(
+    run, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(study, "_MOST", 31)  # two steps of 4 × 4 are too many
+    assert run("--inputs", "forecast") == 0
+    jacobian, sweep = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("jacobian", "sweep"))
+    assert set(jacobian["output"]) == {"total_curtailment", "total_reactive", "cost"}
+    assert list(zip(sweep.c_R, sweep.beta, strict=True)) == [(c, 0.95) for c in (0.5, 1, 2, 5)]
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "Choose others with --outputs" in printed
+    assert "The sweep is short" in printed
+    assert run("--inputs", "forecast", "--outputs", "voltage") != 0
+    assert "--outputs (such as total_curtailment" in capsys.readouterr().err
+
+
+def test_steps_taken_in_groups_keep_their_order_and_their_weight(monkeypatch):
+    feeder = diffoid.Feeder.fishbone()
+    options = SMALLEST | {"inputs": ["load_p"], "c_R": [1, 2], "sigma": 0.0, "scenarios": 2}
+    whole = diffoid.run_sensitivity(feeder, **options)
+    monkeypatch.setattr(study, "_GROUP_VALUES", 20 * 2 * 6)  # 6, 6 and 3 of the 15 steps
+    grouped = diffoid.run_sensitivity(feeder, **options)
+    for name in "jacobian", "limits":
+        pd.testing.assert_frame_equal(getattr(grouped, name), getattr(whole, name), atol=1e-5)
+    pd.testing.assert_frame_equal(grouped.sweep, whole.sweep)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from diffoid.analysis.sensitivity import Sensitivities, labels
+from diffoid.analysis.names import TOTAL, labels
+from diffoid.analysis.sensitivity import Sensitivities
+from diffoid.dispatch.plan import Plan
 from diffoid.grid.feeder import Feeder
 from diffoid.report.plots.figures import BLUE, new_figure, plot_label
 
@@ -16,24 +18,28 @@ _UNITS = {
     **dict.fromkeys(("presumed", "curtailment", "losses", "cvar"), "kW"),
     **dict.fromkeys(("sigma", "forecast", "load_p"), "kW"),
     **dict.fromkeys(("reactive", "load_q"), "kvar"),
-    "voltage": "pu",
+    **dict.fromkeys(("export_limit", "curtailed", "min_export", "max_export"), "kW"),
+    **dict.fromkeys(("voltage", "voltage_cvar"), "pu"),
 }
-_DETAILED = (("curtailment", "forecast"), ("reactive", "forecast"), ("voltage", "forecast"))
+_UNITS |= {TOTAL + name: unit for name, unit in _UNITS.items()}
 _ROUNDING = 1e-7
 
 
 def jacobian_figure(result: Sensitivities, steps: Sequence[str]) -> Figure:
     """At the step that takes most control: each block's largest derivative, and a few in full."""
     plan, feeder = result.plan, result.feeder
-    step = int(((plan.curtailment + plan.reactive.abs()).sum(1) + plan.solved).argmax())
+    control = plan.curtailment + plan.reactive.abs() if isinstance(plan, Plan) else plan.curtailed
+    step = int((control.sum(1) + plan.solved).argmax())
     blocks = {
         (output, name): block[step].cpu().numpy().reshape(len(labels(feeder, output)), -1)
         for output, row in result.jacobian.items()
         for name, block in row.items()
     }
     outputs, inputs = (list(dict.fromkeys(names)) for names in zip(*blocks, strict=True))
-    detailed = [key for key in (*_DETAILED, *blocks) if key in blocks and blocks[key].size > 1]
-    detailed = [key for key in dict.fromkeys(detailed) if abs(_largest(blocks[key])) > 0][:3]
+    ranked = sorted(blocks, key=lambda key: key[1] != "forecast" or key[0] == "presumed")
+    detailed = [key for key in ranked if blocks[key].size > 1 and abs(_largest(blocks[key])) > 0][
+        :3
+    ]
     heights = [1.2 + 0.42 * len(outputs), *[3.8] * bool(detailed)]
     figure = new_figure(max(6.0, 2 + 1.1 * len(inputs), 4.0 * len(detailed)), sum(heights))
     parts = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
@@ -84,20 +90,26 @@ def sweep_figure(table: pd.DataFrame) -> Figure:
     table = table.assign(
         spend=table["procurement"] + table["losses"], percent=100 * table["overvoltage_rate"]
     )
-    for beta, part in table.groupby("beta"):
-        by_weight.plot(part["c_R"], part["cost"], "o-", markersize=4, label=f"β = {beta:g}")
+    # The voltage risk and envelopes have β alone, which then takes the axis.
+    weight = "c_R" if "c_R" in table and table["c_R"].nunique() > 1 else "beta"
+    lines = table.groupby("beta") if weight == "c_R" else [(None, table)]
+    for beta, part in lines:
+        label = "cost" if beta is None else f"β = {beta:g}"
+        by_weight.plot(part[weight], part["cost"], "o-", markersize=4, label=label)
         by_risk.plot(part["percent"], part["spend"], "o", markersize=4)
     frontier = table[table["on_frontier"]].sort_values("percent")
     by_risk.plot(frontier["percent"], frontier["spend"], color="0.4", zorder=1, label="frontier")
     best = table.loc[table["cost"].idxmin()]
     ring = {"marker": "o", "markersize": 11, "fillstyle": "none", "color": "black", "linestyle": ""}
-    by_weight.plot(best["c_R"], best["cost"], **ring)
-    cheapest = f"cheapest: c_R = {best['c_R']:g}, β = {best['beta']:g}"
+    by_weight.plot(best[weight], best["cost"], **ring)
+    cheapest = f"c_R = {best['c_R']:g}, " if weight == "c_R" else ""
+    cheapest = f"cheapest: {cheapest}β = {best['beta']:g}"
     by_risk.plot(best["percent"], best["spend"], label=cheapest, **ring)
-    if table["c_R"].min() > 0:
+    if weight == "c_R" and table["c_R"].min() > 0:
         by_weight.set_xscale("log")
         by_weight.xaxis.set_major_formatter("{x:g}")
-    by_weight.set(xlabel="c_R", ylabel="simulated cost per hour", title="Cost over the grid")
+    name = weight.replace("beta", "β")
+    by_weight.set(xlabel=name, ylabel="simulated cost per hour", title="Cost over the grid")
     by_risk.set(
         xlabel="outcomes over the limit (%)",
         ylabel="procurement + losses per hour",
@@ -111,7 +123,8 @@ def sweep_figure(table: pd.DataFrame) -> Figure:
 
 def limits_figure(result: Sensitivities, steps: Sequence[str]) -> Figure:
     """The buses whose limits cost most, over the steps."""
-    price = (result.plan.v_max_price + result.plan.v_min_price).cpu().numpy() / 1000
+    lower = result.plan.v_min_price if isinstance(result.plan, Plan) else 0
+    price = (result.plan.v_max_price + lower).cpu().numpy() / 1000
     binding = np.flatnonzero(price.max(0) > 1e-4 * max(price.max(), 1e-2))
     buses = np.sort(binding[np.argsort(-price.sum(0)[binding])[:30]])
     figure = new_figure(9.0, 2.2 + 0.22 * len(buses))
