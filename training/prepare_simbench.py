@@ -1,7 +1,7 @@
 """Rebuild SimBench's rural grid and its year, which the results in the docs rest on.
 
 pip install simbench==1.6.3
-python training/prepare_simbench.py simbench-data
+python training/prepare_simbench.py rural
 
 This writes rural1.json and rural1.parquet, and needs diffoid[pandapower,parquet]. The grid is
 1-LV-rural1--2-sw, with its own profiles for 2016 (SimBench; University of Kassel, TU Dortmund, RWTH
