@@ -1,10 +1,13 @@
 """Records of tensors that share a leading batch dimension."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+
+from diffoid._implicit import transforming
 
 _CACHED_VALUES = 1 << 17
 
@@ -41,9 +44,21 @@ def cached_rows(tensor: Tensor) -> int:
     return max(1, _CACHED_VALUES // max(1, tensor.shape[1:].numel()))
 
 
-def indices(mask: Tensor) -> Tensor:
-    """Where `mask` (B,) is True. This waits for the device."""
-    return mask.nonzero().squeeze(1)
+def indices(mask: Tensor, count: int | None = None) -> Tensor:
+    """Where `mask` (B,) is True. This waits for the device, unless their `count` is known."""
+    return (mask.nonzero() if count is None else mask.nonzero_static(size=count)).squeeze(1)
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    """A number, or nested tuples of them, on the device of `like`. It is uploaded only once."""
+    make = _constant.__wrapped__ if transforming() else _constant  # a transform would own it
+    return make(values, like.dtype, like.device)
+
+
+@functools.cache
+def _constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 def apply_matrix(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from diffoid._implicit import eager
 
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
+_HOST = torch.device("cpu")
 
 
 class SolveError(RuntimeError):
@@ -93,12 +94,10 @@ def as_tensor(
         raise ValueError(f"{name} must be real, but has dtype {value.dtype}")
     if dtype is None:
         dtype = value.dtype if value.is_floating_point() else torch.float64
-    tensor = value.to(device=device, dtype=dtype)
+    tensor = value.to(dtype=dtype)  # values on the host are checked there, which spares a wait
     if size is not None:
         count, unit = size
-        if tensor.ndim == 0:
-            tensor = tensor.expand(count)
-        elif tensor.shape[-1] != count:
+        if tensor.ndim and tensor.shape[-1] != count:
             raise ValueError(
                 f"{name} has shape {tuple(tensor.shape)}, but its last dimension must be "
                 f"{count}: one value for each {unit}"
@@ -115,14 +114,15 @@ def as_tensor(
             require(name, tensor, tensor.isfinite(), "finite; fill or drop the missing values")
         if minimum is not None and least < minimum:
             require(name, tensor, tensor >= minimum, f"at least {minimum:g}")
-    return tensor
+    tensor = tensor.to(device)
+    return tensor.expand(size[0]) if size is not None and not tensor.ndim else tensor
 
 
 def as_probability(name: str, value: TensorLike, device: torch.device) -> Tensor:
     """`value` as a tensor whose elements lie strictly between 0 and 1."""
-    tensor = as_tensor(name, value, device)
+    tensor = as_tensor(name, value, value.device if isinstance(value, Tensor) else _HOST)
     require(name, tensor, (tensor > 0) & (tensor < 1), "inside (0, 1), such as 0.95")
-    return tensor
+    return tensor.to(device)
 
 
 def require(name: str, value: Tensor, holds: Tensor, rule: str) -> None:

@@ -6,6 +6,7 @@ It notices changes to the kernel's own file only, so a kernel calls nothing from
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -29,11 +30,32 @@ _OPTIONS: dict[str, Any] = {
 # A conversion takes longer than a small kernel, so an iteration's tensors keep their numpy views.
 _VIEW = "_numpy_view"
 _INSTANCES_PER_THREAD = 24
-_TORCH = SimpleNamespace(maximum=torch.clamp_min, minimum=torch.clamp_max, where=torch.where)
+_TORCH = SimpleNamespace(
+    maximum=torch.clamp_min,
+    minimum=torch.clamp_max,
+    clip=torch.clamp,
+    where=torch.where,
+    reciprocal=torch.reciprocal,
+    addcmul=torch.addcmul,
+    finite_or=lambda a, b: a.nan_to_num(b, b),
+)
+_NUMPY = SimpleNamespace(
+    maximum=np.maximum,
+    minimum=np.minimum,
+    clip=lambda a, low, high: np.minimum(np.maximum(a, low), high),
+    where=np.where,
+    reciprocal=np.reciprocal,
+    addcmul=lambda a, b, c, value=1: a + value * b * c,
+    finite_or=lambda a, b: np.where(a < math.inf, a, b),
+)
 _SCALARS = SimpleNamespace(  # these pass a NaN on, as numpy's do
     maximum=lambda a, b: a if a > b or a != a else b,
     minimum=lambda a, b: a if a < b or a != a else b,
+    clip=lambda a, low, high: low if a < low else high if a > high else a,
     where=lambda condition, a, b: a if condition else b,
+    reciprocal=lambda a: 1 / a,
+    addcmul=_NUMPY.addcmul,
+    finite_or=lambda a, b: a if a < math.inf else b,
 )
 
 
@@ -80,7 +102,7 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
 def rule(function: Callable[..., tuple[Any, ...]], elementwise: bool = False) -> Callable[..., Any]:
     """Run `function(xp, tensor, ...)` in numpy where kernels run, as that has less overhead.
 
-    The result takes no `xp`, which offers `maximum`, `minimum` and `where`, and returns tensors.
+    The result takes no `xp`, which offers the functions of `_TORCH`, and returns tensors.
     Tensors and arrays may come in named tuples.
     """
 
@@ -91,7 +113,7 @@ def rule(function: Callable[..., tuple[Any, ...]], elementwise: bool = False) ->
         alone = elementwise and arguments[0].shape[0] == 1
         given = [_in_numpy(value, alone) for value in arguments]
         with np.errstate(all="ignore"):
-            results = function(_SCALARS if alone else np, *given)
+            results = function(_SCALARS if alone else _NUMPY, *given)
         return tensors(*[np.array(result, ndmin=2) for result in results] if alone else results)
 
     return run
@@ -110,9 +132,11 @@ def _in_numpy(value: Any, scalar: bool) -> Any:
     return value[0, 0] if scalar and isinstance(value, np.ndarray) else value
 
 
-def count(mask: Tensor) -> int:
-    """How many of `mask` are True. This waits for the device."""
-    return int(np.count_nonzero(_array(mask)) if compiles(mask) else mask.sum())
+def counts(*masks: Tensor) -> list[int]:
+    """How many of each mask (B, 1) are True. This waits for the device, once."""
+    if compiles(masks[0]):
+        return [np.count_nonzero(_array(mask)) for mask in masks]
+    return torch.cat(masks, 1).sum(0).tolist()
 
 
 def arrays(*given: Any) -> list[np.ndarray]:

@@ -2,11 +2,12 @@
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from diffoid._batch import Batched
+from diffoid._batch import Batched, constant
 from diffoid.dispatch.problem import Problem
 from diffoid.dispatch.system import System
 
@@ -29,6 +30,10 @@ class Blocks(Batched):
         applies, offset, slope = (torch.stack(p, 1) for p in zip(*blocks.values(), strict=True))
         slope = slope * (applies if slope.ndim == 3 else applies[:, :, None])
         return cls(tuple(blocks), applies, torch.where(applies, offset, 1), slope)
+
+    @cached_property
+    def squares(self) -> Tensor:
+        return self.slope.square()
 
     def named(self, rows: Tensor) -> dict[str, Tensor]:
         """`rows` (B, k, ...) by the name of their block."""
@@ -90,11 +95,11 @@ class LinearisedConstraints:
 
     def __init__(self, constraints: Constraints, x: Tensor, magnitudes: Tensor) -> None:
         self.constraints, regions = constraints, constraints.regions
-        self._square = x.new_tensor([[1, -1, 0], [-1, 1, 0], [0, 0, 1]])
-        own = constraints.system.by_inverter(x)[:, None]
-        bent = constraints.bend[:, :, None] * (self._square @ own)
-        self.jacobian = regions.slope - bent  # (B, k, 3, H), of the regions
-        inside = regions.offset + (regions.slope.sub(bent, alpha=0.5) * own).sum(2)
+        self._square = constant(((1, -1, 0), (-1, 1, 0), (0, 0, 1)), x)
+        own, bend = constraints.system.by_inverter(x), constraints.bend[:, :, None]
+        bent = torch.bmm(self._square.expand(len(x), 3, 3), own)[:, None]
+        self.jacobian = torch.addcmul(regions.slope, bend, bent, value=-1)  # (B, k, 3, H)
+        inside = regions.offset + (regions.slope.lerp(self.jacobian, 0.5) * own[:, None]).sum(2)
         self.values = _joined(constraints.bounds.at(x), inside, constraints.limits.at(magnitudes))
 
     def detach(self) -> "LinearisedConstraints":
@@ -111,14 +116,19 @@ class LinearisedConstraints:
             self.constraints.limits.slope * rise[:, None],
         )
 
-    def pull(self, duals: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of -duals · g: in x (B, n) with the magnitudes held, and in those (B, M)."""
-        bounds, regions, limits = self.constraints.split(-duals)
-        gradient = (self.constraints.bounds.slope * bounds).sum(1)
-        self.constraints.system.by_inverter(gradient).add_(
+    def add_pull(self, gradient: Tensor, duals: Tensor) -> Tensor:
+        """`gradient` (B, n) plus that of -duals · g in x, with the magnitudes held."""
+        bounds, regions, _ = self.constraints.split(duals)
+        gradient = _weighted(gradient, self.constraints.bounds.slope, bounds, -1)
+        self.constraints.system.by_inverter(gradient).sub_(
             (self.jacobian * regions[:, :, None]).sum(1)
         )
-        return gradient, (self.constraints.limits.slope * limits).sum(1)
+        return gradient
+
+    def row_pull(self, duals: Tensor) -> Tensor:
+        """The gradient (B, M) of -duals · g in the magnitudes."""
+        limits = self.constraints.split(duals)[2]
+        return _weighted(constant(0.0, duals), self.constraints.limits.slope, limits, -1)
 
     def stiffness(self, weights: Tensor, duals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Jᵀ diag(weights) J and the regions' curvature, in parts.
@@ -132,10 +142,17 @@ class LinearisedConstraints:
         weighted = self.jacobian * regions[:, :, None]
         blocks = (weighted[:, :, None] * self.jacobian[:, :, :, None]).sum(1)
         return (
-            (bounds * constraints.bounds.slope.square()).sum(1),
+            (bounds * constraints.bounds.squares).sum(1),
             blocks.addcmul_(bend, self._square[..., None]),
-            (limits * constraints.limits.slope.square()).sum(1),
+            (limits * constraints.limits.squares).sum(1),
         )
+
+
+def _weighted(total: Tensor, slopes: Tensor, rows: Tensor, sign: int) -> Tensor:
+    """`total` + sign Σ_k slopes_k rows_k, for a few blocks (B, k, ·)."""
+    for slope, row in zip(slopes.unbind(1), rows.unbind(1), strict=True):
+        total = torch.addcmul(total, slope, row, value=sign)
+    return total
 
 
 def _joined(*parts: Tensor) -> Tensor:

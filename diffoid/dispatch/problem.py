@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched
+from diffoid._compiled import compiles
 from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint, magnitude
+from diffoid.grid.operators import affine
 from diffoid.risk.ensemble import Ensemble
 from diffoid.risk.tail import LowRank, Widths
 
 NARROWEST_HINGE = 1e-6  # of the mean rating
+_LITTLE_WORK = 2e8  # instances × n³; by estimate, a few milliseconds of a GPU's float64
 
 
 class Status(IntEnum):
@@ -74,6 +77,14 @@ class Problem(Batched):
     start: WarmStart | None = None  # a hint, which a back end may ignore
     reserve: Tensor | None = None  # (B, H), the part of d that is neither curtailed nor gives q_c
 
+    def launch_bound(self) -> bool:
+        """Whether to do needless arithmetic rather than wait for the device to tell.
+
+        That holds for small dense problems in torch, whose time goes into launching operations.
+        """
+        work = len(self.rest) * self.rest.shape[1] ** 3
+        return work < _LITTLE_WORK and not (compiles(self.rest) or self.system.sparse_kkt)
+
     def kept_output(self) -> Tensor:
         """(B, H): `reserve`, or zeros."""
         return torch.zeros_like(self.group) if self.reserve is None else self.reserve
@@ -100,7 +111,7 @@ class Problem(Batched):
     def injection(self, x: Tensor) -> Tensor:
         """(B, Z, P) at x (B, n)."""
         system, terms = self.system, self.system.power_terms
-        added = (system.powers(x) @ system.power_map).view(len(x), terms, -1, 2)
+        added = (x @ system.variable_map).view(len(x), terms, -1, 2)
         added = torch.view_as_complex(added)
         if missing := self.load_injection.shape[1] - terms:
             added = torch.nn.functional.pad(added, (0, 0, 0, missing))
@@ -108,9 +119,16 @@ class Problem(Batched):
 
     def power_gradient(self, point: OperatingPoint, price: Tensor) -> Tensor:
         """The gradient (B, V) in the powers, from the `price` (B, P) at each port."""
+        return self._term_prices(point, price) @ self.system.power_map.mH
+
+    def gradient(self, point: OperatingPoint, price: Tensor) -> Tensor:
+        """The same in x (B, n), with that of the linear costs."""
+        return affine(self.linear, self._term_prices(point, price), self.system.variable_map.mH)
+
+    def _term_prices(self, point: OperatingPoint, price: Tensor) -> Tensor:
         if self.system.power_terms > 1:
             price = price[:, None] * point.term_factor
-        return torch.view_as_real(price).flatten(1) @ self.system.power_map.mH
+        return torch.view_as_real(price).flatten(1)
 
     def level(self, x: Tensor) -> Tensor:
         """(B, R), the argument of φ. The map is linear."""

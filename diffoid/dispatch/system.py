@@ -30,7 +30,7 @@ _PROBES = 128
 _DENSE_WORK, _OVERHEAD_NODES = 15_000, 200
 _DENSE_POWERS_ON_GPU = 4000
 # The last answer of `with_rows`, as most calls watch the same rows.
-_SELECTED: WeakKeyDictionary[Network, tuple[list[int], dict[str, Any]]] = WeakKeyDictionary()
+_SELECTED: WeakKeyDictionary[Network, tuple[list[int] | None, dict[str, Any]]] = WeakKeyDictionary()
 
 
 class Variables(NamedTuple):
@@ -75,6 +75,7 @@ class System:
     load_host: Tensor  # (L,) the inverter that shares each load's connection, or -1
     power_rows: sparse.csr_array  # (V, Z·P), the injection of one unit of each power
     power_map: Operator  # (V, Z·P·2), the same in real and imaginary parts
+    variable_map: Operator  # (n, Z·P·2), and the same for each variable
 
     sparse_kkt: bool  # which KKT solver suits the size and the device
     loss_hessian: Tensor  # (V, V), of the losses with nothing connected; empty for the sparse one
@@ -100,6 +101,9 @@ class System:
         power_rows = _power_rows(network, inverters, uncertain_p, uncertain_q)
         sparse_kkt = _suits_sparse_kkt(network, power_rows.shape[0])
         parts = sparse.kron(power_rows.real, [[1, 0]]) + sparse.kron(power_rows.imag, [[0, 1]])
+        parts = sparse.csr_array(parts)
+        outputs = parts[: len(inverters)]
+        by_variable = sparse.vstack([outputs, -outputs, parts[len(inverters) :]])
         terms = power_rows.shape[1] // len(network.port_open)
         nominal = power_rows @ sparse.vstack([sparse.eye_array(len(network.port_open))] * terms)
         rating = feeder.rating.to(device)
@@ -157,6 +161,7 @@ class System:
             load_host=vector([hosts.get(load.ports, -1) for load in circuit.loads], torch.long),
             power_rows=power_rows,
             power_map=as_operator(parts, not sparse_kkt, device),
+            variable_map=as_operator(by_variable, not sparse_kkt, device),
             sparse_kkt=sparse_kkt,
             loss_hessian=_loss_hessian(network, nominal[:0] if sparse_kkt else nominal),
         )
@@ -189,7 +194,8 @@ class System:
 
     def with_rows(self, rows: Tensor) -> "System":
         """The same with only some of its rows, in ascending order."""
-        key, (last_key, parts) = rows.tolist(), _SELECTED.get(self.row_network, (None, {}))
+        key = None if rows is self.likely_rows else rows.tolist()  # which waits for the device
+        last_key, parts = _SELECTED.get(self.row_network, ([-1], {}))
         if key != last_key:
             with torch.inference_mode(False):  # they outlive this call
                 kept = torch.searchsorted(self.rows, rows := rows.clone())

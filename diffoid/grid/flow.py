@@ -7,11 +7,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import InitVar, dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from diffoid._batch import constant, indices
 from diffoid._compiled import arrays, compiles
 from diffoid._implicit import attach, transforming
 from diffoid.grid.kernels import fixed_points, port_currents
@@ -70,7 +72,7 @@ class PowerFlow:
 def magnitude(phasor: Tensor) -> Tensor:
     """|phasor|, several times faster than `abs`, and with a finite gradient at zero."""
     real, imaginary = torch.view_as_real(phasor.resolve_conj()).unbind(-1)
-    return torch.addcmul(real * real + 1e-300, imaginary, imaginary).sqrt()
+    return torch.addcmul(constant(1e-300, real), real, real).addcmul(imaginary, imaginary).sqrt()
 
 
 def largest(change: Tensor) -> Tensor:
@@ -170,35 +172,42 @@ def _iterate(
         first = (power / (network.port_open if start is None else start)).conj_physical()
         found, flowing = _fixed_points(network, power, None, first, np.full(len(power), tolerance))
         return torch.from_numpy(np.where(flowing[:, None], found, 0)), torch.from_numpy(flowing)
-    batch, device = len(injection), injection.device
-    currents, converged = None, np.zeros(batch, bool)
-    running, before = np.arange(batch), np.ones(batch)
     voltage = network.port_open if start is None else start
     count, total = _first_sweeps(tolerance) if start is None else 2, 0
     slow, large = False, not (network.is_dense or transforming())
-
-    def rows(chosen: np.ndarray) -> Tensor:
-        return torch.from_numpy(chosen).to(device)
-
+    running, before = None, np.ones(len(injection))  # None while all elements run
+    previous = constant(1.0, injection.real).expand(len(injection))  # `before`, on the device
     while True:
         if slow:
             count = _EXTRAPOLATED_SWEEPS
         advance = _extrapolated_sweep if slow else sweep
-        current, voltage, last_change = advance(network, injection, voltage, count)
-        change, total = _on_host(last_change), total + count
-        converged[running] = change <= tolerance
-        currents = current if currents is None else currents.index_copy_(0, rows(running), current)
-        keep = np.flatnonzero((change > tolerance) & (change < before.clip(min=_ROUNDING)))
+        current, voltage, last = advance(network, injection, voltage, count)
+        if running is None:
+            currents, changes = current, last
+        else:
+            currents, changes = (
+                currents.index_copy_(0, running, current),
+                changes.index_copy(0, running, last),
+            )
+        change, total = _on_host(last), total + count
+        keep = np.flatnonzero(_shrinking(change, before, tolerance))
         if not len(keep) or total >= _MAX_SWEEPS:
             break
         count = _sweeps_left(change[keep], before[keep], count, tolerance)
         slow |= large and count == _SWEEPS_PER_LOOK
-        if len(keep) < len(running):
-            injection, voltage = injection[rows(keep)], voltage[rows(keep)]
-        running, before = running[keep], change[keep]
-    if not converged.all():
-        currents = torch.where(rows(converged)[:, None], currents, 0)
-    return currents, rows(converged)
+        if len(keep) < len(change):  # the device finds them too, which spares an upload
+            rows = indices(_shrinking(last, previous, tolerance), len(keep))
+            injection, voltage, last = injection[rows], voltage[rows], last[rows]
+            running = rows if running is None else running[rows]
+        before, previous = change[keep], last
+    converged = changes <= tolerance
+    if running is not None or not (change <= tolerance).all():
+        currents = torch.where(converged[:, None], currents, 0)
+    return currents, converged
+
+
+def _shrinking(change: Any, before: Any, tolerance: float) -> Any:
+    return (change > tolerance) & (change < before.clip(min=_ROUNDING))
 
 
 def _solve_linear(
@@ -307,12 +316,12 @@ class OperatingPoint:
         answer = self.mirror[:, None] * rise.conj()
         return answer if self.direct is None else answer + self.direct[:, None] * rise
 
-    def adjoint_step(self, gradient: Tensor) -> Tensor:
-        """The transpose of `tangent_step`, on (B, P)."""
-        pulled = self.mirror * gradient.conj()
+    def adjoint_step(self, gradient: Tensor, seed: Tensor | None = None) -> Tensor:
+        """The transpose of `tangent_step`, on (B, P), added to `seed` if there is one."""
+        pulled, back = self.mirror * gradient.conj(), self.network.port_impedance.mH
         if self.direct is not None:
             pulled = pulled + self.direct.conj() * gradient
-        return pulled @ self.network.port_impedance.mH
+        return pulled @ back if seed is None else affine(seed, pulled, back)
 
     def solve_adjoint(self, seed: Tensor, start: Tensor | None = None) -> Tensor:
         if self.direct is None and _suits_kernel(self.network, seed):
@@ -355,7 +364,7 @@ class OperatingPoint:
             fixed = OperatingPoint(self.network, self.injection.detach(), self.current.detach())
             adjoint = attach(
                 adjoint,
-                seed + self.adjoint_step(adjoint),
+                self.adjoint_step(adjoint, seed),
                 lambda gradient: fixed.solve_tangent(gradient[:, None])[:, 0],
             )
         return self.adjoint_price(adjoint)

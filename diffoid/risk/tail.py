@@ -10,17 +10,18 @@ surplus, and so the CVaR has no curvature there.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffoid._batch import Batched, apply_matrix
+from diffoid._batch import Batched, apply_matrix, constant
 from diffoid._compiled import arrays, compiles, tensors
 from diffoid._implicit import eager, refuse_second_derivative
 from diffoid.risk import kernels
-from diffoid.risk.hinge import rounded_excess, smooth_threshold
+from diffoid.risk.hinge import repeated_threshold, rounded_excess, smooth_threshold
 
 ANCHOR_WEIGHT = 2.0
 
@@ -41,7 +42,9 @@ class LowRank(Batched):
     factor: Tensor  # (B, R, K)
 
     def dense(self) -> Tensor:
-        return torch.baddbmm(self.diagonal.diag_embed(), self.factor, self.factor.mT)
+        matrix = self.factor @ self.factor.mT
+        matrix.diagonal(dim1=1, dim2=2).add_(self.diagonal)
+        return matrix
 
     def padded(self, columns: int) -> "LowRank":
         more = max(0, columns - self.factor.shape[2])
@@ -75,31 +78,34 @@ class Tail(Batched):
         """φ at `level` (B, R), for positive widths. The solvers spend much of their time here."""
         if compiles(level):
             return self._compiled_model(level, widths)
-        span = 2 * widths.inner
+        repeats, mass, outer = self._repeats[0], self.mass, widths.outer
+        size = self.weight * widths.inner
         rounded, slope, bump = rounded_excess(
-            self.scenarios, level[..., None], widths.inner[..., None]
+            self._columns, level[..., None], widths.inner[..., None]
         )
-        values = _with_rest(torch.bmm((self.weight * span)[:, None], rounded)[:, 0])
-        repeats = self._repeats()
-        alpha = smooth_threshold(values[:, :-1], self.mass, widths.outer, self._rest)
-        outer_span = 2 * widths.outer
-        above, share, density = rounded_excess(values, alpha, widths.outer)
-        value = torch.addcmul(alpha, outer_span / self.mass, above @ repeats[:, None])
+        values = torch.baddbmm(mass[..., None], size[:, None], rounded, beta=0, alpha=2)
+        values, held = values[:, 0].split([len(repeats), 1], 1)
+        counted = slice(None if self._rest else -1)
+        alpha = repeated_threshold(values[:, counted], repeats[counted], mass, outer)
+        above, share, density = rounded_excess(values, alpha, outer)
+        value = torch.addcmul(alpha, outer / mass, above @ repeats[:, None], value=2)
         density = density * repeats
-        total = density.sum(1, keepdim=True) + 1e-300
+        spread = density / density.sum(1, keepdim=True).add_(1e-300)
         # One more Newton step on α, taken on the shares, makes them add up to the mass.
-        miss = share @ repeats[:, None] - self.mass
-        share = (share - density * (miss / total))[:, :-1] / self.mass
-        sums = torch.bmm(torch.stack([share, density[:, :-1] / total], 1), slope.mT)
+        share.addcmul_(spread, torch.addmm(mass, share, repeats[:, None], alpha=-1)).div_(mass)
+        share = torch.cat([share, constant(ANCHOR_WEIGHT, mass).expand_as(mass)], 1)
         # The Hessian of the outer hinge is a covariance of the slopes.
-        root = (density * (6 / (outer_span * self.mass))).sqrt_()[:, None]
-        factor = (_with_rest(slope) - sums[:, 1, :, None]).mul_(root).mul_(self.weight[..., None])
-        held, pull, stiffness = rounded_excess(self.anchor, level, widths.inner)
-        diagonal = apply_matrix(bump, share).clamp_(min=0).add_(stiffness, alpha=ANCHOR_WEIGHT)
-        hessian = LowRank(diagonal.mul_(6 * self.weight / span), factor)
-        value = value[:, 0].add((self.weight * span * held).sum(1), alpha=ANCHOR_WEIGHT)
-        gradient = -self.weight * sums[:, 0].add(pull, alpha=ANCHOR_WEIGHT)
-        return RiskModel(value, gradient, hessian, (above * values).count_nonzero(1))
+        factor = slope[..., :-1] - apply_matrix(slope[..., :-1], spread)[..., None]
+        root = density.div_(outer * mass).mul_(3).sqrt_()
+        diagonal = apply_matrix(bump, share).clamp_(min=0).mul_(self.weight).div_(widths.inner)
+        return RiskModel(
+            value=value.add_(held, alpha=ANCHOR_WEIGHT)[:, 0],
+            gradient=apply_matrix(slope, share).mul_(self.weight).neg_(),
+            hessian=LowRank(
+                diagonal.mul_(3), factor.mul_(root[:, None]).mul_(self.weight[..., None])
+            ),
+            used=(above * values).count_nonzero(1),
+        )
 
     def gradient(self, level: Tensor, widths: Widths) -> Tensor:
         """∇φ (B, R) with a graph to the level, the scenarios, the weights, β and the widths."""
@@ -109,7 +115,7 @@ class Tail(Batched):
             self.scenarios, level[..., None], widths.inner[..., None]
         )
         values = _with_rest(torch.bmm((2 * self.weight * widths.inner)[:, None], rounded)[:, 0])
-        repeats = self._repeats()
+        repeats = self._repeats[0]
         with torch.no_grad():
             alpha = smooth_threshold(values[:, :-1], self.mass, widths.outer, self._rest)
         _, share, density = rounded_excess(values, alpha, widths.outer)
@@ -152,9 +158,17 @@ class Tail(Batched):
     def _rest(self) -> int:
         return self.count - self.scenarios.shape[2]
 
+    @cached_property
     def _repeats(self) -> Tensor:
-        kept = self.scenarios.shape[2]
-        return torch.nn.functional.pad(self.mass.new_ones(kept), (0, 1), value=self._rest)
+        """(B, K + 1), alike for all: one for each scenario, and the number of the others."""
+        ones = torch.ones_like(self.scenarios[:, 0])
+        return torch.nn.functional.pad(ones, (0, 1), value=self._rest)
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        """(B, R, K + 2): the scenarios, one with no surplus for all the others, and the anchor."""
+        anchor = self.anchor[..., None]
+        return torch.cat([self.scenarios, torch.full_like(anchor, -1e100), anchor], 2)
 
 
 class _Gradient(torch.autograd.Function):

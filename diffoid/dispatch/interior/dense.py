@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from diffoid._batch import Batched, apply_matrix, indices
+from diffoid._batch import Batched, apply_matrix, constant, indices
 from diffoid.dispatch.interior.kkt import Curvature, Solve
 from diffoid.dispatch.problem import Problem
 from diffoid.grid.flow import OperatingPoint
@@ -54,7 +54,8 @@ class DenseKKT(Batched):
         return cls(response.real.double().contiguous(), hessian.double(), exact=sweeps is None)
 
     def factorise(self, problem: Problem, curvature: Curvature, running: Tensor) -> Solve:
-        system, matrix = problem.system, self._matrix(problem, curvature)
+        matrix = self._matrix(problem, curvature)
+        jacobian = problem.system.lift(self.jacobian, 1).mT  # (B, M, n)
         if self.exact:  # the network can leave K indefinite, which rules out Cholesky
             moving = problem.free & running[:, None]
             balance = matrix.diagonal(dim1=1, dim2=2).abs().clamp(min=1e-30).rsqrt() * moving
@@ -63,17 +64,18 @@ class DenseKKT(Batched):
             factor, pivots, _ = torch.linalg.lu_factor_ex(matrix)
             balance.nan_to_num_()
         else:
-            factor, balance = self._cholesky(problem, matrix, running), problem.free
+            factor, balance = self._cholesky(problem, matrix, running), problem.free.double()
 
         def solve(by_x: Tensor, by_row: Tensor) -> tuple[Tensor, Tensor]:
-            total = ((by_x + system.lift(apply_matrix(self.jacobian, by_row))) * balance)[..., None]
+            total = torch.baddbmm(by_x[:, None], by_row[:, None], jacobian, beta=-1, alpha=-1)
+            total = total.mul_(balance[:, None]).mT
             if self.exact:
                 total = torch.linalg.lu_solve(factor, pivots, total)
             else:
                 total = torch.linalg.solve_triangular(factor, total, upper=False)
                 total = torch.linalg.solve_triangular(factor.mT, total, upper=True)
-            step = -total[..., 0] * balance
-            return step, apply_matrix(self.jacobian.mT, system.powers(step))
+            step = total[..., 0] * balance
+            return step, apply_matrix(jacobian, step)
 
         return solve
 
@@ -89,7 +91,7 @@ class DenseKKT(Batched):
 
     def make_convex(self, problem: Problem, rows: Tensor) -> None:
         """Replace the network's Hessian at `rows`, where it has left K indefinite."""
-        convex = 0.1 * problem.c_L[rows, None, None] * problem.system.loss_hessian
+        convex = self._convex(problem.c_L[rows], problem)
         if len(problem.system.limits) > 1:  # with no curvature, a step slides off a rating's disc
             values, vectors = torch.linalg.eigh(self.hessian[rows].nan_to_num(0, 0, 0))
             convex = convex.baddbmm(vectors * values.relu()[:, None], vectors.mT)
@@ -103,16 +105,31 @@ class DenseKKT(Batched):
         own = system.by_inverter(system.by_inverter(matrix.mT).movedim(1, -1))
         own.diagonal(dim1=2, dim2=4).add_(curvature.inverters)
         # A stiff spring holds each variable that is not free.
-        matrix.diagonal(dim1=1, dim2=2).add_(torch.where(problem.free, curvature.diagonal, 1e100))
+        matrix.diagonal(dim1=1, dim2=2).add_(
+            torch.where(problem.free, curvature.diagonal, constant(1e100, matrix))
+        )
         return matrix
 
     def _cholesky(self, problem: Problem, matrix: Tensor, running: Tensor) -> Tensor:
         matrix.diagonal(dim1=1, dim2=2).mul_(self.INFLATIONS[0])
         factor, failed = torch.linalg.cholesky_ex(matrix)
+        if problem.launch_bound() and len(problem.system.limits) == 1:  # repair all, and choose
+            failed, convex = (failed > 0)[:, None, None], self._convex(problem.c_L, problem)
+            repaired = self._repaired(problem, matrix, convex - self.hessian)
+            self.hessian = torch.where(failed, convex, self.hessian)
+            return torch.where(failed, repaired, factor)
         if len(rows := indices((failed > 0) & running)):
             before = self.hessian[rows]
             self.make_convex(problem, rows)
-            repair = matrix[rows] + problem.hessian(self.hessian[rows] - before, None)
-            repair.diagonal(dim1=1, dim2=2).mul_(self.INFLATIONS[1])
-            factor[rows] = torch.linalg.cholesky_ex(repair).L
+            factor[rows] = self._repaired(problem, matrix[rows], self.hessian[rows] - before)
         return factor
+
+    def _repaired(self, problem: Problem, matrix: Tensor, change: Tensor) -> Tensor:
+        """The factor of K, after a `change` of the network's Hessian."""
+        matrix = problem.hessian(change, None).add_(matrix)
+        matrix.diagonal(dim1=1, dim2=2).mul_(self.INFLATIONS[1])
+        return torch.linalg.cholesky_ex(matrix).L
+
+    @staticmethod
+    def _convex(c_L: Tensor, problem: Problem) -> Tensor:
+        return 0.1 * c_L[:, None, None] * problem.system.loss_hessian

@@ -9,7 +9,7 @@ from diffoid._implicit import attach
 from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
 from diffoid.dispatch.interior.kkt import Solve
 from diffoid.dispatch.interior.method import Termination, kkt_solver
-from diffoid.dispatch.interior.newton import Linearisation, norm_gradient, norm_weights
+from diffoid.dispatch.interior.newton import Linearisation, add_norm_gradient, norm_weights
 from diffoid.dispatch.problem import NARROWEST_HINGE, Problem, Status
 from diffoid.grid.flow import OperatingPoint, solve_currents
 from diffoid.risk.tail import Tail, Widths
@@ -48,14 +48,16 @@ def attach_gradient(
     stiffest = _STIFFEST * newton.row_dual.maximum(scale) / system.size
     left_out = (1 - stiffest / newton.row_weight).relu_()  # the share of each row's stiffness
     newton.row_weight = newton.row_weight.minimum(stiffest)
-    local, by_row = rows.pull(torch.where(solved[:, None], newton.row_dual, 0))
+    duals = torch.where(solved[:, None], newton.row_dual, 0)
+    by_row = rows.row_pull(duals)
     price = point.price(problem.c_L, by_row, torch.where(solved[:, None], result.flow.price, 0))
     pulls = [
         w * norm.dual
         for w, norm in zip(weights.split(system.inverters, 2), newton.norms, strict=True)
     ]
-    gradient = problem.linear + local + norm_gradient(problem, pulls)
-    gradient = gradient + system.lift(problem.power_gradient(point, price))
+    gradient = add_norm_gradient(
+        problem, rows.add_pull(problem.gradient(point, price), duals), pulls
+    )
     if system.sharing is not None:
         gradient = gradient + scale * (x @ system.sharing)
     if tail is not None and widths is not None:
@@ -87,8 +89,7 @@ def attach_gradient(
         # One step of the method of multipliers restores the stiffness that K leaves out.
         force = respond(by_x, torch.zeros_like(multipliers[1]))[1]
         force = torch.where(solved[:, None], left_out * force, 0)
-        local, by_row = newton.rows.pull(-force)
-        step, more = respond(by_x + local, by_row)
+        step, more = respond(newton.rows.add_pull(by_x, -force), newton.rows.row_pull(-force))
         return torch.cat([step, force + more], 1)
 
     x = attach(iterate.x, torch.cat([gradient, rows.values], 1), pull_back)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, indices
-from diffoid._compiled import compiles, count, rule
+from diffoid._compiled import compiles, counts, rule
 from diffoid.dispatch.constraints import Constraints
 from diffoid.dispatch.interior import rules, tracking
 from diffoid.dispatch.interior.compiled import tracking as compiled_tracking
@@ -25,7 +25,7 @@ from diffoid.dispatch.interior.rules import Stage
 from diffoid.dispatch.interior.sparse import SparseKKT
 from diffoid.dispatch.interior.start import starting_point
 from diffoid.dispatch.interior.terms.hinges import HingeModel, Hinges
-from diffoid.dispatch.interior.terms.smooth_risk import Reselect, SmoothRisk
+from diffoid.dispatch.interior.terms.smooth_risk import LineSearch, Reselect, SmoothRisk
 from diffoid.dispatch.problem import Problem, Status
 from diffoid.dispatch.system import LIMIT_TOLERANCE, System
 from diffoid.grid.flow import OperatingPoint
@@ -34,6 +34,7 @@ from diffoid.risk.tail import Tail, Widths
 _PATIENCE = 12  # iterations before a start that is not wide open may prove infeasible
 _LARGE_ITERATIONS = 150  # among a thousand inverters, many saddle points lie on the way
 _SHRINK = 0.7  # the share of the batch that still runs when the rest is dropped
+_FEW = 8  # instances: these may all have converged, which is worth a wait before the step
 
 Newton: TypeAlias = NewtonSystem | CompiledNewton
 
@@ -68,6 +69,7 @@ class _Work(Batched):
     running: Tensor
     settled: Tensor  # whether it converged, or is known to keep an elastic slack
     paused: Tensor  # whether the residual has stalled before
+    left: int  # how many were running when the host last looked
 
 
 def kkt_solver(system: System) -> type[KKTSolver]:
@@ -90,15 +92,13 @@ def solve(
         if reselect and isinstance(work.risk, SmoothRisk) and work.risk.is_stale(number, large):
             level = work.problem.level(work.iterate.x)
             work.risk = SmoothRisk.at(level, reselect(work.place, level), work.risk.widths)
-        running = _iterate(work, stage, number)
+        running = work.left = _iterate(work, stage, number)
         if not running:
             break
-        if running <= _SHRINK * work.place.shape[0]:
-            going = indices(work.running[:, 0])
-            if not len(going):  # the step itself stopped the last ones
-                break
+        pays = work.place.is_cpu or not work.problem.launch_bound()
+        if pays and running <= _SHRINK * len(work.place):
             parts.append((work.place, _result(work)))
-            work = work.take(going)
+            work = work.take(indices(work.running[:, 0], running))
     parts.append((work.place, _result(work)))
     return functools.reduce(lambda result, part: result.put(*part), parts[1:], parts[0][1])
 
@@ -127,6 +127,7 @@ def _start(problem: Problem, risk: tuple[Tail, Widths] | Hinges | None, stage: S
         running=flowing[:, None],
         paused=torch.zeros_like(flowing[:, None]),
         settled=torch.zeros_like(flowing[:, None]),
+        left=len(scale),
     )
 
 
@@ -169,16 +170,15 @@ def _iterate(work: _Work, stage: Stage, number: int) -> int:
     if stage.wide_open or (number >= _PATIENCE and not number % 4):
         hopeless = work.running & _hopeless(work, newton)
         work.running, work.settled = work.running & ~hopeless, work.settled | hopeless
-    if running := count(work.running):
-        if number in stage.refresh:
-            point = OperatingPoint(
-                system.row_network, problem.injection(iterate.x), network.current
-            )
-            multipliers = work.flow.price, work.row_price
-            work.kkt = work.kkt.at(problem, point, multipliers, stage.sweeps // 3)
-        curvature = newton.curvature(None if risk is None else risk.hessian)
-        _step(work, newton, work.kkt.factorise(problem, curvature, work.running.view(-1)), stage)
-    return running
+    if (work.left <= _FEW or not problem.launch_bound()) and not counts(work.running)[0]:
+        return 0
+    if number in stage.refresh:
+        point = OperatingPoint(system.row_network, problem.injection(iterate.x), network.current)
+        multipliers = work.flow.price, work.row_price
+        work.kkt = work.kkt.at(problem, point, multipliers, stage.sweeps // 3)
+    curvature = newton.curvature(None if risk is None else risk.hessian)
+    solve_kkt = work.kkt.factorise(problem, curvature, work.running.view(-1))
+    return _step(work, newton, solve_kkt, stage)
 
 
 @rule
@@ -188,17 +188,21 @@ def _row_price(xp: Any, dual: Tensor, slope: Tensor) -> tuple[Tensor]:
     return (-(dual[:, 2 * end - dual.shape[1] : end].reshape(slope.shape) * slope).sum(1),)
 
 
-def _step(work: _Work, newton: Newton, solve_kkt: Solve, stage: Stage) -> None:
-    size, errors = work.problem.system.size, newton.errors
-    _, affine = newton.step(solve_kkt)
-    move, step = newton.step(
-        solve_kkt, *rules.choose_target(work.scale, errors, affine, size, stage)
-    )
+def _step(work: _Work, newton: Newton, solve_kkt: Solve, stage: Stage) -> int:
+    """Returns how many instances go on. As a rule, that is the iteration's only wait."""
+    problem, size, errors = work.problem, work.problem.system.size, newton.errors
+    aim = rules.choose_target(work.scale, errors, newton.predict(solve_kkt), size, stage)
+    move, step = newton.correct(solve_kkt, *aim)
     work.running, length = rules.choose_length(work.running, errors, step, stage)
     if isinstance(work.risk, SmoothRisk):
-        levels = work.problem.level(work.iterate.x), work.problem.level(move)
-        length = work.risk.search_line(*levels, step.curvature, work.c_R, length, work.running)
+        levels = problem.level(work.iterate.x), problem.level(move)
+        line = LineSearch(work.risk, *levels, step.curvature, work.c_R, length, work.running)
+        running, *doubts = counts(work.running, *line.doubts())
+        work.risk, length = line.finish(*doubts)
+    else:
+        (running,) = counts(work.running)
     work.iterate = newton.advance(length, work.running)
+    return running
 
 
 def _hopeless(work: _Work, newton: Newton) -> Tensor:

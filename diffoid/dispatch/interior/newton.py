@@ -46,22 +46,31 @@ class Errors(NamedTuple):
     prices: Any  # the price scale, or a tenth of the largest price at a port
 
 
-class NewtonStep(NamedTuple):
-    """What decides the length of a step, each (B, 1)."""
+class Predictor(NamedTuple):
+    """What decides where the corrector aims, each (B, 1)."""
 
     blocking: Any  # one over the length at which the first cone is left
     second_order: Any  # what a whole step adds to μ, beyond first order
+
+
+class Corrector(NamedTuple):
+    """What decides the length of the step, each (B, 1)."""
+
+    blocking: Any
     rise: Any  # the largest change of a magnitude, as linearised
     curvature: Any  # stepᵀ K step
 
 
 class _Changes(NamedTuple):
-    mu: Tensor | None  # aimed at
+    by_x: Tensor  # with `by_row`, the right-hand side of `Solve`
+    by_row: Tensor
     x: Tensor
+    rise: Tensor
     slack: Tensor
     dual: Tensor
     norms: list[NormStep]
     hinges: HingeState | None
+    blocking: Tensor
 
 
 def norm_arguments(problem: Problem, x: Tensor) -> list[Tensor]:
@@ -81,12 +90,12 @@ def norm_weights(problem: Problem, scale: Tensor) -> Tensor:
     return (weights + (_LEAST_WEIGHT * scale - weights.detach()).clamp(min=0))[:, None]
 
 
-def norm_gradient(problem: Problem, gradients: list[Tensor]) -> Tensor:
-    """The transpose of `norm_arguments`."""
-    total = problem.system.from_setpoints(gradients[0])
+def add_norm_gradient(problem: Problem, total: Tensor, gradients: list[Tensor]) -> Tensor:
+    """Add the transpose of `norm_arguments` to `total` (B, n), in place."""
+    setpoints = problem.system.setpoints(total).add_(gradients[0])
     if problem.c_F is not None:
         fairness = gradients[1][..., 0]
-        problem.system.setpoints(total)[:, 0] += fairness - fairness.mean(1, keepdim=True)
+        setpoints[:, 0] += fairness - fairness.mean(1, keepdim=True)
     return total
 
 
@@ -108,31 +117,33 @@ class Linearisation:
         self.norms = [NormModel(*norm) for norm in zip(*parts, strict=True)]
         self.row_dual = iterate.dual[:, : self.count]
         self.give = iterate.slack / iterate.dual
-        self.row_weight = self._fold(self.give, 1).reciprocal_()
+        self.row_weight = self.give[:, : self.count].clone()
+        self._limits(self.row_weight).add_(self.give[:, self.count :])
+        self.row_weight.reciprocal_()
         self.gaps = torch.cat([iterate.slack * iterate.dual, *(n.gaps for n in self.norms)], 1)
 
-    def _fold(self, values: Tensor, sign: int) -> Tensor:
-        """The rows' part of `values`, with the elastic part added to the limits' rows."""
-        folded = values[:, : self.count].clone()
-        folded[:, self.count - self.elastic :].add_(values[:, self.count :], alpha=sign)
-        return folded
+    def _limits(self, rows: Tensor) -> Tensor:
+        """The limits' part of `rows` (B, m). Each of those has an elastic slack."""
+        return rows[:, self.count - self.elastic :]
 
     def curvature(self, risk: LowRank | None) -> Curvature:
         diagonal, inverters, rows = self.rows.stiffness(self.row_weight, self.row_dual)
         group, system, fairness = self.norms[0], self.problem.system, None
         system.setpoints(diagonal).add_(group.scale)
-        inverters[:, 1:, 1:] -= (group.scale * group.axis)[:, None] * group.axis[:, :, None]
+        bent = (group.pulled / group.pivot)[:, None]
+        inverters[:, 1:, 1:].addcmul_(bent, group.middle[:, :, None], value=-2)
         if self.problem.c_F is not None:
-            scale, axis = self.norms[1].scale, self.norms[1].axis
-            system.split(diagonal).curtailment.add_(scale[:, 0])
-            fairness = scale.sqrt() * torch.nn.functional.pad(
+            norm = self.norms[1]
+            system.split(diagonal).curtailment.add_(norm.scale[:, 0])
+            axis = norm.middle * (2 / norm.pivot).sqrt_()
+            fairness = norm.scale.sqrt() * torch.nn.functional.pad(
                 axis, (0, 1), value=system.inverters**-0.5
             )
         return Curvature(diagonal, inverters, rows, fairness, risk)
 
 
 class NewtonSystem(Linearisation):
-    """Steps from one iterate. Each builds on the one before, and `advance` takes the last."""
+    """The steps from one iterate: `predict`, then `correct`, which `advance` takes."""
 
     def __init__(
         self,
@@ -147,76 +158,85 @@ class NewtonSystem(Linearisation):
         """`network.gradient` holds the risk's too, and `scale` (B, 1) is the price scale."""
         rows = LinearisedConstraints(constraints, iterate.x, network.magnitudes)
         super().__init__(problem, rows, weights, iterate)
-        flow_error, adjoint_error, dearest = network.extremes
-        prices = scale.maximum(dearest / 10)
+        flow_error, (adjoint_error, dearest) = network.extremes[0], network.extremes[1:] / 10
+        prices = scale.maximum(dearest)
         self.hinges = hinges
-        self.misfit = self.rows.values - self._fold(iterate.slack, -1)
-        self.gradient = network.gradient + self.rows.pull(self.row_dual)[0]
+        self.misfit = self.rows.values - iterate.slack[:, : self.count]
+        self._limits(self.misfit).add_(iterate.slack[:, self.count :])
+        self.gradient = rows.add_pull(network.gradient, self.row_dual)
+        add_norm_gradient(problem, self.gradient, [n.weight * n.dual for n in self.norms])
         gaps = self.gaps if hinges is None else torch.cat([self.gaps, hinges.gaps], 1)
         self.pairs = gaps.shape[1]
-        self._last: _Changes | None = None
 
         bounds, regions, limits = constraints.split(self.misfit)
         turns = [n.misfit * n.y * (n.weight / prices[:, None]).clamp_(max=1) for n in self.norms]
         if hinges is not None:
             size = problem.system.size
             turns.append(hinges.error(size)[:, None] * (size / 100))
-        local = torch.cat([part.flatten(1) for part in (bounds, regions, *turns)], 1)
-        limit = torch.cat([(limits / constraints.limits.slope).flatten(1), flow_error], 1)
-        dual = self.gradient + norm_gradient(problem, [n.weight * n.dual for n in self.norms])
-        dual = torch.cat([dual * problem.free, adjoint_error / 10], 1)
-        local, limit, dual, gap = (e.abs().amax(1, True) for e in (local, limit, dual, gaps))
-        self.errors = Errors(local, limit, flow_error, dual, gap, gaps.mean(1, True), prices)
+        local = _largest(*(part.flatten(1) for part in (bounds, regions, *turns)))
+        limit = _largest((limits / constraints.limits.slope).flatten(1), flow_error)
+        dual = _largest(self.gradient * problem.free, adjoint_error)
+        self.errors = Errors(
+            local, limit, flow_error, dual, _largest(gaps), gaps.mean(1, True), prices
+        )
 
-    def step(
-        self, solve: Solve, mu: Tensor | None = None, trust: Tensor | None = None
-    ) -> tuple[Tensor, NewtonStep]:
-        """The step in x towards the central path at `mu` (B, 1), or at zero.
+    def predict(self, solve: Solve) -> Predictor:
+        """The step towards μ = 0."""
+        step = self._last = self._solve(solve, -self.iterate.slack)
+        self._products = step.slack * step.dual
+        second_order = self._products.sum(1, keepdim=True)
+        for norm, norm_step in zip(self.norms, step.norms, strict=True):
+            second_order -= (norm.weight * norm_step.product).sum(2)
+        if self.hinges and step.hinges:
+            second_order += self.hinges.second_order(step.hinges)
+        return Predictor(step.blocking, second_order / self.pairs)
 
-        The share `trust` (B, 1) of the last step's second-order terms is allowed for.
+    def correct(self, solve: Solve, mu: Tensor, trust: Tensor) -> tuple[Tensor, Corrector]:
+        """The step in x towards the central path at `mu` (B, 1).
+
+        The share `trust` (B, 1) of the predictor's second-order terms is allowed for.
         """
-        problem, iterate, guess = self.problem, self.iterate, self._last
-        target = -iterate.slack
-        if mu is not None:
-            products = mu
-            if guess is not None and trust is not None:
-                products = torch.addcmul(mu, trust, guess.slack * guess.dual, value=-1)
-            target = torch.addcdiv(target, products, iterate.dual)
-        push = (self._fold(target, -1) - self.misfit) * self.row_weight
-        local, by_row = self.rows.pull(push)
+        target = torch.addcmul(mu, trust, self._products, value=-1).div_(self.iterate.dual)
+        step = self._last = self._solve(solve, target.sub_(self.iterate.slack), mu, trust)
+        self._mu = mu
+        curvature = torch.bmm(step.by_x[:, None], step.x[..., None])
+        curvature = curvature.baddbmm_(step.by_row[:, None], step.rise[..., None])[:, 0]
+        farthest = _largest(step.rise) if self.elastic else torch.zeros_like(mu)
+        return step.x, Corrector(step.blocking, farthest, curvature.abs_())
+
+    def _solve(
+        self, solve: Solve, target: Tensor, mu: Tensor | None = None, trust: Tensor | None = None
+    ) -> _Changes:
+        """`target` is the change of each slack, were its multiplier to stay."""
+        problem, iterate = self.problem, self.iterate
+        guess = None if mu is None else self._last
+        push = target[:, : self.count] - self.misfit
+        self._limits(push).sub_(target[:, self.count :])
+        push.mul_(self.row_weight)
         guesses = [None] * len(self.norms) if guess is None else guess.norms
         pulls = [norm.aim(mu, old, trust) for norm, old in zip(self.norms, guesses, strict=True)]
-        total = self.gradient + local + norm_gradient(problem, pulls)
+        by_x = add_norm_gradient(problem, self.rows.add_pull(self.gradient, push), pulls)
         if self.hinges is not None:
             pull = self.hinges.aim(mu, None if guess is None else guess.hinges, trust)
-            total = total + problem.level_gradient(problem.c_R[:, None] * pull)
+            by_x += problem.level_gradient(problem.c_R[:, None] * pull)
 
-        x, rise = solve(total, by_row)
-        dual = torch.addcmul(push, self.row_weight, self.rows.change(x, rise), value=-1)
-        dual = torch.cat([dual, -dual[:, self.count - self.elastic :]], 1)
+        x, rise = solve(by_x, by_row := self.rows.row_pull(push))
+        dual = push.addcmul_(self.row_weight, self.rows.change(x, rise), value=-1)
+        dual = torch.cat([dual, -self._limits(dual)], 1)
         slack = torch.addcmul(target, self.give, dual, value=-1)
         arguments = norm_arguments(problem, x)
         norms = [norm.step(y) for norm, y in zip(self.norms, arguments, strict=True)]
         blocking = -torch.minimum(slack / iterate.slack, dual / iterate.dual).amin(1, keepdim=True)
-        second_order = (slack * dual).sum(1, keepdim=True)
-        for norm, norm_step in zip(self.norms, norms, strict=True):
-            second_order += norm.second_order(norm_step)
         hinges = None
         if self.hinges is not None:
             hinges = self.hinges.step(problem.level(x))
             blocking = blocking.maximum(self.hinges.blocking(hinges))
-            second_order += self.hinges.second_order(hinges)
-        self._last = _Changes(mu, x, slack, dual, norms, hinges)
-        curvature = torch.cat([total * x, by_row * rise], 1).sum(1, keepdim=True).abs_()
-        farthest = torch.nn.functional.pad(rise.abs(), (0, 1)).amax(1, keepdim=True)
-        return x, NewtonStep(blocking, second_order / self.pairs, farthest, curvature)
+        return _Changes(by_x, by_row, x, rise, slack, dual, norms, hinges, blocking)
 
     def advance(self, length: Tensor, running: Tensor) -> Iterate:
         """Go `length` (B, 1) where `running` (B, 1)."""
         iterate, step = self.iterate, self._last
-        assert step is not None
-        assert step.mu is not None
-        mu = self.errors.mu.lerp(step.mu, length)
+        mu = self.errors.mu.lerp(self._mu, length)
         norms = [n.advance(s, length, mu) for n, s in zip(self.norms, step.norms, strict=True)]
         moved = Iterate(
             torch.addcmul(iterate.x, length, step.x),
@@ -228,3 +248,9 @@ class NewtonSystem(Linearisation):
         )
         masks = {2: running, 3: running[:, None], 4: running[:, None, None]}
         return moved.map(lambda new, old: torch.where(masks[new.ndim], new, old), iterate)
+
+
+def _largest(*parts: Tensor) -> Tensor:
+    """(B, 1): the largest magnitude in any of the `parts` (B, ·)."""
+    joined = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+    return torch.linalg.vector_norm(joined, torch.inf, 1, keepdim=True)

@@ -1,6 +1,6 @@
 """The method's decisions for each instance: when to stop, where to aim, and how far to go.
 
-Every array is (B, 1). See `rule` for `xp`; there, `Errors` and `NewtonStep` hold numpy arrays.
+Every array is (B, 1). See `rule` for `xp`; there, the named tuples hold numpy arrays.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from diffoid._compiled import elementwise_rule
-from diffoid.dispatch.interior.newton import Errors, NewtonStep
+from diffoid.dispatch.interior.newton import Corrector, Errors, Predictor
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 
 _STALLED_TOLERANCE = 1e-6  # accepted once rounding keeps the residual from falling
@@ -52,7 +52,7 @@ def check_convergence(
     gap = errors.gap / errors.prices / (0.3 * size)
     residual = xp.maximum(errors.local / size, errors.limit * 100)
     residual = xp.maximum(residual, xp.maximum(errors.dual / errors.prices, gap))
-    residual = xp.where(residual < math.inf, residual, 1.0)
+    residual = xp.finite_or(residual, 1.0)
     # The largest gap may pause on its way down, and that is not rounding.
     stalled = (residual > xp.maximum(0.9 * before, 3 * gap)) & (residual <= _STALLED_TOLERANCE)
     # The residual also rises once where x sets off along a flat direction, hence `paused`.
@@ -68,12 +68,12 @@ def check_convergence(
 
 @elementwise_rule
 def choose_target(
-    xp: Any, scale: Tensor, errors: Errors, affine: NewtonStep, size: float, stage: Stage
+    xp: Any, scale: Tensor, errors: Errors, affine: Predictor, size: float, stage: Stage
 ) -> tuple[Tensor, Tensor]:
     """The μ for the corrector, and the share of the predictor's second-order terms to allow for."""
-    mu, reach = errors.mu, 1 / xp.maximum(affine.blocking, 1.0)
-    left = 1 - reach + reach * reach * affine.second_order / mu
-    target = xp.minimum(xp.maximum(left**3, stage.least_centring), 1.0) * mu
+    mu, reach = errors.mu, xp.reciprocal(xp.maximum(affine.blocking, 1.0))
+    left = xp.addcmul(1 - reach, reach * reach, affine.second_order / mu)
+    target = xp.clip(left**3, stage.least_centring, 1.0) * mu
     # Do not let μ run ahead of the other errors: near the boundary, steps get short.
     least = xp.minimum(stage.lag * size * errors.dual, mu / 2)
     target = xp.maximum(xp.maximum(target, least), stage.tolerance / 100 * size * scale)
@@ -84,10 +84,10 @@ def choose_target(
 
 @elementwise_rule
 def choose_length(
-    xp: Any, running: Tensor, errors: Errors, step: NewtonStep, stage: Stage
+    xp: Any, running: Tensor, errors: Errors, step: Corrector, stage: Stage
 ) -> tuple[Tensor, Tensor]:
     """`running` from now on, and the length of the step."""
     blocking = xp.maximum(step.blocking / stage.boundary, step.rise / _LARGEST_RISE)
-    length = 1 / xp.maximum(blocking, 1.0)
+    length = xp.reciprocal(xp.maximum(blocking, 1.0))
     going = (length >= stage.shortest_step) | (errors.limit < LIMIT_TOLERANCE)
     return running & going & (step.curvature < math.inf), length

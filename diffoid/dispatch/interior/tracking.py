@@ -44,9 +44,10 @@ def follow(
             sweeps += each
     point = OperatingPoint(network, injection, current)
     seed = point.seed(problem.c_L, row_price)
+    adjoint = seed + flow.feedback
     for _ in range(sweeps):
-        before, flow.feedback = flow.feedback, point.adjoint_step(seed + flow.feedback)
-    flow.price = price = point.adjoint_price(seed + flow.feedback)
-    gradient = problem.linear + problem.system.lift(problem.power_gradient(point, price))
-    sizes = largest(torch.stack([flow.feedback - before, price]))
+        before, adjoint = adjoint, point.adjoint_step(adjoint, seed)
+    flow.feedback, flow.price = adjoint - seed, point.adjoint_price(adjoint)
+    gradient = problem.gradient(point, flow.price)
+    sizes = largest(torch.stack([adjoint - before, flow.price]))
     return FlowTerms(current, point.voltage, gradient, torch.cat([change[None], sizes])[..., None])

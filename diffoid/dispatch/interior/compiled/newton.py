@@ -13,7 +13,7 @@ from torch import Tensor
 from diffoid._compiled import arrays, batch_kernel, subroutine, tensors
 from diffoid.dispatch.constraints import Constraints
 from diffoid.dispatch.interior.kkt import Curvature, Solve
-from diffoid.dispatch.interior.newton import Errors, Iterate, NewtonStep
+from diffoid.dispatch.interior.newton import Corrector, Errors, Iterate, Predictor
 from diffoid.dispatch.interior.terms.hinges import HingeModel
 from diffoid.dispatch.interior.terms.norms import ROOM, NormState
 from diffoid.dispatch.interior.tracking import FlowTerms
@@ -73,18 +73,22 @@ class CompiledNewton:
         diagonal, inverters, rows = tensors(*self._curvature)
         return Curvature(diagonal, inverters, rows, None, risk)
 
-    def step(
-        self, solve: Solve, mu: Tensor | None = None, trust: Tensor | None = None
-    ) -> tuple[Tensor, NewtonStep]:
-        if mu is not None:
-            self._aims = arrays(mu, trust)
+    def predict(self, solve: Solve) -> Predictor:
+        return Predictor(*self._solve(solve)[1][:2])
+
+    def correct(self, solve: Solve, mu: Tensor, trust: Tensor) -> tuple[Tensor, Corrector]:
+        self._aims = arrays(mu, trust)
+        x, (blocking, _, rise, curvature) = self._solve(solve)
+        return x, Corrector(blocking, rise, curvature)
+
+    def _solve(self, solve: Solve) -> tuple[Tensor, ndarray]:
         pulls = np.empty(self._point[0].shape), np.empty(self._curvature[2].shape)
         batch, shared = len(pulls[0]), (self._weights, self._point, self._slopes, self._model)
         _aim(batch, *self._aims, *shared, self._step, *pulls)
         x, rise = solve(*tensors(*pulls))
         self._step, measures = (*arrays(x), *self._step[1:]), np.empty((4, batch, 1))
         _complete(batch, *arrays(rise), *pulls, *shared, self._step, measures)
-        return x, NewtonStep(*measures)
+        return x, measures
 
     def advance(self, length: Tensor, running: Tensor) -> Iterate:
         point, mus = tuple([part.copy() for part in self._point]), (self.errors.mu, self._aims[0])
@@ -111,7 +115,7 @@ def _layout(slopes: tuple[ndarray, ...]) -> tuple[int, ...]:
 
 @subroutine
 def _pull(slopes: tuple[ndarray, ...], b: int, duals: ndarray, gradient: ndarray) -> None:
-    """Add the part of `LinearisedConstraints.pull` that is in x to `gradient[b]`."""
+    """`LinearisedConstraints.add_pull`, on `gradient[b]` in place."""
     bounds, regions, _, region_row, _ = _layout(slopes)
     variables, size = gradient.shape[1], slopes[1].shape[3]
     for k in range(bounds):
@@ -253,7 +257,7 @@ def _aim(
     total: ndarray,
     by_row: ndarray,
 ) -> None:
-    """`NewtonSystem.step` up to the solve. The last `step` becomes the one that leaves x alone."""
+    """`NewtonSystem._solve` up to the solve. The last `step` becomes one that leaves x alone."""
     x, slack, dual, bound, vector = point
     move, aim, push, rise, turn = step
     row_weight, misfit, gradient, norms = model
@@ -305,7 +309,7 @@ def _complete(
     step: tuple[ndarray, ...],
     measures: ndarray,
 ) -> None:
-    """`NewtonSystem.step` after the solve. `measures` takes those of `NewtonStep`."""
+    """The rest of `NewtonSystem._solve`. `measures` takes those of `Predictor` and `Corrector`."""
     x, slack, dual, bound, _ = point
     move, aim, push, rise, turn = step
     row_weight, misfit, _, norms = model

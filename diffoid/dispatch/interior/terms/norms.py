@@ -10,11 +10,12 @@ Vectors have the shape (B, k, G): G norms of k entries each.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from diffoid._batch import Batched
+from diffoid._batch import Batched, constant
 
 ROOM = 0.1  # of the central path's distance from the boundary
 
@@ -30,7 +31,11 @@ class NormStep:
     y: Tensor
     bound: Tensor
     dual: Tensor
-    product: Tensor  # (B, 1, G): the second-order change of t - y·u
+
+    @cached_property
+    def product(self) -> Tensor:
+        """(B, 1, G): the second-order change of y·u."""
+        return dot(self.y, self.dual)
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
@@ -38,7 +43,7 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _length(vector: Tensor) -> Tensor:
-    return dot(vector, vector).sqrt_().clamp_(min=1e-150)
+    return torch.linalg.vector_norm(vector, dim=1, keepdim=True).clamp_(min=1e-150)
 
 
 def centred(y: Tensor, weight: Tensor, mu: Tensor) -> NormState:
@@ -48,7 +53,10 @@ def centred(y: Tensor, weight: Tensor, mu: Tensor) -> NormState:
 
 
 class NormModel:
-    """The linearised central path at one iterate. Its Hessian in y is scale (I - axis axisᵀ)."""
+    """The linearised central path at one iterate. Its Hessian in y is
+
+    scale (I - 2 middle middleᵀ / pivot).
+    """
 
     def __init__(self, y: Tensor, weight: Tensor, state: NormState) -> None:
         self.y, self.weight, self.bound, self.dual = y, weight, state.bound, state.dual
@@ -56,44 +64,37 @@ class NormModel:
         self.middle = primal.lerp(state.dual, 0.5)
         self.pivot = dot(primal, self.middle).add_(1)
         self.scale = weight / state.bound
-        self.axis = self.middle * (2 / self.pivot).sqrt_()
+        self.pulled = self.scale * self.middle
         self.slack = state.bound - dot(y, state.dual)
         self.gaps = (weight * self.slack)[:, 0]
         self.misfit = primal - state.dual
 
     def aim(self, mu: Tensor | None, guess: NormStep | None, trust: Tensor | None) -> Tensor:
-        """Aim the next step at `mu` (B, 1); returns the gradient in y that it starts from.
+        """Aim the next step at `mu` (B, 1); returns what that adds to the gradient, weight · u.
 
         The share `trust` (B, 1) of the second-order terms of `guess` is allowed for.
         """
-        gap, misfit = -self.slack, self.misfit
-        if mu is not None:
-            gap = torch.addcdiv(gap, mu[:, None], self.weight)
-        if guess is not None and trust is not None:
-            gap = torch.addcmul(gap, trust[:, None], guess.product, value=-1)
-            growth = trust[:, None] * guess.bound / self.bound
+        gap, misfit = self.slack, self.misfit
+        if mu is not None and guess is not None and trust is not None:
+            gap = torch.addcdiv(gap, mu[:, None], self.weight, value=-1)
+            gap.addcmul_(trust[:, None], guess.product, value=-1)
+            growth = (trust[:, None] * guess.bound).div_(self.bound)
             misfit = torch.addcmul(misfit, guess.dual.sub(misfit, alpha=0.5), growth, value=-1)
-        self._rise = (gap + dot(self.y, misfit)).div_(self.pivot)
-        self._turn = misfit
-        pull = self.weight * (self.dual + misfit)
-        return pull.addcmul_(self.scale * self._rise, self.middle, value=-1)
+        self._rise, self._turn = dot(self.y, misfit).sub_(gap).div_(self.pivot), misfit
+        return (self.weight * misfit).addcmul_(self._rise, self.pulled, value=-1)
 
     def step(self, change: Tensor) -> NormStep:
         bound = torch.addcdiv(self._rise, dot(self.middle, change), self.pivot, value=2)
         dual = torch.addcdiv(
             self._turn, torch.addcmul(change, self.middle, bound, value=-1), self.bound
         )
-        return NormStep(change, bound, dual, dot(change, dual).neg_())
-
-    def second_order(self, step: NormStep) -> Tensor:
-        """(B, 1): what a whole step adds to the gaps, beyond first order."""
-        return (self.weight * step.product).sum(2)
+        return NormStep(change, bound, dual)
 
     def advance(self, step: NormStep, length: Tensor, mu: Tensor) -> NormState:
         """The state after a step of `length` (B, 1), at whose end the mean gap is `mu` (B, 1)."""
-        length, room = length[:, None], ROOM / 2 * mu[:, None] / self.weight
-        least = _length(torch.addcmul(self.y, length, step.y)).add_(room)
+        length, room = length[:, None], mu[:, None] / self.weight
+        least = _length(torch.addcmul(self.y, length, step.y)).add_(room, alpha=ROOM / 2)
         bound = torch.addcmul(self.bound, length, step.bound).maximum(least)
         dual = torch.addcmul(self.dual, length, step.dual)
-        shrink = (1 - room / bound).div_(_length(dual)).clamp_(max=1)
-        return NormState(bound, dual.mul_(shrink))
+        most = torch.addcdiv(constant(1.0, room), room, bound, value=-ROOM / 2)
+        return NormState(bound, dual.mul_(most.div_(_length(dual)).clamp_(max=1)))
