@@ -12,10 +12,13 @@ from .data.weather import read_weather as read_weather
 from .data.weights import load_weights as load_weights
 from .data.weights import save_weights as save_weights
 from .dispatch.cone.extension import Extension as Extension
+from .dispatch.envelopes.envelope import Envelope as Envelope
+from .dispatch.envelopes.firm import firm_limits as firm_limits
+from .dispatch.envelopes.layer import EnvelopeLayer as EnvelopeLayer
 from .dispatch.layer import OIDLayer as OIDLayer
 from .dispatch.plan import Plan as Plan
-from .dispatch.selection import select_inverters as select_inverters
-from .dispatch.surplus_weights import sensitivity_weights as sensitivity_weights
+from .dispatch.variants import select_inverters as select_inverters
+from .dispatch.variants import sensitivity_weights as sensitivity_weights
 from .dispatch.write_back import plan_to_opendss as plan_to_opendss
 from .dispatch.write_back import plan_to_pandapower as plan_to_pandapower
 from .evaluation.intervals import paired_saving as paired_saving

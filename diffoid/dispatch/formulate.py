@@ -1,21 +1,17 @@
 """From a chunk of checked arguments to problem (13) and its variants."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from diffoid.dispatch.inputs import WARM
 from diffoid.dispatch.problem import NARROWEST_HINGE, LevelMap, Problem, Risk, WarmStart
+from diffoid.dispatch.request import DispatchRequest
 from diffoid.dispatch.system import System, Variables
 from diffoid.risk.ensemble import Ensemble
 from diffoid.risk.hinge import tail_mass
 from diffoid.risk.tail import Widths
-
-Summarise: TypeAlias = Callable[[Tensor, Tensor, Tensor], Ensemble]
 
 _NEGLIGIBLE = 1e-7  # of a rating: a range this narrow leaves a variable no freedom
 _NEWTON_SMOOTHING = 0.02  # the least at which Newton's method can take φ for a smooth function
@@ -26,27 +22,29 @@ _TIE_BREAK = 2e-3  # of c_R
 
 
 def formulate(
-    system: System,
-    given: Mapping[str, Tensor],
-    smoothing: float,
-    network_wide: bool,
-    summarise: Summarise = Ensemble.of,
+    system: System, request: DispatchRequest, smoothing: float = 0.0, network_wide: bool = False
 ) -> tuple[Problem, Risk | None]:
-    """`given` holds the arguments of `OIDLayer.forward` that are not None, as (B, ...)."""
-    forecast, rating = given["forecast"], system.rating
-    loads = [name for name in ("load_p", "load_q") if f"{name}_scenarios" in given]
+    forecast, rating = request.forecast, system.rating
+    uncertain = [
+        (load, drawn)
+        for load, drawn in (
+            (request.load_p, request.load_p_scenarios),
+            (request.load_q, request.load_q_scenarios),
+        )
+        if drawn is not None
+    ]
     ensemble, level_map, top = None, None, forecast
-    if loads or "scenarios" in given:
-        terms, weight, level_map = _surplus_terms(system, given, network_wide)
-        ensemble = summarise(terms, weight, tail_mass(given["beta"], terms.shape[1])[:, None])
-        if "scenarios" in given:
-            top = ensemble.top if level_map is None else given["scenarios"].amax(1)
+    if request.scenario_count:
+        terms, weight, level_map = _surplus_terms(system, request, network_wide)
+        ensemble = Ensemble.of(terms, weight, tail_mass(request.beta, terms.shape[1])[:, None])
+        if request.scenarios is not None:
+            top = ensemble.top if level_map is None else request.scenarios.amax(1)
 
     # By default D runs from the forecast to the largest scenario. A given bound overrules that.
-    lower = given.get("lower", forecast)
-    upper = given["upper"] if "upper" in given else torch.where(top > lower, top, lower)
+    lower = forecast if request.lower is None else request.lower
+    upper = torch.where(top > lower, top, lower) if request.upper is None else request.upper
     lower = torch.where(lower > upper, upper, lower)
-    enabled = given.get("enabled", torch.ones_like(forecast)) > 0
+    enabled = _or_ones(request.enabled, forecast) > 0
     can_curtail = system.can_curtail & enabled
     # An inverter that takes no order to curtail still clips at its rating.
     lower, upper = (torch.where(can_curtail | (b < rating), b, rating) for b in (lower, upper))
@@ -56,59 +54,64 @@ def formulate(
     has_room = can_curtail | (lower < rating - negligible)
     can_react = system.can_react & enabled & has_room & (sunny | (system.power_factor_cone[1] == 0))
     zeros = torch.zeros_like(forecast)
-    most = torch.cat([zeros[:, :0], *(given[name] for name in loads)], 1)
-    least = torch.cat([zeros[:, :0], *(given[f"{name}_scenarios"].amin(1) for name in loads)], 1)
+    most = torch.cat([zeros[:, :0], *(load for load, _ in uncertain)], 1)
+    least = torch.cat([zeros[:, :0], *(drawn.amin(1) for _, drawn in uncertain)], 1)
     least = torch.where(least < most, least, most)
     varies = upper - lower > negligible, most - least > negligible.mean()
 
     # A kW more of PV and a kW less of load are alike to the network and the surplus. Prefer the
     # second: it holds whichever of the two happens.
-    tie_break = _TIE_BREAK * given["c_R"][:, None] if system.uncertain_p else 0
+    tie_break = _TIE_BREAK * request.c_R[:, None] if system.uncertain_p else 0
     linear = Variables(
-        zeros + tie_break, zeros + given["c_P"][:, None], zeros, torch.zeros_like(most)
+        zeros + tie_break, zeros + request.c_P[:, None], zeros, torch.zeros_like(most)
     )
-    certain = (given[name] * (name not in loads) for name in ("load_p", "load_q"))
+    certain = request.load_p * (not system.uncertain_p), request.load_q * (not system.uncertain_q)
     problem = Problem(
         system=system,
         load_injection=system.network.load_injection(*certain) + system.fixed_injection,
-        load_p=given["load_p"],
-        load_q=given["load_q"],
+        load_p=request.load_p,
+        load_q=request.load_q,
         rest=Variables(lower, zeros, zeros, most).join(),
         free=Variables(varies[0], can_curtail & sunny, can_react, varies[1]).join(),
         lower=Variables(lower, zeros, zeros, least).join(),
         upper=Variables(upper, zeros, zeros, most).join(),
         limit_lower=torch.cat([limit.lower for limit in system.limits]).expand(len(zeros), -1),
         limit_upper=torch.cat([limit.upper for limit in system.limits]).expand(len(zeros), -1),
-        c_L=given["c_L"],
-        c_R=given["c_R"] * (ensemble is not None),
-        c_F=given.get("c_F"),
+        c_L=request.c_L,
+        c_R=request.c_R * (ensemble is not None),
+        c_F=request.c_F,
         linear=linear.join(),
-        group=given["c_z"][:, None] * given.get("group_weights", zeros + 1),
+        group=request.c_z[:, None] * _or_ones(request.group_weights, forecast),
         level_map=level_map,
-        start=_warm_start(system, given, loads),
+        start=_warm_start(system, request),
     )
     return problem, None if ensemble is None else _smooth(problem, ensemble, smoothing)
 
 
-def _warm_start(system: System, given: Mapping[str, Tensor], loads: list[str]) -> WarmStart | None:
-    if WARM + "solved" not in given:
+def _or_ones(given: Tensor | None, like: Tensor) -> Tensor:
+    return torch.ones_like(like) if given is None else given
+
+
+def _warm_start(system: System, request: DispatchRequest) -> WarmStart | None:
+    if (plan := request.warm_start) is None:
         return None
-    names = [*Variables._fields[:-1], *(f"presumed_{name}" for name in loads)]
-    x = torch.cat([given[WARM + name] for name in names], 1)
+    loads = [plan.presumed_load_p] * system.uncertain_p + [
+        plan.presumed_load_q
+    ] * system.uncertain_q
+    presumed_loads = torch.cat([plan.presumed[:, :0], *loads], 1)
+    x = Variables(plan.presumed, plan.curtailment, plan.reactive, presumed_loads).join()
     price = x.new_zeros(len(x), len(system.limit_network.supplied))
-    system.by_limit(price)["voltage"].copy_(
-        given[WARM + "v_max_price"] - given[WARM + "v_min_price"]
-    )
-    return WarmStart(x, price, (given[WARM + "solved"] > 0) & (x.sum(1) + price.sum(1)).isfinite())
+    system.by_limit(price)["voltage"].copy_(plan.v_max_price - plan.v_min_price)
+    return WarmStart(x, price, (plan.solved > 0) & (x.sum(1) + price.sum(1)).isfinite())
 
 
 def _surplus_terms(
-    system: System, given: Mapping[str, Tensor], network_wide: bool
+    system: System, request: DispatchRequest, network_wide: bool
 ) -> tuple[Tensor, Tensor, LevelMap | None]:
     """The scenarios (B, S, R) under each hinge, their weights (B, R), and the map to the levels."""
-    forecast = given["forecast"]
-    weight = given.get("surplus_weights", torch.ones_like(forecast))
-    terms = given.get("scenarios", forecast[:, None])
+    forecast = request.forecast
+    weight = _or_ones(request.surplus_weights, forecast)
+    terms = forecast[:, None] if request.scenarios is None else request.scenarios
     if not (network_wide or system.uncertain_p or system.uncertain_q):
         return terms, weight, None
 
@@ -117,12 +120,12 @@ def _surplus_terms(
     size, loads, device = system.inverters, len(system.load_host), forecast.device
     hosted = system.load_host >= 0
     columns, hinges, count = [terms], [torch.arange(size, device=device)], size
-    if system.uncertain_p:
-        columns.append(given["load_p_scenarios"])
+    if request.load_p_scenarios is not None:
+        columns.append(request.load_p_scenarios)
         hinges.append(torch.where(hosted, system.load_host, size - 1 + (~hosted).cumsum(0)))
         count += int((~hosted).sum())
-    if system.uncertain_q:
-        columns.append(given["load_q_scenarios"])
+    if request.load_q_scenarios is not None:
+        columns.append(request.load_q_scenarios)
         hinges.append(count + torch.arange(loads, device=device))
         count += loads
     weight = torch.nn.functional.pad(weight, (0, count - size), value=1.0)

@@ -2,44 +2,52 @@
 
 import copy
 import math
-from collections.abc import Collection, Mapping
-from numbers import Real
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._implicit import eager
-from diffoid.dispatch.formulate import Summarise, formulate
-from diffoid.dispatch.inputs import PARAMETER, Inputs
+from diffoid.dispatch.base import Layer
+from diffoid.dispatch.formulate import formulate
 from diffoid.dispatch.interior.backend import InteriorPointBackend
-from diffoid.dispatch.limits import RatingLimit
-from diffoid.dispatch.margins.overloads import warn_of_overload
-from diffoid.dispatch.margins.passes import solve_with_margins, without_ratings
-from diffoid.dispatch.margins.readings import Gauge
+from diffoid.dispatch.margins.limit_set import LimitSet, rating_limits
+from diffoid.dispatch.margins.procuring import Procuring
 from diffoid.dispatch.margins.scenarios import JointScenarios
+from diffoid.dispatch.margins.screening import may_procure
 from diffoid.dispatch.margins.taps import TapSearch
 from diffoid.dispatch.margins.voltage_risk import solve_voltage_risk
 from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.problem import Backend, Solution, Status
 from diffoid.dispatch.replay import check_plan
+from diffoid.dispatch.request import Call, DispatchRequest
 from diffoid.dispatch.system import System
-from diffoid.grid.feeder import Feeder, internals
-from diffoid.risk.ensemble import Ensemble
+from diffoid.grid.feeder import Feeder, feeder_of, internals
+from diffoid.grid.internals import Internals
 
 if TYPE_CHECKING:
     from diffoid.dispatch.cone.extension import Extension
 
 DEFAULT_SMOOTHING = 0.1
-_MOST_LOADING = 20  # more is a percentage
-_CHUNK_VALUES = {"cpu": 12_000_000, "gpu": 200_000_000}
 _SPARSE_VALUES = 400  # for each power and each node
+_KEPT_FEEDERS = 16  # of the positions of live taps, the latest
 
 
-class OIDLayer(torch.nn.Module):
+@dataclass
+class _Prepared:
+    """What calls on one frozen feeder share."""
+
+    solver: Backend
+    systems: dict[tuple[torch.device, bool, bool], tuple[System, LimitSet]] = field(
+        default_factory=dict
+    )
+
+
+class OIDLayer(Layer[DispatchRequest, Plan]):
     """Problem (13), solved for a batch and differentiable in every tensor that it is given.
 
     The layer has no parameters and keeps nothing from one call to the next. It works on the
@@ -49,7 +57,7 @@ class OIDLayer(torch.nn.Module):
         backend: "torch" is a batched interior-point solver. "cvxpylayers" is slower, but carries
             the relaxations and `extension`. "auto" takes "torch" where the options allow.
         network: "ac" is the exact power flow; "socp" and "sdp" are the paper's relaxations.
-        smoothing: scales the half-widths over which the hinges of (12) are rounded off: a house's
+        smoothing: scales the half-widths over which the hinges of (12) are rounded off: a home's
             is 12.5 × smoothing standard deviations of its PV, and the outer one 0.5 × smoothing
             of the total's (up to 3 times that below 1000 scenarios). 0 is the paper's exact
             program, whose gradients in c_R and β are of little use.
@@ -64,6 +72,9 @@ class OIDLayer(torch.nn.Module):
             CVaR if `risk` is "voltage". With None, a plan that overloads one only warns.
     """
 
+    control, _subject = "dispatch", "the dispatch"
+    _options = ("backend", "network", "smoothing", "on_failure", "surplus", "risk", "max_loading")
+
     def __init__(
         self,
         feeder: Feeder,
@@ -77,41 +88,37 @@ class OIDLayer(torch.nn.Module):
         risk: str = "surplus",
         max_loading: float | None = None,
     ) -> None:
-        super().__init__()
-        if not isinstance(feeder, Feeder):
-            raise ValueError(f"feeder is a {type(feeder).__name__}; build a diffoid.Feeder from it")
-        if not feeder.inverter_names:
-            raise ValueError("the feeder has no inverter; add some with feeder.with_inverters(kVA)")
+        super().__init__(feeder, on_failure, max_loading)
         checks.require_choice("backend", backend, ("auto", "torch", "cvxpylayers"))
         checks.require_choice("network", network, ("ac", "socp", "sdp"))
-        checks.require_choice("on_failure", on_failure, ("raise", "mask"))
         checks.require_choice("surplus", surplus, ("per_house", "network"))
+        checks.require_choice("risk", risk, ("surplus", "voltage"))
         if not (isinstance(smoothing, int | float) and 0 <= smoothing < math.inf):
             raise ValueError(f"smoothing is {smoothing!r}, but must be a number of at least 0")
-        _check_limits(network, risk, max_loading)
+        if network != "ac" and (risk == "voltage" or max_loading is not None):
+            option = 'risk="voltage"' if risk == "voltage" else "max_loading"
+            raise ValueError(f'{option} needs network="ac", not the relaxation {network!r}')
         needs_cones = network != "ac" or extension is not None
         if backend == "torch" and needs_cones:
             option = "extension" if network == "ac" else f"network={network!r}"
             raise ValueError(f'{option} needs backend="cvxpylayers" or "auto", not "torch"')
-        self.feeder = feeder
         self.backend = "cvxpylayers" if needs_cones or backend == "cvxpylayers" else "torch"
-        self.network = network
-        self.smoothing = float(smoothing)
-        self.on_failure = on_failure
-        self.surplus = surplus
-        self.risk = risk
-        self.max_loading = None if max_loading is None else float(max_loading)
+        self.network, self.smoothing = network, float(smoothing)
+        self.surplus, self.risk = surplus, risk
         self._extended = extension is not None
-        self._warned: set[str] = set()  # which shallow copies share
-        self._systems: dict[tuple[torch.device, bool, bool], System] = {}
-        self._prepared: dict[Feeder, tuple[dict, Backend]] = {}  # for other taps, the latest last
-        self._parameter_shapes: Mapping[str, tuple[int, ...]] = {}
         self._solver: Backend = InteriorPointBackend()
         if self.backend == "cvxpylayers":
             from diffoid.dispatch.cone.backend import ConeBackend  # importing cvxpy takes a second
 
-            cones = ConeBackend(self._system(torch.device("cpu")), network, extension)
+            system = self._system(internals(feeder), torch.device("cpu"), False, False)[0]
+            cones = ConeBackend(system, network, extension)
             self._solver, self._parameter_shapes = cones, cones.parameter_shapes
+            self._prepared[internals(feeder)].solver = cones
+
+    @property
+    def tunable(self) -> tuple[str, ...]:
+        """The arguments that move its plans, and that training may learn."""
+        return ("c_R", "beta", "surplus_weights") if self.risk == "surplus" else ("beta",)
 
     @eager
     def forward(
@@ -147,7 +154,7 @@ class OIDLayer(torch.nn.Module):
             c_L, c_P, c_z: the weights of losses, curtailment and the group norm (2).
             lower, upper: (..., H) bounds on d; by default the forecast and the largest scenario.
             c_F: the weight of the fairness term ‖Π p_c‖.
-            surplus_weights: (..., H), how much each house's surplus counts; by default 1.
+            surplus_weights: (..., H), how much each home's surplus counts; by default 1.
             group_weights: (..., H), a factor on c_z for each inverter; by default 1.
             enabled: (..., H) bool; False keeps an inverter at p_c = q_c = 0.
             load_p_scenarios, load_q_scenarios: (..., S, L), to make those loads uncertain. Row s
@@ -156,161 +163,105 @@ class OIDLayer(torch.nn.Module):
             warm_start: an earlier plan (...) for similar inputs, which saves the "torch" back end
                 some iterations. The answer is the same within the solver's tolerance.
         """
-        arguments = {k: v for k, v in locals().items() if k not in ("self", "parameters")}
-        inputs = self._inputs(arguments, parameters)
-        if not math.prod(inputs.batch):
-            return self._plan(inputs, [self._solve_nothing(inputs)])
-        chunks = inputs.chunks(self._chunk_size(inputs))
-        return self._plan(inputs, [self._solve(chunk) for chunk in chunks])
+        call = self._call(
+            forecast=forecast,
+            scenarios=scenarios,
+            load_p=load_p,
+            load_q=load_q,
+            c_R=c_R,
+            beta=beta,
+            c_L=c_L,
+            c_P=c_P,
+            c_z=c_z,
+            lower=lower,
+            upper=upper,
+            c_F=c_F,
+            surplus_weights=surplus_weights,
+            group_weights=group_weights,
+            enabled=enabled,
+            load_p_scenarios=load_p_scenarios,
+            load_q_scenarios=load_q_scenarios,
+            parameters=parameters,
+        )
+        if warm_start is not None:
+            call.start_from(warm_start)
+        plan = self._answer(call)
+        self._warn_of_overload(plan.loading, plan.solved)
+        return plan
 
-    def extra_repr(self) -> str:
-        names = ("backend", "network", "smoothing", "on_failure", "surplus", "risk", "max_loading")
-        return ", ".join([repr(self.feeder), *(f"{n}={getattr(self, n)!r}" for n in names)])
+    def _call(self, **arguments: Any) -> Call[DispatchRequest]:
+        parameters = arguments.pop("parameters", None) or {}
+        call = Call(DispatchRequest, self.feeder, *parameters.values(), **arguments)
+        call.require_at_most("lower", "upper")
+        call.add_parameters(parameters, self._parameter_shapes)
+        return call
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_systems": {}, "_prepared": {}}
-
-    def _inputs(
-        self, arguments: Mapping[str, Any], parameters: Mapping[str, TensorLike] | None
-    ) -> Inputs:
-        parameters = parameters or {}
-        if set(parameters) != set(self._parameter_shapes):
-            raise ValueError(
-                f"parameters names {sorted(parameters)}, but the layer's extension has "
-                f"{sorted(self._parameter_shapes)}"
-            )
-        own = {PARAMETER + name: value for name, value in parameters.items()}
-        tensors = {name: value for name, value in arguments.items() if name != "warm_start"}
-        inputs = Inputs(self.feeder, tensors | own, self._parameter_shapes)
-        if arguments.get("warm_start") is not None:
-            inputs.start_from(arguments["warm_start"], self.feeder)
-        return inputs
-
-    def _system(self, device: torch.device, given: Collection[str] = ()) -> System:
-        """For a call with the arguments named in `given`."""
-        variable = self.risk == "surplus"  # the other risk takes uncertain loads as margins
-        uncertain_p, uncertain_q = (variable and f"load_{x}_scenarios" in given for x in "pq")
-        key = (device, uncertain_p, uncertain_q)
-        if key not in self._systems:
-            with torch.inference_mode(False), torch.no_grad():  # it outlives this call
-                limits = []
-                if self.max_loading and len(internals(self.feeder).circuit.branches.branch):
-                    limits.append(RatingLimit.of(self.feeder, device, self.max_loading))
-                self._systems[key] = System.of(self.feeder, *key, limits)
-        return self._systems[key]
-
-    def _chunk_size(self, inputs: Inputs) -> int:
-        system = self._system(inputs.device, inputs.tensors)
+    def _values_held(self, request: DispatchRequest) -> int:
+        system = self._system_for(internals(self.feeder), request)[0]
         size, network = system.power_rows.shape[0], system.limit_network
-        values = size // 2 * inputs.scenario_count
+        values = size // 2 * request.scenario_count
         if system.sparse_kkt and self.backend == "torch":
-            values += _SPARSE_VALUES * (size + len(network.nodes.free))
-        else:
-            values += size * (10 * size + 4 * sum(network.bus_impedance.shape))
-        return max(1, _CHUNK_VALUES["cpu" if inputs.device.type == "cpu" else "gpu"] // values)
+            return values + _SPARSE_VALUES * (size + len(network.nodes.free))
+        return values + size * (10 * size + 4 * sum(network.bus_impedance.shape))
 
-    def _solve(
-        self, given: dict[str, Tensor], summarise: Summarise = Ensemble.of
-    ) -> tuple[dict[str, Tensor], list[str]]:
-        if not internals(self.feeder).live:
-            return self._solve_frozen(given, summarise)
+    def _may_act(self, request: DispatchRequest) -> Tensor:
+        if self.network != "ac" or self._extended:  # an extension may ask for anything
+            return torch.ones_like(request.beta, dtype=torch.bool)
+        limits = self._system_for(internals(self.feeder), request)[1]
+        return may_procure(limits, request, in_cvar=self.risk == "voltage")
 
-        def solve(
-            feeder: Feeder, given: dict[str, Tensor], *, idle: bool = False
-        ) -> tuple[dict[str, Tensor], list[str]]:
-            return self._on(feeder)._solve_frozen(given, summarise, idle)
-
-        return TapSearch(self.feeder, solve, self.max_loading, self.risk == "voltage")(given)
-
-    def _on(self, frozen: Feeder) -> "OIDLayer":
-        """This layer on one of its feeder's frozen copies. What it prepares is kept with that."""
-        twin = copy.copy(self)
-        if frozen not in self._prepared:
-            self._prepared[frozen] = {}, copy.copy(self._solver)
-        twin.feeder, (twin._systems, twin._solver) = frozen, self._prepared.pop(frozen)
-        self._prepared[frozen] = twin._systems, twin._solver
-        if len(self._prepared) > max(2, internals(self.feeder).frozen.size // 8):
-            del self._prepared[next(iter(self._prepared))]
-        return twin
+    def _solve(self, request: DispatchRequest) -> Plan:
+        if not (inner := internals(self.feeder)).live:
+            return self._solve_frozen(inner, request)
+        search = TapSearch(
+            self.feeder, self._solve_frozen, self.max_loading, self.risk == "voltage"
+        )
+        return search(request)
 
     def _solve_frozen(
-        self, given: dict[str, Tensor], summarise: Summarise, idle: bool = False
-    ) -> tuple[dict[str, Tensor], list[str]]:
+        self, frozen: Internals, request: DispatchRequest, idle: bool = False
+    ) -> Plan:
         """With `idle`, nothing is solved and every element fails."""
-        system, solver = self._system(given["forecast"].device, given), self._solver
-        parameters = {name: given[PARAMETER + name] for name in self._parameter_shapes}
-        if self.risk == "voltage" and idle:
-            given = {name: value for name, value in given.items() if not name.endswith("scenarios")}
-        if self.risk == "voltage" and (scenarios := JointScenarios.of(given)):
-            return solve_voltage_risk(solver, system, given, scenarios, parameters, self._extended)
-        network_wide = self.surplus == "network"
-        problem, risk = formulate(system, given, self.smoothing, network_wide, summarise)
+        system, limits = self._system_for(frozen, request)
+        solver = self._prepared[frozen].solver
+        if self.risk == "voltage" and request.scenario_count:
+            scenarios = JointScenarios.of(request)
+            request = replace(request, scenarios=None, load_p_scenarios=None, load_q_scenarios=None)
+            if not idle:
+                return solve_voltage_risk(
+                    solver, system, limits, request, scenarios, self._extended
+                )
+        problem, risk = formulate(system, request, self.smoothing, self.surplus == "network")
         if idle:
             zero, rows = torch.zeros_like(problem.c_L), system.rows[:0]
-            nothing = Solution(
-                problem.rest, zero.long() + Status.COLLAPSE, zero, rows, problem.rest[:, :0]
-            )
-            return check_plan(problem, risk, nothing, given)
-        if len(system.limits) == 1:
-            return check_plan(problem, risk, solver.solve(problem, risk, parameters), given)
-        solution = solve_with_margins(solver, problem, risk, parameters, Gauge()).solution()
-        return check_plan(without_ratings(problem), risk, solution, given)
+            status = zero.long() + Status.COLLAPSE
+            solution = Solution(problem.rest, status, zero, rows, problem.rest[:, :0])
+        elif limits.rating:
+            program = Procuring.of(solver, problem, risk, request.parameters, limits)
+            return program.plan(program.keep_what_can_be_kept(), problem, request.c_P)
+        else:
+            solution = solver.solve(problem, risk, vars(request.parameters))
+        return check_plan(problem, risk, solution, request.c_P)
 
-    def _solve_nothing(self, inputs: Inputs) -> tuple[dict[str, Tensor], list[str]]:
-        """The fields of an empty batch, joined to the graph so that a backward pass still runs."""
-        feeder = self.feeder
-        nothing = torch.stack(
-            [t.flatten()[:0].double().sum() for t in inputs.tensors.values()]
-        ).sum()
-        trailing = {
-            name: (len(names),)
-            for names, group in (
-                (feeder.inverter_names, "presumed curtailment reactive selected"),
-                (feeder.load_names, "presumed_load_p presumed_load_q"),
-                (feeder.bus_names, "voltage voltage_cvar phasor v_max_price v_min_price"),
-                (feeder.branch_names, "loading loading_price"),
-                (feeder.regulator_names, "taps"),
-            )
-            for name in group.split()
-        }
-        dtypes = {"selected": torch.bool, "solved": torch.bool, "phasor": torch.complex128}
-        names = [name for name in Plan.__dataclass_fields__ if name != "status"]
-        return {
-            name: nothing.expand(0, *trailing.get(name, ())).to(dtypes.get(name, torch.float64))
-            for name in names
-        }, []
+    def _system_for(self, frozen: Internals, request: DispatchRequest) -> tuple[System, LimitSet]:
+        variable = self.risk == "surplus"  # the other risk takes uncertain loads as margins
+        drawn = request.load_p_scenarios, request.load_q_scenarios
+        uncertain_p, uncertain_q = (variable and each is not None for each in drawn)
+        return self._system(frozen, request.beta.device, uncertain_p, uncertain_q)
 
-    def _plan(self, inputs: Inputs, parts: list[tuple[dict[str, Tensor], list[str]]]) -> Plan:
-        fields = {}
-        for name in parts[0][0]:
-            value = torch.cat([part[0][name] for part in parts])
-            if value.is_floating_point():
-                value = value.to(inputs.dtype)
-            elif value.is_complex():
-                value = value.to(torch.promote_types(inputs.dtype, torch.complex64))
-            flat = len(inputs.batch) == 1
-            fields[name] = value if flat else value.reshape(inputs.batch + value.shape[1:])
-        messages = [message for part in parts for message in part[1]]
-        reasons = [message for message in messages if message != "solved"]
-        if reasons and self.on_failure == "raise":
-            raise checks.batch_error("the dispatch", ~fields["solved"], reasons)
-        loading, names = fields["loading"].detach()[fields["solved"]], self.feeder.branch_names
-        if not self._warned and warn_of_overload(loading, names, self.max_loading):
-            self._warned.add("overload")
-        status = np.array(messages, dtype=object).reshape(inputs.batch).tolist()
-        return Plan(status=status, **fields)
-
-
-def _check_limits(network: str, risk: str, max_loading: object) -> None:
-    checks.require_choice("risk", risk, ("surplus", "voltage"))
-    if max_loading is not None and (
-        isinstance(max_loading, bool)
-        or not (isinstance(max_loading, Real) and 0 < float(max_loading) <= _MOST_LOADING)
-    ):
-        raise ValueError(
-            f"max_loading is {max_loading!r}, but must be None or a number in "
-            f"(0, {_MOST_LOADING}]: a share of the ratings, such as 1.0 for 100%"
-        )
-    if network != "ac" and (risk == "voltage" or max_loading is not None):
-        option = 'risk="voltage"' if risk == "voltage" else "max_loading"
-        raise ValueError(f'{option} needs network="ac", not the relaxation {network!r}')
+    def _system(
+        self, frozen: Internals, device: torch.device, uncertain_p: bool, uncertain_q: bool
+    ) -> tuple[System, LimitSet]:
+        own = self._solver if frozen is internals(self.feeder) else copy.copy(self._solver)
+        prepared = self._prepared[frozen] = self._prepared.pop(frozen, None) or _Prepared(own)
+        if len(self._prepared) > _KEPT_FEEDERS:
+            del self._prepared[next(iter(self._prepared))]
+        if (key := (device, uncertain_p, uncertain_q)) not in prepared.systems:
+            feeder = feeder_of(frozen)
+            with torch.inference_mode(False), torch.no_grad():  # it outlives this call
+                system = System.of(feeder, *key, rating_limits(feeder, device, self.max_loading))
+                prepared.systems[key] = (
+                    system,
+                    LimitSet(feeder, system.limits, system.limit_network),
+                )
+        return prepared.systems[key]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diffoid._record import Record
-from diffoid.grid.feeder import Feeder, internals
+from diffoid.dispatch.response import Procurement
 
 
 def _left_out() -> Tensor:
@@ -25,8 +25,9 @@ class Plan(Record):
     Attributes:
         presumed: (..., H) the available power d that the plan presumes.
         curtailment: (..., H) p_c. The planned output is `presumed - curtailment`.
-        reactive: (..., H) q_c; negative is absorbed.
-        selected: (..., H) bool, the inverters that are called on.
+        reactive: (..., H) q_c; negative is absorbed. It is 0 for an inverter whose file fixes its
+            kvar or power factor, which keeps giving those.
+        selected: (..., H) bool, the inverters from which control is procured.
         presumed_load_p, presumed_load_q: (..., L) the loads that the plan presumes. They
             differ from the forecast only where load scenarios were given.
         voltage: (..., N) magnitudes at the presumed powers.
@@ -50,6 +51,10 @@ class Plan(Record):
         status: nested lists (...) of strings, or one string. Each is "solved", or starts with
             "infeasible", "not converged", "voltage collapse", "hunting" or "inexact" and gives the
             cause.
+        optimal: (...) bool. False also where a solved plan is safe, but comes from a fallback or
+            from margins that still moved. It then costs more than it must, and its prices and
+            gradients may mislead.
+        solves: (...) how many times the solver ran for it.
         residual: (...) the relative error left in the optimality conditions.
         relaxation_gap: (...) the losses in kW that a relaxation invented; 0 on the AC network.
         rank_gap: (...) the SDP's second eigenvalue of V over its first; otherwise 0.
@@ -79,20 +84,13 @@ class Plan(Record):
     loading_price: Tensor = field(default_factory=_left_out)
     max_loading: Tensor = field(default_factory=_left_out)
     taps: Tensor = field(default_factory=_left_out)
+    optimal: Tensor = field(default_factory=_left_out)
+    solves: Tensor = field(default_factory=_left_out)
 
     @property
     def _batch(self) -> Tensor:
         return self.solved
 
-
-def respond(
-    feeder: Feeder, available: Tensor, presumed: Tensor, curtailment: Tensor, reactive: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """What inverters with a plan curtail, put out and supply of q_c (..., H) at `available` kW.
-
-    Each curtails what exceeds its planned output d - p_c, but never more than p_c. Its output is
-    capped at its rating, and q_c is clipped to what it can deliver at that output.
-    """
-    curtailed = (available - (presumed - curtailment)).clamp(min=0)
-    curtailed = torch.where(curtailed < curtailment, curtailed, curtailment)
-    return curtailed, *internals(feeder).deliver(available - curtailed, reactive)
+    @property
+    def _response(self) -> Procurement:
+        return Procurement(self.presumed, self.curtailment, self.reactive)

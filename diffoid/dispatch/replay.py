@@ -1,23 +1,20 @@
-"""Replay a back end's answer on the AC network, and turn it into the fields of a plan."""
-
-from collections.abc import Mapping
+"""Replay a back end's answer on the AC network, and turn it into a plan."""
 
 import torch
 from torch import Tensor
 
 from diffoid._batch import indices
+from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
-from diffoid.dispatch.system import LIMIT_TOLERANCE
+from diffoid.dispatch.system import LIMIT_TOLERANCE, Variables
 from diffoid.grid.feeder import internals
 from diffoid.grid.flow import COLLAPSE, magnitude, solve_currents
 
 _REGION_TOLERANCE = 1e-6  # of a rating
 
 
-def check_plan(
-    problem: Problem, risk: Risk | None, solution: Solution, given: Mapping[str, Tensor]
-) -> tuple[dict[str, Tensor], list[str]]:
-    """The tensors (B, ...) of a `Plan` by name, and the status of each element."""
+def check_plan(problem: Problem, risk: Risk | None, solution: Solution, c_P: Tensor) -> Plan:
+    """The plans (B,) of one solve. An element is solved only if the network agrees."""
     system = problem.system
     outside = _region_violation(problem, solution.x.detach()) > _REGION_TOLERANCE
     x = tidy(problem, solution.x)
@@ -66,6 +63,8 @@ def check_plan(
         "cvar": cvar,
         "objective": zero,
         "solved": solved,
+        "optimal": solved,
+        "solves": torch.ones_like(status),
         "residual": solution.residual,
         "relaxation_gap": zero,
         "rank_gap": zero,
@@ -84,7 +83,7 @@ def check_plan(
     fields["objective"] = (
         fields["objective"]
         + problem.c_L * fields["losses"]
-        + given["c_P"] * curtailment.sum(1)
+        + c_P * curtailment.sum(1)
         + (problem.group * effort).sum(1)
         + problem.c_R * cvar
     )
@@ -93,7 +92,7 @@ def check_plan(
         fields["objective"] = fields["objective"] + problem.c_F * unfairness
     if failed:
         fields = {name: _where(solved, value, value.detach()) for name, value in fields.items()}
-    return fields, messages
+    return Plan(status=messages, **fields)
 
 
 def _where(rows: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
@@ -104,14 +103,14 @@ def _region_violation(problem: Problem, x: Tensor) -> Tensor:
     """(B,), how far x lies outside (13f) and (13g), in ratings."""
     system = problem.system
     presumed, curtailment, reactive, _ = system.split(x)
-    output = presumed - curtailment
+    output, (along, across) = presumed - curtailment, system.power_factor_cone
     # A plan with margins comes tidied, which may have dropped a trace of p_c at the rating.
     dropped = system.idle * ((curtailment == 0) & (reactive == 0))
     excesses = (
-        system.split(problem.lower.detach())[0] - presumed,
-        presumed - system.split(problem.upper.detach())[0],
+        system.split(problem.lower.detach()).presumed - presumed,
+        presumed - system.split(problem.upper.detach()).presumed,
         -curtailment,
-        system.wedge[1] * reactive.abs() - system.wedge[0] * output,
+        across * reactive.abs() - along * output,
         torch.hypot(output, reactive) - system.rating - dropped,
     )
     return (torch.stack(excesses).amax(0) / system.rating).amax(1).nan_to_num(torch.inf)
@@ -121,17 +120,18 @@ def tidy(problem: Problem, x: Tensor) -> Tensor:
     """Remove a solver's last traces: idle inverters get exact zeros, and bounds hold exactly."""
     system = problem.system
     presumed, curtailment, reactive, loads = system.split(x)
-    lower, upper = (system.split(bound.detach())[0] for bound in (problem.lower, problem.upper))
-    called = torch.hypot(curtailment, reactive).detach() > system.idle
+    lower, upper = (
+        system.split(bound.detach()).presumed for bound in (problem.lower, problem.upper)
+    )
+    used = torch.hypot(curtailment, reactive).detach() > system.idle
 
     def clamp(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
         return value.detach().clamp(low, high) + (value - value.detach())
 
     presumed = clamp(presumed, lower, upper)
     curtailment = clamp(curtailment, torch.zeros_like(lower), presumed.detach())
-    return torch.cat(
-        [presumed, torch.where(called, curtailment, 0), torch.where(called, reactive, 0), loads], 1
-    )
+    curtailment, reactive = torch.where(used, curtailment, 0), torch.where(used, reactive, 0)
+    return Variables(presumed, curtailment, reactive, loads).join()
 
 
 def _phasors(problem: Problem, current: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._defaults import OVERLOAD_PRICE
 from diffoid._record import Record
+from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
 
 
@@ -31,9 +32,9 @@ class Outcome(Record):
         curtailed: (..., M, H) the power in kW that was really curtailed, by plan and curves.
         output, reactive: (..., M, H) what the inverters delivered, in kW and kvar.
         converged: (..., M) False where the voltage collapsed, or where it is `unsettled`.
-        plan: what was procured, or None.
-        curve_curtailed, curve_reactive: (..., M, H) the curves' part of `curtailed` and
-            `reactive`; 0 with no curves.
+        plan: the plan or the envelope, or None.
+        curve_curtailed, curve_reactive: (..., M, H) the part of `curtailed` and `reactive` that
+            is paid for as it is used: that of the curves and of an envelope. 0 with neither.
         unsettled: (..., M) bool; the curves reached no steady state, which counts as a collapse.
         taps: (..., M, R) the positions of `feeder.regulator_names`; live ones settle anew in each.
         hunting: (..., M) bool; they never do. Such an outcome has not `converged`, but is no
@@ -50,7 +51,7 @@ class Outcome(Record):
     output: Tensor
     reactive: Tensor
     converged: Tensor
-    plan: Plan | None
+    plan: Plan | Envelope | None
     curve_curtailed: Tensor = field(default_factory=lambda: torch.zeros((), device="cpu"))
     curve_reactive: Tensor = field(default_factory=lambda: torch.zeros((), device="cpu"))
     unsettled: Tensor = field(default_factory=lambda: torch.tensor(False))
@@ -99,7 +100,7 @@ class Outcome(Record):
 
         The prices are numbers or (...). They are what the operator pays, and so stay fixed while
         the layer's weights are tuned. Three default to the paper's c_L, c_P and c_z. What curves
-        curtail or absorb is procured as it is used, at the same prices as a plan.
+        and envelopes curtail or absorb is paid for as it is used, at the same prices as a plan.
 
         Args:
             overvoltage_price: for each pu of `overvoltage`.
@@ -125,13 +126,14 @@ class Outcome(Record):
         each_kva = price("selection_price", selection_price)
 
         def procured(curtailment: Tensor, reactive: Tensor) -> Tensor:
-            effort = torch.linalg.vector_norm(torch.stack([curtailment, reactive]), dim=0)
+            effort = torch.linalg.vector_norm(
+                torch.stack(torch.broadcast_tensors(curtailment, reactive.to(curtailment))), dim=0
+            )
             return each_kw * curtailment.sum(-1) + each_kva * effort.sum(-1)
 
         procurement = procured(self.curve_curtailed, self.curve_reactive)
-        if plan is not None:
-            ahead = procured(plan.curtailment[..., None, :], plan.reactive[..., None, :])
-            procurement = ahead + procurement
+        if plan is not None and (ahead := plan._response.for_each_scenario().procured):
+            procurement = procured(*ahead) + procurement
         parts = {
             "procurement": procurement + torch.zeros_like(losses),
             "losses": price("loss_price", loss_price) * losses,

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from diffoid._batch import indices
 from diffoid._record import Record
-from diffoid.data.weights import PAPER_WEIGHTS
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.base import Layer
+from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
-from diffoid.dispatch.screening import may_act
+from diffoid.dispatch.response import ExportLimit, Procurement, Response
 from diffoid.evaluation.steps import Steps, outcomes, planned_loads, row_numbers
 from diffoid.grid.control.curves import Curves
 from diffoid.grid.feeder import Feeder
@@ -23,31 +23,58 @@ Prediction: TypeAlias = dict[str, Tensor]
 Predict: TypeAlias = Callable[[Steps], Prediction]
 """It reads only what was known beforehand, and gives a step the same in any batch."""
 
-_SETPOINTS = ("presumed", "curtailment", "reactive")
+_PROCURED = ("presumed", "curtailment", "reactive")
+_HIGHEST_BETA = 1 - 1e-9  # at which the CVaR is the worst scenario
+_NO_EXPORT_LIMIT = 1e30  # kW; setpoints must be finite
 _BATCH_VALUES = 4_000_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Controls(Record):
-    """The part of T plans that a simulation reads; see `Plan`. A failed one calls on nobody.
+    """The part of T plans or envelopes that a simulation reads; see `Plan` and `Envelope`.
 
     Attributes:
+        export_limit: (T, H); infinite unless these are envelopes, which procure nothing.
+        optimal: (T,) False where a step has no plan, or one that costs more than it must.
+        acts: (T,) where control is procured, or where a limit on the network binds an envelope.
         curves: the local control in all steps, if it is not the feeder's own.
     """
 
     presumed: Tensor
     curtailment: Tensor
     reactive: Tensor
+    export_limit: Tensor
+    optimal: Tensor
+    acts: Tensor
     status: list[str]
     curves: Curves | None = None
 
     @classmethod
-    def of(cls, plan: Plan) -> Self:
-        return cls(status=plan.status, **{name: getattr(plan, name) for name in _SETPOINTS})
+    def none(cls, steps: int, like: Tensor) -> Self:
+        """No control, for the inverters and on the device of `like` (..., H)."""
+        zeros = like.new_zeros(steps, like.shape[-1], dtype=torch.float64)
+        setpoints = dict.fromkeys(_PROCURED, zeros) | {"export_limit": zeros + torch.inf}
+        never = zeros[:, 0] > 0
+        return cls(**setpoints, optimal=~never, acts=never, status=["solved"] * steps)  # type: ignore[arg-type]
+
+    @classmethod
+    def of(cls, plan: Plan | Envelope) -> Self:
+        if isinstance(plan, Envelope):
+            own = {"export_limit": plan.export_limit, "acts": plan.solves > 0}
+        else:
+            own = {name: getattr(plan, name) for name in _PROCURED} | {"acts": plan.selected.any(1)}
+        none = cls.none(len(plan), next(iter(own.values())))
+        return replace(none, status=plan.status, optimal=plan.optimal, **own)  # type: ignore[arg-type]
 
     @property
     def _batch(self) -> Tensor:
         return self.presumed[:, 0]
+
+    @property
+    def _response(self) -> Response:
+        if self.export_limit.isinf().all():
+            return Procurement(self.presumed, self.curtailment, self.reactive)
+        return ExportLimit(self.export_limit.clamp(max=_NO_EXPORT_LIMIT))
 
     @property
     def selected(self) -> Tensor:
@@ -57,15 +84,16 @@ class Controls(Record):
     def failures(self) -> dict[int, str]:
         return {step: reason for step, reason in enumerate(self.status) if reason != "solved"}
 
-    def put(self, rows: Tensor, other: "Plan | Controls") -> Self:
-        status = list(self.status)
+    def put(self, rows: Tensor, other: "Plan | Envelope | Controls") -> Self:
+        other, status = other if isinstance(other, Controls) else self.of(other), list(self.status)
         for row, reason in zip(rows.tolist(), other.status, strict=True):
             status[row] = reason
-        setpoints = {
-            name: getattr(self, name).index_copy(0, rows, getattr(other, name).double())
-            for name in _SETPOINTS
+        fields: dict[str, Any] = {
+            name: own.index_copy(0, rows, getattr(other, name).to(own.dtype))
+            for name, own in vars(self).items()
+            if isinstance(own, Tensor)
         }
-        return replace(self, status=status, **setpoints)
+        return replace(self, status=status, **fields)
 
 
 class Policy(Protocol):
@@ -80,9 +108,7 @@ class NoControl:
     feeder: Feeder
 
     def __call__(self, steps: Steps) -> Controls:
-        zeros = steps.pv.new_zeros(len(steps), steps.pv.shape[-1], dtype=torch.float64)
-        status = ["solved"] * len(steps)
-        return Controls(presumed=zeros, curtailment=zeros, reactive=zeros, status=status)
+        return Controls.none(len(steps), steps.pv)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,43 +124,47 @@ class Planned:
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
-    """The layer on a prediction, which is made in batches, as a year's scenarios fill the memory.
+    """A layer on a prediction, which is made in batches, as a year's scenarios fill the memory.
 
     Attributes:
-        screen: do not solve the steps that cannot need control; their `presumed` is then 0.
+        weights: those that the layer has are passed on, unless the prediction overrules them.
+        screen: do not solve the steps that cannot need a dispatch; their `presumed` is then 0.
+            Every step gets an envelope, for which the layer screens by itself.
         last_plans: with no screen, and the same steps in every call: a dict that keeps each
             batch's plan as the next call's warm start.
-        glance: a cheaper prediction that the screen takes alike, so that `predict` is made only
-            for the steps that pass it.
+        fallback: (H,) the export limits of a step that has no envelope.
     """
 
-    layer: OIDLayer
+    layer: Layer
     predict: Predict
     weights: Weights
     screen: bool = True
     last_plans: dict[int, Plan] | None = None
     glance: Predict | None = None
+    fallback: Tensor | None = None
 
     @property
     def feeder(self) -> Feeder:
         return self.layer.feeder
 
     def __call__(self, steps: Steps) -> Controls:
-        controls, device = NoControl(self.feeder)(steps), steps.pv.device
-        weights = {k: v.to(device) if isinstance(v, Tensor) else v for k, v in self.weights.items()}
+        controls = NoControl(self.feeder)(steps)
         for number, rows in enumerate(self.batches(steps)):
-            given: dict[str, Any] = self._arguments(steps[rows], to_screen=self.screen)
-            if self.screen:
-                acting = indices(self._may_act(given, any_beta=False))
-                rows, given = rows[acting], {name: value[acting] for name, value in given.items()}
-                if self.glance and len(rows):
-                    given = self._arguments(steps[rows])
-            if len(rows):
-                start = self.last_plans.get(number) if self.last_plans else None
-                plan = self.layer(**{"scenarios": None} | given, **weights, warm_start=start)
-                controls = controls.put(rows, plan)
-                if self.last_plans is not None:
-                    self.last_plans[number] = plan.detach()
+            known, weights = self._arguments(steps[rows])
+            if self.screen and self.layer.control == "dispatch":
+                acting = indices(self.layer._screen(**weights, **known))
+                rows, known = rows[acting], {name: value[acting] for name, value in known.items()}
+            if not len(rows):
+                continue
+            if self.last_plans and number in self.last_plans:
+                weights["warm_start"] = self.last_plans[number]
+            plan = self.layer(**{"scenarios": None} | known, **weights)
+            if self.last_plans is not None and isinstance(plan, Plan):
+                self.last_plans[number] = plan.detach()
+            if self.fallback is not None and isinstance(plan, Envelope):
+                limit = plan.export_limit.where(plan.solved[:, None], self.fallback.to(rows.device))
+                plan = replace(plan, export_limit=limit)
+            controls = controls.put(rows, plan)
         return controls
 
     def with_weights(self, weights: Weights) -> Self:
@@ -142,11 +172,12 @@ class Dispatch:
 
     @torch.no_grad()
     def may_need_control(self, steps: Steps, *, any_beta: bool = True) -> Tensor:
-        """(T,) bool. Where it is False, no inverter is called, whatever c_R (and β) may be."""
-        masks = [
-            self._may_act(self._arguments(steps[rows], to_screen=True), any_beta)
-            for rows in self.batches(steps)
-        ]
+        """(T,) bool. Where it is False, nothing is shed or procured, at any c_R (and β)."""
+        masks = []
+        for rows in self.batches(steps):
+            known, weights = self._arguments(steps[rows])
+            worst = {"beta": _HIGHEST_BETA} if any_beta else {}
+            masks.append(self.layer._screen(**weights | known | worst))
         return torch.cat([row_numbers(steps)[:0] > 0, *masks])
 
     @torch.no_grad()
@@ -158,12 +189,15 @@ class Dispatch:
         values += 8 * outcomes(steps)[0].shape[1] * len(self.feeder.bus_names)
         return row_numbers(steps).split(max(1, _BATCH_VALUES // values))
 
-    def _arguments(self, steps: Steps, to_screen: bool = False) -> Prediction:
-        predict = self.glance if to_screen and self.glance else self.predict
-        return planned_loads(steps) | predict(steps)
-
-    def _may_act(self, given: Prediction, any_beta: bool = True) -> Tensor:
-        return may_act(self.layer, {**PAPER_WEIGHTS, **self.weights, **given}, any_beta)
+    def _arguments(self, steps: Steps) -> tuple[Prediction, dict[str, Any]]:
+        """The layer's arguments: those (T, ...) of these steps, and the weights of all."""
+        known, keywords = planned_loads(steps) | self.predict(steps), self.layer._keywords()
+        weights = {
+            name: value.to(steps.pv.device) if isinstance(value, Tensor) else value
+            for name, value in self.weights.items()
+            if name in keywords and name not in known
+        }
+        return known, weights
 
 
 @dataclass(frozen=True, eq=False)

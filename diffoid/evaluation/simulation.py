@@ -6,7 +6,9 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._implicit import eager
-from diffoid.dispatch.plan import Plan, respond
+from diffoid.dispatch.envelopes.envelope import Envelope
+from diffoid.dispatch.plan import Plan
+from diffoid.dispatch.response import Procurement
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.evaluation.outcome import Outcome
 from diffoid.grid.control.curves import Curves
@@ -18,7 +20,7 @@ from diffoid.grid.flow import port_current
 @eager
 def simulate(
     feeder: Feeder,
-    plan: Plan | None,
+    plan: Plan | Envelope | None,
     pv: TensorLike,
     load_p: TensorLike,
     load_q: TensorLike,
@@ -28,14 +30,15 @@ def simulate(
 ) -> Outcome:
     """Run a batch (...) of plans against M outcomes each, on the AC network, differentiably.
 
-    An inverter curtails what exceeds its planned output, but never more than was procured. Its
-    output is capped at its rating, and q_c is clipped to what it can deliver at that output.
+    Under a `Plan`, an inverter curtails what exceeds its planned output, but never more than was
+    procured. Its output is capped at its rating, and q_c is clipped to what it can deliver at that
+    output. Under an `Envelope`, it curtails what its home would export above the limit.
 
     Curves then act on top: volt-watt and the export limit cap that output, and volt-var adds to
     that reactive power. Their steady state is found together with the power flow.
 
     Args:
-        plan: None procures nothing.
+        plan: a plan or an envelope. None is no control.
         pv: (..., M, H) the available power in kW. For one outcome each, pass `pv[..., None, :]`.
         load_p, load_q: (..., L), or (..., M, L) with as many dimensions as `pv` and the plans'
             batch together have, in kW and kvar.
@@ -43,42 +46,41 @@ def simulate(
         on_failure: "raise" a `SolveError` on voltage collapse or curves that do not settle, or
             "mask" those outcomes.
     """
-    device, dtype = checks.placement(plan and plan.presumed, pv, load_p, load_q)
-    inverters, loads = (len(feeder.inverter_names), "inverter"), (len(feeder.load_names), "load")
-    presumed, curtailment, reactive = (
-        checks.as_tensor(
-            f"plan.{name}", 0.0 if plan is None else getattr(plan, name), device, size=inverters
-        ).unsqueeze(-2)
-        for name in ("presumed", "curtailment", "reactive")
-    )
-    available = checks.as_tensor("pv", pv, device, size=inverters, minimum=0.0)
+    response = Procurement(*torch.zeros(3).double()) if plan is None else plan._response
+    setpoints, inner = vars(response), internals(feeder)
+    device, dtype = checks.placement(plan and next(iter(setpoints.values())), pv, load_p, load_q)
+    inverters = len(feeder.inverter_names), "inverter"
+    checked = [
+        checks.as_tensor(f"plan.{k}", v, device, size=inverters) for k, v in setpoints.items()
+    ]
+    response = type(response)(*checked).for_each_scenario()
+    available = inner.usable(checks.as_tensor("pv", pv, device, size=inverters, minimum=0.0))
     if available.ndim < 2:
         raise ValueError(
             f"pv has shape {tuple(available.shape)}, not (..., M, {inverters[0]}); "
             "for one outcome, pass pv[..., None, :]"
         )
-    batch = checks.batch_shape({"plan": presumed.shape[:-2], "pv": available.shape[:-2]})
+    batch = checks.batch_shape({"plan": checked[0].shape[:-1], "pv": available.shape[:-2]})
     demands = []
     for name, value in ("load_p", load_p), ("load_q", load_q):
-        demand = checks.as_tensor(name, value, device, size=loads)
+        demand = inner.as_loads(name, value, device)
         demands.append(demand if demand.ndim > len(batch) + 1 else demand.unsqueeze(-2))
+    checks.batch_shape({"pv": (*batch, available.shape[-2]), "load_p": demands[0].shape[:-1]})
 
-    curtailed, output, delivered = respond(feeder, available, presumed, curtailment, reactive)
-    rating = feeder.rating.to(device)
-    of_curves = {}
+    delivery = offered, output, delivered = response.deliver(inner, available, demands[0])
+    prepaid, metered = response.shed(inner, available, delivery)
+    rating, of_curves = inner.sites(device).rating, {}
     if curves is None:
         flow = feeder.power_flow(output, delivered, *demands, on_failure=on_failure)
     else:
-        offered = available - curtailed
         state, flow = controlled_flow(
             feeder, curves, offered, delivered, *demands, on_failure=on_failure
         )
         of_curves = {
-            "curve_curtailed": (output - state.p).to(dtype),
             "curve_reactive": (state.q - delivered).to(dtype),
             "unsettled": state.unsettled,
         }
-        curtailed, output, delivered = curtailed + (output - state.p), state.p, state.q
+        metered, output, delivered = metered + (output - state.p), state.p, state.q
     v_min, v_max = feeder.v_min.to(device), feeder.v_max.to(device)
     excess, deficit = (flow.voltage - v_max).clamp(min=0), (v_min - flow.voltage).clamp(min=0)
     at_stake = flow.losses + torch.hypot(*demands).detach().sum(-1) + rating.sum()
@@ -93,7 +95,8 @@ def simulate(
         over_limit=excess.amax(-1) > LIMIT_TOLERANCE,
         loading=loading.to(dtype),
         losses=torch.where(flowing, flow.losses, at_stake).to(dtype),
-        curtailed=curtailed.to(dtype).expand(each),
+        curtailed=(prepaid + metered).to(dtype).expand(each),
+        curve_curtailed=metered.to(dtype).expand(each if metered.ndim else ()),
         output=output.to(dtype).expand(each),
         reactive=delivered.to(dtype).expand(each),
         converged=flow.converged,

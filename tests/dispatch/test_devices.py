@@ -6,8 +6,10 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffoid
-from diffoid.dispatch.inputs import Inputs
+from diffoid import _checks as checks
 from diffoid.dispatch.interior import method
+from diffoid.dispatch.request import Call, Request
+from diffoid.grid.internals import Internals
 from tests.hours import decisions, small_feeder, sunny_hour
 
 FEEDER = small_feeder()
@@ -58,13 +60,15 @@ def test_cuda_agrees_with_the_cpu(options):
 
 def test_the_feeders_own_tensors_follow_the_inputs_to_their_device(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "tolist", lambda _: [1.0, 1.0])  # "meta" holds no values
-    arguments = {
-        "forecast": HOURS["forecast"].to("meta"),
-        "load_p": FEEDER.load_p,
-        "surplus_weights": diffoid.sensitivity_weights(FEEDER),
+    monkeypatch.setattr(Internals, "usable", lambda _, available: available)
+    monkeypatch.setattr(checks, "require", lambda *_: None)
+    monkeypatch.setattr(torch.Tensor, "item", lambda _: 0.5)
+    loads = {"load_p": FEEDER.load_p, "load_q": FEEDER.load_q}
+    call = Call(Request, FEEDER, forecast=HOURS["forecast"].to("meta"), beta=0.5, **loads)
+    (request,) = call.chunks(4)
+    assert {tensor.device.type for tensor in vars(request).values() if tensor is not None} == {
+        "meta"
     }
-    inputs = Inputs(FEEDER, arguments, {})
-    assert [tensor.device.type for tensor in inputs.tensors.values()] == ["meta"] * 3
 
 
 @pytest.mark.parametrize(

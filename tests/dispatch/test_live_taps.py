@@ -12,7 +12,6 @@ from pandapower.control import DiscreteTapControl
 
 import diffoid
 from diffoid.dispatch.margins import taps as live_taps
-from diffoid.dispatch.screening import may_act
 from tests.grid.readers.opendss.support import Reference, quick_worker, read, write  # noqa: F401
 from tests.grid.regulators.test_opendss_controls import CAPACITOR, FEEDER, LIGHT_LOAD, REGULATOR
 from tests.hours import decisions
@@ -225,7 +224,7 @@ def test_curves_and_taps_settle_together(feeder):
 def test_screening_misses_no_step(feeder, risk):
     layer, given = diffoid.OIDLayer(feeder, risk=risk), hours(feeder, np.linspace(0.05, 0.8, 12))
     given |= {name: given[name].expand(12, -1) for name in ("load_p", "load_q")}
-    acts = may_act(copy.copy(layer), given | {"c_L": 1.0, "c_P": 0.5, "c_z": 0.9, "beta": 0.95})
+    acts = copy.copy(layer)._screen(**given)
     selected = layer(**given).selected.any(1)
     assert (acts >= selected).all() and selected.any() and not acts.all()
 

@@ -4,7 +4,6 @@ import pytest
 import torch
 
 import diffoid
-from diffoid.dispatch.screening import may_act
 from tests.dispatch.margins.test_ratings import street
 from tests.dispatch.margins.test_voltage_risk import joint_hour
 from tests.grid.readers.opendss.support import BASES, FOUR_WIRES, quick_worker, read
@@ -37,7 +36,7 @@ def test_screening_misses_no_plan_and_spares_most_others(limited, risk):
     acts = layer(**given, **WEIGHTS).selected.any(1)
     cautious = layer(**given, **WEIGHTS | {"beta": 0.999}).selected.any(1) | acts
     assert 0 < acts.sum() <= cautious.sum() < 20
-    for any_beta, needed in (False, acts), (True, cautious):
-        kept = may_act(layer, given | WEIGHTS, any_beta)
+    for beta, needed in (0.8, acts), (0.999, cautious):
+        kept = layer._screen(**given, **WEIGHTS | {"beta": beta})
         assert kept[needed].all()
         assert kept.sum() - needed.sum() <= (1 if risk == "voltage" else 8)

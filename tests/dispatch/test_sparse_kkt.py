@@ -26,6 +26,10 @@ UNCERTAIN = {
 }
 
 
+def systems(layer):
+    return [system for each in layer._prepared.values() for system, _ in each.systems.values()]
+
+
 def moved(circuit, devices, ports):
     old = getattr(circuit, devices)
     return replace(
@@ -100,7 +104,7 @@ def test_both_solvers_agree(circuit, options, arguments, monkeypatch):
         }
         layer = layer_of(form, monkeypatch, circuit, **options)
         plan = layer(**given | leaves)
-        assert all(system.sparse_kkt == (form == "sparse") for system in layer._systems.values())
+        assert all(system.sparse_kkt == (form == "sparse") for system in systems(layer))
         assert plan.selected.any(1).all()
         loss = (decisions(plan) * SHARES[0, :, :3]).sum() + 100 * plan.voltage.sum()
         gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
@@ -152,7 +156,7 @@ def test_a_large_feeder_forms_no_square_matrix_and_has_right_gradients():
 def test_islands_are_factorised_apart(monkeypatch):
     layer = layer_of("sparse", monkeypatch, islands())
     layer(**HOUR)
-    (system,) = layer._systems.values()
+    (system,) = systems(layer)
     (layout,) = system.layouts.values()
     structure = layout.pattern._spare[0].factors()[0] != 0
     assert connected_components(structure, directed=False)[0] == 2

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import diffoid
-from diffoid.dispatch import layer as layer_module
+from diffoid.dispatch import base
 from tests.hours import BACKENDS, decisions, small_feeder, sunny_hour
 
 HOURS = sunny_hour(small_feeder(), sun=[0.7, 0.85, 0.3], load=[0.9, 1.2, 1.0])
@@ -47,7 +47,7 @@ def test_an_instance_alone_gives_the_same_and_shared_gradients_add_up(layer, exp
 
 
 def test_chunks_and_broadcasting_change_nothing(layer, expected, monkeypatch):
-    monkeypatch.setitem(layer_module._CHUNK_VALUES, "cpu", 6000)
+    monkeypatch.setitem(base._CHUNK_VALUES, "cpu", 6000)
     plans, slopes = solve(layer, HOURS, c_R=[[3.0], [1.5]])
     assert plans.shape == (2, 3, 3, 6)
     assert_same((plans[1], slopes[1, 0]), expected)

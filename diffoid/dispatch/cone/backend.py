@@ -19,8 +19,8 @@ from diffoid.dispatch.cone.relaxed import RelaxedGrid, check_exactness
 from diffoid.dispatch.cone.solver import Job
 from diffoid.dispatch.cone.sqp import SQP
 from diffoid.dispatch.cone.state import Instances, Parameters, Progress
-from diffoid.dispatch.inputs import PARAMETER
 from diffoid.dispatch.problem import Problem, Risk, Solution, Status
+from diffoid.dispatch.request import PARAMETER
 from diffoid.dispatch.system import System
 from diffoid.risk.tail import Widths
 

@@ -17,8 +17,8 @@ from diffoid._batch import Batched
 from diffoid.dispatch.cone.extension import Extension, Variables
 from diffoid.dispatch.cone.solver import ABSENT, ClarabelSolver, Job, refusing_nan
 from diffoid.dispatch.constraints import Constraints
-from diffoid.dispatch.inputs import PARAMETER
 from diffoid.dispatch.problem import Problem
+from diffoid.dispatch.request import PARAMETER
 from diffoid.dispatch.system import System
 
 _WEIGHTLESS = 1e-9  # of the price scale

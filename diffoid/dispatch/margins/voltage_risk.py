@@ -4,137 +4,190 @@ The solver works on a typical scenario of the tail and not on the forecast. So i
 the currents flow there, how much there is to curtail, and how much q_c the ratings leave.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from diffoid._batch import indices
 from diffoid.dispatch.formulate import formulate
-from diffoid.dispatch.margins.overloads import eased_for_loads
-from diffoid.dispatch.margins.passes import Passed, solve_with_margins, without_ratings
-from diffoid.dispatch.margins.readings import Reading, TailGauge, uncontrolled
+from diffoid.dispatch.limits import bounded_values
+from diffoid.dispatch.margins.limit_set import LimitSet
+from diffoid.dispatch.margins.loop import STILL_MOVING, Trial
+from diffoid.dispatch.margins.procuring import STRICT, Procuring, uncontrolled
 from diffoid.dispatch.margins.scenarios import JointScenarios
+from diffoid.dispatch.plan import Plan
 from diffoid.dispatch.problem import Backend, Problem, Status
-from diffoid.dispatch.replay import check_plan
-from diffoid.dispatch.system import System
-from diffoid.grid.flow import OperatingPoint, solve_currents
+from diffoid.dispatch.request import DispatchRequest
+from diffoid.dispatch.response import Procurement
+from diffoid.dispatch.system import System, Variables
+from diffoid.grid.flow import OperatingPoint, magnitude, solve_currents
 
 # An inverter may curtail its forecast, or this share of its typical tail if that is more. Beyond
 # that, many scenarios of the tail have nothing left to curtail, and the next inverter does better.
 _USABLE = 0.75
-_HALVINGS = 6
+# A CVaR of K scenarios has a standard error of about 0.35 / √K of its height above the forecast.
+# Correcting a margin to much less than that would cost solves and gain nothing.
+_SHARE_OF_HEIGHT, _FINEST, _COARSEST = 0.1, 1e-4, 5e-4  # the last two in pu
+_TRACE = 1e-7  # of a rating, a solver's error
+_HALVINGS = 6  # of the last resort's share, which so ends within 2% of the least that holds
+
+
+@dataclass
+class InTheTail(Procuring):
+    """Its `problem` is one scenario of the tail, and its plans are measured over all of them."""
+
+    scenarios: JointScenarios
+    at_forecast: Problem
+    forecast: Tensor  # (B, H)
+    least_presumed: Tensor  # (B, H)
+
+    def measure(self, x: Tensor, bounds: Tensor) -> Trial:
+        system, rows = self.problem.system, self.rows
+        own, (along, across) = system.split(x), system.power_factor_cone
+        # An inverter curtails all of p_c only from d on, so the least d that fits is the best.
+        needed, least = own.curtailment + own.reactive.abs() * (across / along), self.least_presumed
+        plan = own._replace(
+            presumed=torch.where(needed > least + _TRACE * system.rating, needed, least)
+        )
+        response = Procurement(plan.presumed, plan.curtailment, plan.reactive)
+        _, output, reactive = response.deliver(rows.inner, self.forecast, self.at_forecast.load_p)
+        injections = (
+            self.problem.injection(x),
+            self.at_forecast.injection(plan.join()),
+            rows.network.injection(
+                output, reactive, self.at_forecast.load_p, self.at_forecast.load_q
+            ),
+        )
+        current, flowing = solve_currents(rows.network, torch.cat(injections))
+        modelled, presumed, lowest = magnitude(rows.network.bus_phasor(current)).tensor_split(3)
+
+        # The limits hold strictly at the presumed powers, and the lower ones at the forecast too.
+        lowest = torch.where(lowest < presumed - 1e-12, lowest, presumed)
+        presumed, cvar = bounded_values(rows.limits, presumed), self.scenarios.cvar(rows, response)
+        highest = torch.where(cvar >= presumed - 1e-12, cvar, presumed)
+        loose = (highest - lowest) * (_SHARE_OF_HEIGHT * self.scenarios.mass.rsqrt())
+        loose, strict = loose.clamp(_FINEST, _COARSEST), torch.full_like(loose, STRICT)
+        over = loose.minimum(STRICT + (highest - presumed) / 2)
+        # A lower limit gets its margin only once it needs one. That margin shrinks as the solver
+        # curtails power that the forecast does not have, so it could rule out a good plan.
+        limit, bound = -self.limits[:, len(rows.upper) :], -bounds[:, len(rows.upper) :]
+        lowest = torch.where(
+            (lowest < limit) | (lowest > modelled) | (bound > limit), lowest, modelled
+        )
+        pairs = (modelled, -modelled), (highest, -lowest), (over, strict), (loose, loose)
+        trial = Trial.unsolved(plan.join(), *(torch.cat(pair, 1) for pair in pairs))
+        collapsed = ~flowing[2 * len(x) :]
+        return replace(trial, status=trial.status.masked_fill(collapsed, Status.COLLAPSE))
+
+    def in_the_dark(self) -> Tensor:
+        none = torch.zeros_like(self.forecast)
+        cvar = self.scenarios.in_the_dark().cvar(self.rows, Procurement(none, none, none))
+        return cvar.maximum(Procuring.in_the_dark(replace(self, problem=self.at_forecast)))
+
+    def explain(self, trial: Trial, row: int, remedy: str | None) -> str:
+        cause, (above, below) = (
+            super().explain(trial, row, remedy),
+            (trial.real - self.limits)[row].tensor_split(2),
+        )
+        if above.max() <= below.max():
+            return cause
+        beta = self.scenarios.beta(row)
+        return f"a margin cannot be met: in CVaR at beta = {beta:.4g}, {cause}, or lower beta"
+
+    def start_from(self, setpoints: Tensor) -> Tensor:
+        split = self.problem.system.split  # an earlier plan's p_c carries over, and not its output
+        return split(setpoints)._replace(presumed=split(self.problem.rest.detach()).presumed).join()
+
+    def curtail_alike(self) -> Trial:
+        """The last resort: the least share of its largest scenario that each inverter can curtail.
+
+        No margin can help where the scenarios spread a current past its rating in both directions.
+        """
+        problem, system = self.at_forecast, self.problem.system
+        program = replace(self, problem=problem)
+        program = program.eased(program.idle(), self.rows.is_rating.expand_as(problem.limit_upper))
+        most = system.split(problem.upper).presumed * system.split(problem.free).curtailment
+
+        def measure(share: Tensor) -> tuple[Trial, Tensor]:
+            curtailment = share[:, None] * most
+            presumed = self.least_presumed.maximum(curtailment)
+            x = Variables(presumed, curtailment, torch.zeros_like(most), most[:, :0]).join()
+            trial = program.measure(x, program.limits)
+            fits = (presumed - curtailment <= system.rating).all(1) & (
+                trial.status != Status.COLLAPSE
+            )
+            return trial, fits & (trial.real <= program.limits).all(1)
+
+        share = torch.ones_like(problem.c_L)
+        with torch.no_grad():
+            for step in (0.5**number for number in range(1, _HALVINGS + 1)):
+                share = torch.where(measure(share - step)[1], share - step, share)
+        trial, holds = measure(share)
+        return replace(trial, status=trial.status.masked_fill(holds, Status.SOLVED))
 
 
 def solve_voltage_risk(
     solver: Backend,
     system: System,
-    given: Mapping[str, Tensor],
+    limits: LimitSet,
+    request: DispatchRequest,
     scenarios: JointScenarios,
-    parameters: Mapping[str, Tensor],
     extended: bool,
-) -> tuple[dict[str, Tensor], list[str]]:
-    """The tensors (B, ...) of a `Plan` by name, and the status of each element.
+) -> Plan:
+    """`request` holds no scenarios. An `extended` plan keeps the d for which its terms hold."""
+    top = scenarios.pv.amax(1).maximum(request.forecast if request.lower is None else request.lower)
+    problem = formulate(
+        system, request if request.upper is not None else replace(request, upper=top)
+    )[0]
+    least, most = system.split(problem.lower).presumed, system.split(problem.upper).presumed
+    curtails, causes = system.split(problem.free).curtailment, [STILL_MOVING]
+    typical, load_p, load_q = scenarios.typical_tail()
+    typical = typical.minimum(most.minimum(system.rating))
+    typical = torch.where(typical > least, typical, least)
 
-    An `extended` plan keeps the d that the solver saw, for which the extension's terms hold.
-    """
-    certain = {name: value for name, value in given.items() if not name.endswith("scenarios")}
-    top = scenarios.pv.amax(1).maximum(given.get("lower", given["forecast"]))
-    problem = _formulate(system, {"upper": top} | certain)
-    least, most = system.split(problem.lower)[0], system.split(problem.upper)[0]
-    curtails = system.split(problem.free)[1]
-    pv, load_p, load_q = scenarios.typical_tail()
-    pv = pv.minimum(most.minimum(system.rating))
-    pv = torch.where(pv > least, pv, least)
+    def program(level: Tensor, reactive: bool = True) -> InTheTail:
+        level = torch.where(curtails, level, typical)
+        tail = replace(request, lower=level, upper=level, load_p=load_p, load_q=load_q)
+        model = _with_losses_of(problem, formulate(system, tail)[0])
+        free = system.split(model.free)
+        model.free = free._replace(reactive=free.reactive & reactive).join()
+        own = {"scenarios": scenarios, "at_forecast": problem, "forecast": request.forecast}
+        own |= {"least_presumed": level if extended else least, "causes": causes}
+        return InTheTail.of(solver, model, None, request.parameters, limits, **own)
 
-    def solve(
-        level: Tensor, rows: Tensor | None = None, persist: bool = False, reactive: bool = True
-    ) -> Passed:
-        powers = {"lower": level, "upper": level, "load_p": load_p, "load_q": load_q}
-        tail = _with_losses_of(problem, _formulate(system, certain | powers))
-        if not reactive:
-            tail.free = tail.free.clone()
-            system.split(tail.free)[2].fill_(False)
-        if tail.start is not None:  # an earlier plan's p_c carries over, and not its output
-            x = torch.cat([level.detach(), tail.start.x[:, system.inverters :]], 1)
-            tail.start = replace(tail.start, x=x)
-        floor, own = level if extended else least, parameters
-        gauge = TailGauge(scenarios, given["forecast"], problem.load_injection, floor)
-        if rows is None and not extended:
-            usable = least.maximum(given["forecast"]).maximum(_USABLE * level)
-            tail.reserve = (level - usable).relu() * curtails
-        if rows is not None:
-            tail, gauge = tail.take(rows), gauge.take(rows)
-            own = {name: value[rows] for name, value in parameters.items()}
-        return solve_with_margins(solver, tail, None, own, gauge, persist)
-
+    first = program(typical)
+    if not extended:
+        usable = least.maximum(request.forecast).maximum(_USABLE * typical)
+        first.problem.reserve = (typical - usable).relu() * curtails
+    result = first.keep_what_can_be_kept()
     # Where the typical tail misleads, as it has less to curtail or leaves more q_c than the
-    # scenarios do, the solver gets each house's own CVaR, and at last its largest scenario.
-    result = solve(pv)
-    for last in False, True:
-        if len(rows := indices(~result.settled & (result.status != Status.COLLAPSE))):
-            level = most if last else scenarios.cvar_of_pv().clamp(pv, most)
-            other = solve(torch.where(curtails, level, pv), rows, persist=last)
-            better = other.settled | (result.status[rows] != Status.SOLVED)
-            result = result.overwritten(rows, other, better)
-    # The q_c that suits the tail can take a dull forecast under the lower limit, which the solver
-    # does not see. Curtailment cannot, as there is then nothing to curtail.
-    if len(rows := indices(_lacks_a_plan(result) & curtails.any(1))):
-        other = solve(torch.where(curtails, most, pv), rows, persist=True, reactive=False)
-        result = result.overwritten(rows, other, other.status == Status.SOLVED)
-    if not extended and len(rows := indices(_lacks_a_plan(result) & curtails.any(1))):
-        gauge = TailGauge(scenarios, given["forecast"], problem.load_injection, least)
-        other = _curtail_alike(problem.take(rows), gauge.take(rows))
-        result = result.overwritten(rows, other, other.settled)
-    fields, statuses = check_plan(without_ratings(problem), None, result.solution(), given)
-    cvar = system.by_limit(result.tail)["voltage"] * system.network.supplied
-    fields["voltage_cvar"] = torch.where(fields["solved"][:, None], cvar, fields["voltage"])
-    return fields, statuses
+    # scenarios do, the solver gets each home's own CVaR, and then its largest scenario.
+    for level in lambda: scenarios.cvar_of_pv().clamp(typical, most), lambda: most:
+        if len(rows := indices(~result.optimal & (result.status != Status.COLLAPSE))):
+            other = program(level()).take(rows).keep_what_can_be_kept()
+            result = result.updated(
+                rows, other, other.optimal | (result.status[rows] != Status.SOLVED)
+            )
+    # Two fallbacks. The q_c that suits the tail can take a dull forecast under its lower limit,
+    # and curtailment alone cannot.
+    fallbacks = [lambda rows: program(most, reactive=False).take(rows).keep_what_can_be_kept()]
+    fallbacks += [] if extended else [lambda rows: first.take(rows).curtail_alike()]
+    for fallback in fallbacks:
+        failed = (result.status != Status.SOLVED) & (result.status != Status.COLLAPSE)
+        if len(rows := indices(failed & curtails.any(1))):
+            other = replace(fallback(rows), optimal=rows < 0)
+            result = result.updated(rows, other, other.status == Status.SOLVED)
 
-
-def _lacks_a_plan(result: Passed) -> Tensor:
-    return (result.status != Status.SOLVED) & (result.status != Status.COLLAPSE)
-
-
-def _curtail_alike(problem: Problem, gauge: TailGauge) -> Passed:
-    """The last resort: each inverter curtails one share of its largest scenario, found by halving.
-
-    No margin can help where the scenarios spread a current past its rating in both directions.
-    """
-    system, every = problem.system, torch.ones_like(problem.limit_upper, dtype=torch.bool)
-    untouched = gauge.read(problem, uncontrolled(problem)).tail.detach()
-    problem = replace(problem, limit_upper=eased_for_loads(problem, gauge, every, untouched))
-    most = system.split(problem.upper)[0] * system.split(problem.free)[1]
-
-    def read(share: Tensor) -> tuple[Reading, Tensor]:
-        curtailment = share[:, None] * most
-        presumed = system.split(problem.lower)[0].maximum(curtailment)
-        reading = gauge.read(problem, torch.cat([presumed, curtailment, 0 * most], 1))
-        fits = (presumed - curtailment <= system.rating).all(1)
-        return reading, reading.flowing & fits & (reading.excess(problem) <= 0)
-
-    share = torch.ones_like(problem.c_L)
-    with torch.no_grad():
-        if read(share)[1].any():
-            for step in (0.5**number for number in range(1, _HALVINGS + 1)):
-                share = torch.where(read(share - step)[1], share - step, share)
-    reading, holds = read(share)
-    status, zero = torch.where(holds, Status.SOLVED, Status.NOT_CONVERGED), 0 * share
-    price = torch.zeros_like(reading.seen)
-    return Passed(reading.x, status, zero, price, zero, reading.tail, settled=holds, notes={})
-
-
-def _formulate(system: System, certain: Mapping[str, Tensor]) -> Problem:
-    return formulate(system, certain, smoothing=0.0, network_wide=False)[0]
+    plan = first.plan(result, problem, request.c_P)
+    cvar = result.real[:, : limits.buses] * system.network.supplied
+    return replace(plan, voltage_cvar=torch.where(plan.solved[:, None], cvar, plan.voltage))
 
 
 def _with_losses_of(forecast: Problem, tail: Problem) -> Problem:
     """`tail`, with the marginal losses of `forecast`. Losses are quadratic, so one term does it."""
     system, network = tail.system, tail.system.network
-    injection = torch.cat(
-        [problem.injection(uncontrolled(problem)) for problem in (forecast, tail)]
-    )
+    injection = torch.cat([each.injection(uncontrolled(each)) for each in (forecast, tail)])
     current, flowing = solve_currents(network, injection)
     point = OperatingPoint(network, injection, current)
     weight = (tail.c_L * flowing.view(2, -1).all(0)).repeat(2)

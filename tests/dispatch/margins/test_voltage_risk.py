@@ -122,6 +122,7 @@ def test_the_back_ends_and_the_sparse_form_agree_in_any_batch(monkeypatch):
     layers = [diffoid.OIDLayer(FEEDER, risk="voltage", backend=backend) for backend in BACKENDS]
     monkeypatch.setenv("DIFFOID_ALGEBRA", "sparse")
     monkeypatch.setitem(scenarios_module._PIECE_VALUES, "cpu", 1)
+    monkeypatch.setattr(scenarios_module, "_LEAST_PIECE", 16)
     for layer in *layers, diffoid.OIDLayer(small_feeder(), risk="voltage"):
         found = decisions(layer(**batch, c_R=7.0))
         torch.testing.assert_close(found, torch.stack(expected), atol=1e-4, rtol=0)

@@ -1,4 +1,4 @@
-"""Problem (1): on/off decisions, with a fixed price for each inverter that is called on."""
+"""Variants on top of the layer: on/off decisions (1), and weights for the surplus by place."""
 
 import copy
 from dataclasses import replace
@@ -11,6 +11,8 @@ from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.dispatch.plan import Plan
+from diffoid.grid.feeder import Feeder, internals
+from diffoid.grid.flow import COLLAPSE, OperatingPoint, solve_currents
 
 _REWEIGHTINGS = 4
 _SMALL_EFFORT = 0.05  # of a rating; keeps an idle inverter's weight finite
@@ -75,3 +77,21 @@ def _effort(plan: Plan) -> Tensor:
 
 def _with_fees(plan: Plan, fee: Tensor) -> Tensor:
     return plan.objective + (fee * plan.selected).sum(-1).to(plan.objective.dtype)
+
+
+def sensitivity_weights(feeder: Feeder) -> Tensor:
+    """(H,) `surplus_weights` for the layer: what a kW at each home does to the voltage.
+
+    Each is the largest rise that a kW from that inverter causes at any bus, with nothing else
+    connected. They average 1, so c_R keeps its scale.
+    """
+    network = internals(feeder).network(torch.device("cpu"))
+    injection = network.fixed_injection[None]
+    current, converged = solve_currents(network, injection)
+    if not converged:
+        raise checks.batch_error("the power flow", ~converged[0], [COLLAPSE])
+    slopes = OperatingPoint(network, injection, current).output_slopes()
+    rise = torch.cat([part[0, 0].amax(1) for _, part in slopes]).clamp(min=0)
+    if not rise.any():
+        raise ValueError("no inverter raises any voltage, so sensitivities cannot weight them")
+    return rise / rise.mean()

@@ -1,0 +1,98 @@
+"""The rules that share the needed relief among the homes, on the linear network."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from diffoid._implicit import attach
+from diffoid.dispatch.envelopes.prices import Market, clear
+from diffoid.dispatch.envelopes.slopes import Slopes
+from diffoid.dispatch.envelopes.supply import Supply
+
+SHARINGS = ("efficient", "equal", "proportional")
+_UNSEEN = 1e-8  # pu; a row that is not watched may be passed by this much
+_HALVINGS = 28
+
+
+class Shares(NamedTuple):
+    limit: Tensor  # (B, H) kW
+    relief: Tensor  # (B, N) pu
+    price: Tensor  # (B, N), the mean kW shed for each pu of it
+    error: Tensor  # (B,), of the solver
+
+
+def share_efficiently(slopes: Slopes, supply: Supply, need: Tensor, last: Tensor) -> Shares:
+    """The least weighted loss that gives each row its `need` (B, N), from the `last` prices.
+
+    It watches the rows that had a price, and any that the solution then leaves in need.
+    """
+    size, price = slopes.rating.mean(), last.detach() * slopes.scale
+    watched = price > 0
+    watched = watched | (slopes.worst_of_each_group(need.detach()) & ~watched.any(1, keepdim=True))
+    while True:
+        rows, used = padded_rows(watched)
+        scale = slopes.scale[rows]
+        own = slopes.at(rows)[0] * (used / scale)[..., None]
+        market = Market.of(
+            supply, own, torch.where(used, need.gather(1, rows) / scale, -size), size
+        )
+        prices, error = clear(market, price.gather(1, rows) * used)
+        relief = size * market.relief(market.taken(prices))
+        price, rise = torch.zeros_like(need).scatter(1, rows, prices), slopes.rise(relief)
+        short = (need - rise).detach().masked_fill(watched, 0) - _UNSEEN
+        more = slopes.worst_of_each_group(short)
+        if not more.any():
+            return Shares(supply.limit_for(relief), rise, price / slopes.scale, error)
+        watched = watched | more
+
+
+def share_alike(
+    slopes: Slopes, supply: Supply, need: Tensor, limit_at: Callable[[Tensor], Tensor], most: Tensor
+) -> Shares:
+    """The highest common level (B,), up to `most`, whose `limit_at` gives each row its `need`."""
+
+    def short(level: Tensor) -> Tensor:
+        return (need - slopes.rise(supply.relief_at(limit_at(level)))) / slopes.scale
+
+    level = highest_level(lambda level: short(level).amax(1), most)
+    limit = limit_at(level)
+    with torch.no_grad():
+        lower = (
+            supply.taken_at(limit_at(level - 1e-6 * most)) - supply.taken_at(limit)
+        ) * supply.reach
+        cost = (lower * (supply.cheapest + supply.dearest) / 2).sum((1, 2))[:, None]
+        row = short(level).argmax(1, keepdim=True)
+        price = cost / slopes.rise(lower.sum(1)).gather(1, row).clamp(min=1e-300)
+        price = torch.zeros_like(need).scatter(1, row, price * (level < most)[:, None])
+    return Shares(limit, slopes.rise(supply.relief_at(limit)), price, torch.zeros_like(most))
+
+
+def highest_level(excess: Callable[[Tensor], Tensor], most: Tensor) -> Tensor:
+    """(B,) in [0, `most`], with a graph: where an `excess` that is linear in pieces reaches 0."""
+    with torch.no_grad():
+        low, high = bracket(lambda level: excess(level) <= 0, most, _HALVINGS)
+        below, above = excess(low), excess(high)
+        inside = (below <= 0) & (above > 0)
+        slope = torch.where(inside, (above - below) / (high - low), 1)
+        level = low - below / slope
+    level = attach(level, excess(low), lambda gradient: -gradient / slope)
+    return torch.where(inside, level, torch.where(above <= 0, most, 0))
+
+
+def bracket(
+    holds: Callable[[Tensor], Tensor], most: Tensor, halvings: int
+) -> tuple[Tensor, Tensor]:
+    """Two close levels (B,) in [0, `most`]: the last that `holds`, and the next."""
+    low, high = torch.zeros_like(most), most
+    for _ in range(halvings):
+        good = holds(middle := (low + high) / 2)
+        low, high = torch.where(good, middle, low), torch.where(good, high, middle)
+    return low, high
+
+
+def padded_rows(chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """The places (B, K) where `chosen` (B, N) is True, then others, and which are which."""
+    used, rows = chosen.byte().topk(max(1, int(chosen.sum(1).max())))
+    return rows, used > 0
