@@ -9,15 +9,13 @@ from typing import Any
 import torch
 
 from diffoid import _checks as checks
-from diffoid._defaults import RISKS
+from diffoid._defaults import CONTROLS, RISKS, SHARINGS
 from diffoid._files import PathLike, write_text
 from diffoid.data.tables.text import decode
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import some
 
 FORMAT_VERSION = 2  # a file that says nothing of the weights' origin is still written as version 1
-CONTROLS = ("dispatch", "envelopes")
-SHARINGS = ("efficient", "equal", "proportional")
 PAPER_WEIGHTS = {"c_R": 1.0, "beta": 0.95, "c_L": 1.0, "c_P": 0.5, "c_z": 0.9}
 # For each control: the weights that are one number, with their defaults, and the one by inverter.
 NUMBERS = {"dispatch": PAPER_WEIGHTS, "envelopes": {"beta": 0.9, "min_export": 0.0}}

@@ -1,8 +1,10 @@
 """Scores as tables: a row for each method, a row for each day, and the steps that went wrong."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
+from torch import Tensor
 
 from diffoid.evaluation.scores import Scores
 from diffoid.evaluation.steps import Steps, daily_sum
@@ -25,6 +27,30 @@ def scorecard(methods: Mapping[str, Scores], steps: Steps, step_hours: float) ->
         }
         rows[name] = {measure: value.double().mean().item() for measure, value in measures.items()}
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def controlled_rates(methods: Mapping[str, Scores], betas: Mapping[str, float]) -> pd.DataFrame:
+    """Whether β keeps its promise: how often the steps with control end beyond a limit.
+
+    Where β bounds the CVaR of the limits, and the scenarios are true to life, the rates of the
+    worst bus and of the worst branch are at most 1 - β. The rate for any bus has no such bound.
+    """
+    rows = {}
+    for name, scores in methods.items():
+        acts = scores.controls.selected.any(1)
+        collapsed, count = scores.collapsed[acts], scores.collapsed[acts].numel() or math.nan
+        rows[name] = {
+            "controlled_overvoltage_share": int(scores.unsafe[acts].sum()) / count,
+            "worst_bus_share": _most(scores.over_limit_each[acts], collapsed) / count,
+            "worst_branch_share": _most(scores.overloaded_each[acts], collapsed) / count,
+            "one_minus_beta": 1 - betas.get(name, math.nan),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _most(misses: Tensor, collapsed: Tensor) -> int:
+    """Of any one place in (T, places). A collapse is a miss everywhere."""
+    return max(misses.sum(0).tolist(), default=0) + int(collapsed.sum())
 
 
 def daily_cost(methods: Mapping[str, Scores], steps: Steps, step_hours: float) -> pd.DataFrame:

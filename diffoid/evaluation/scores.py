@@ -36,6 +36,8 @@ class Scores:
         overloaded: (T, M) bool; `loading` is above the prices' `max_loading`, or else above 1.
         losses, curtailed: (T, M) in kW.
         curtailed_each: (T, H) each inverter's curtailed kW, summed over the outcomes.
+        over_limit_each, overloaded_each: (T, N) and (T, B), in how many outcomes each bus is over
+            its limit, and each branch overloaded.
         unsettled: (T, M) bool; the collapses that are curves with no steady state.
     """
 
@@ -54,6 +56,8 @@ class Scores:
     losses: Tensor
     curtailed: Tensor
     curtailed_each: Tensor
+    over_limit_each: Tensor
+    overloaded_each: Tensor
     unsettled: Tensor
 
     @property
@@ -84,11 +88,8 @@ def evaluate(policy: Policy, steps: Steps, prices: Prices = None) -> Scores:
         pieces = zip(*(power[rows].split(fitting, 1) for power in powers), strict=True)
         some = controls if len(rows) == len(steps) else controls[rows]
         block = _join([_measure(feeder, some, piece, prices) for piece in pieces], 1)
-        block["peak"], block["curtailed_each"] = (
-            block["peak"].amax(1),
-            block["curtailed_each"].sum(1),
-        )
-        blocks.append(block)
+        block |= {k: v.sum(1, dtype=v.dtype) for k, v in block.items() if k.endswith("_each")}
+        blocks.append(block | {"peak": block["peak"].amax(1)})
     fields = _join(blocks, 0)
     parts = {k.removeprefix(_PART): fields.pop(k) for k in list(fields) if k.startswith(_PART)}
     return Scores(controls=controls, parts=parts, **fields)
@@ -109,8 +110,16 @@ def _measure(
         "loading": torch.nn.functional.pad(outcome.loading.detach(), (0, 1)).amax(-1),
     }
     limit = (prices or {}).get("max_loading", 1.0) + _LOADING_TOLERANCE
+    beyond = {
+        "over_limit": voltage > v_max + LIMIT_TOLERANCE,
+        "overloaded": outcome.loading > limit,
+    }
     return {
         **parts,
+        **{
+            f"{name}_each": (mask & converged[..., None]).sum(1, keepdim=True, dtype=torch.int32)
+            for name, mask in beyond.items()
+        },
         **{name: torch.where(converged, value, torch.nan) for name, value in extremes.items()},
         "collapsed": ~converged,
         "hunting": outcome.hunting,

@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from tqdm import tqdm
 
 from diffoid import _checks as checks
 from diffoid._batch import indices
 from diffoid._checks import TensorLike
 from diffoid._defaults import CONFIDENCE
+from diffoid._progress import track
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.policies import Dispatch, NoControl, Weights
 from diffoid.evaluation.prices import Prices, all_prices
@@ -30,6 +30,7 @@ from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, daily_mean
 from diffoid.evaluation.steps import outcomes as came
 from diffoid.learning.tuning import given_dispatch, warn_of_missing_plans
+from diffoid.learning.weights import tunable
 
 # In units of the given c_R. The rate levels off above it, so the steps there are long.
 _LADDER = (32.0, 8.0, 4.0, 2**1.5, *(2 ** (k / 4) for k in range(4, -9, -1)), 0.125, 0.03, 0.0)
@@ -138,7 +139,7 @@ def calibrate(
 ) -> Calibration:
     """Find the c_R that spends least on procurement and losses while it meets a target rate.
 
-    With `risk="voltage"`, in which c_R has no part, it finds β instead.
+    With `risk="voltage"` or an `EnvelopeLayer`, where c_R has no part, it finds β instead.
     The rate is the share of a day's steps in which some bus is over its limit, averaged over days.
     A voltage collapse counts as over the limit.
     The claim holds for days drawn as these were, if they are independent of each other and had no
@@ -189,8 +190,8 @@ def search(
     progress: bool = False,
 ) -> Calibration:
     """`calibrate` on checked arguments."""
-    name = "beta" if policy.layer.risk == "voltage" else "c_R"
-    ladder, days = _ladder(name, candidates, policy.weights["c_R"]), len(steps.day.unique())
+    name = "c_R" if "c_R" in tunable(policy.layer) else "beta"
+    ladder, days = _ladder(name, candidates, policy.weights[name]), len(steps.day.unique())
     if shortfall := target.shortfall(days):
         return _result("too few days", shortfall, None, days, [], name)
 
@@ -198,7 +199,7 @@ def search(
     idle = evaluate(NoControl(policy.feeder), steps, prices)
     unsafe, spend = idle.unsafe, idle.spend
     policy, tried, failures = replace(policy, screen=False, last_plans={}), [], dict[int, str]()
-    for value in tqdm(ladder, "calibrating", disable=not progress, leave=False):
+    for value in track(ladder, "calibrating" if progress else None):
         scores = evaluate(policy.with_weights({name: value}), steps[rows], prices)
         unsafe[rows], spend[rows] = scores.unsafe, scores.spend
         failures |= {int(rows[step]): why for step, why in scores.controls.failures.items()}
@@ -211,9 +212,9 @@ def search(
     return replace(_conclude(tried, target, policy.weights, days, name), failures=failures)
 
 
-def _ladder(name: str, candidates: Sequence[float] | None, c_R: float) -> list[float]:
+def _ladder(name: str, candidates: Sequence[float] | None, given: float) -> list[float]:
     if candidates is None:
-        return list(_BETAS) if name == "beta" else [(c_R or 1.0) * factor for factor in _LADDER]
+        return list(_BETAS) if name == "beta" else [(given or 1.0) * factor for factor in _LADDER]
     values = checks.as_tensor("candidates", candidates, _CPU, minimum=0.0)
     if values.ndim != 1 or not len(values):
         raise ValueError(

@@ -64,13 +64,6 @@ def day_of(date: Date | None, time: pd.DatetimeIndex | None, day: Tensor) -> int
     return int(day[later[0]])
 
 
-def some_days(day: Tensor, most: int, seed: int) -> Tensor:
-    """The rows of at most so many whole days, drawn at random."""
-    labels, day = day.unique(return_inverse=True)
-    lots = torch.from_numpy(np.random.default_rng(seed).permutation(len(labels)))
-    return indices(lots.to(day.device)[day] < most)
-
-
 def on_other_days(day: Tensor, seed: int) -> Tensor:
     """(T,): for each step, the row that has the same place in a day drawn at random."""
     labels = day.unique(return_inverse=True)[1].cpu().numpy()

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -14,9 +15,10 @@ from diffoid.data.history import History
 from diffoid.evaluation.steps import Steps
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.days import Date, day_of, on_other_days, split_days
-from diffoid.learning.forecasting.features import Past, build_features
-from diffoid.learning.forecasting.lags import Lags, horizon_hours
-from diffoid.learning.forecasting.recent import Recent, Source
+from diffoid.learning.forecasting.lags import horizon_hours
+from diffoid.learning.forecasting.recent import Archive, Recent
+
+_PLANNED = ("planned_load_p", "planned_load_q")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +26,8 @@ class Examples(Steps):
     """T steps, each with what was known beforehand and what came. Indexing takes steps.
 
     Attributes:
-        features: (T, ...) the forecaster's input; (T, H, F) from `from_history`.
+        features: (T, ...) the forecaster's input; (T, H, F) from `from_history`. Those are made
+            when they are first read, so on a large feeder take a batch of steps first.
         pv: (T, H) the available power in kW.
         load_p, load_q: (T, L) in kW and kvar.
         day: (T,) a number for each day.
@@ -35,8 +38,8 @@ class Examples(Steps):
 
     feature_names: tuple[str, ...] = ()
     recent: Recent | None = None
-    _clock: pd.DatetimeIndex | None = None  # of the whole history
-    _rows: Tensor | None = None  # (T,) the steps' places in it
+    _past: Recent | None = None  # with no horizon, what takes the place of `recent`
+    _rows: Tensor | None = None  # (T,) the steps' places in the history
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(Steps)):
@@ -92,29 +95,21 @@ class Examples(Steps):
     ) -> Self:
         """Every step of the history. With a horizon, only the `measured` ones serve as a past."""
         checks.as_tensor("history.pv", history.pv, history.pv.device, size=_inverters(feeder))
-        known_ahead = [known_ahead] if isinstance(known_ahead, str) else known_ahead
-        loads = choose_loads(loads, horizon)
-        if horizon is None:
-            known = _known_an_hour_ahead(history, feeder, loads, known_ahead)
-        else:
-            source = Source(
-                history=history,
-                measured=measured,
-                rating=feeder.rating,
-                horizon=horizon_hours(horizon),
-                known_ahead=known_ahead,
-                loads=loads,
-            )
-            known = _known_at_horizon(source)
-        return cls(
-            pv=history.pv,
-            load_p=history.load_p,
-            load_q=history.load_q,
-            day=history.day,
-            _clock=history.time,
-            _rows=torch.arange(len(history.pv), device=history.pv.device),
-            **known,
+        archive = Archive(
+            history=history,
+            measured=torch.ones_like(measured) if horizon is None else measured,
+            rating=feeder.rating,
+            horizon=None if horizon is None else horizon_hours(horizon),
+            known_ahead=(known_ahead,) if isinstance(known_ahead, str) else tuple(known_ahead),
+            loads=choose_loads(loads, horizon),
+            device=history.pv.device,
         )
+        came = {name: getattr(history, name) for name in ("pv", "load_p", "load_q", "day")}
+        rows = torch.arange(len(history.pv), device=archive.device)
+        steps = cls(features=rows, _rows=rows, **came)
+        for name in "features", "feature_names", *_PLANNED:  # so that they are made on demand
+            del vars(steps)[name]
+        return steps._looking_at(archive)
 
     def to(self, device: torch.device | str) -> Self:
         """A copy on another device."""
@@ -134,40 +129,71 @@ class Examples(Steps):
         return training, validation, test
 
     def _parts(self, shares: Sequence[int], seed: int, test_from: Date | None) -> list[Self]:
-        *others, test = split_days(self.day, shares, seed, day_of(test_from, self._time, self.day))
-        blind = self._blind_to(test)
+        return self._take(self._split(shares, seed, test_from))
+
+    def _split(self, shares: Sequence[int], seed: int, test_from: Date | None) -> list[Tensor]:
+        return split_days(self.day, shares, seed, day_of(test_from, self._time, self.day))
+
+    def _take(self, parts: Sequence[Tensor], hidden: Tensor | None = None) -> list[Self]:
+        """The last of these rows are the test's. The others cannot see them, or those `hidden`."""
+        *others, test = parts
+        blind = self
+        if self.recent is not None and self._rows is not None:
+            archive, rows = self.recent.archive, self._rows[test if hidden is None else hidden]
+            measured = archive.measured.index_fill(0, rows.to(archive.measured.device), False)
+            blind = self._looking_at(replace(archive, measured=measured))
+            if "features" in vars(self) and torch.equal(self.features, self.recent.features):
+                del vars(blind)["features"]  # unlike the user's own, which stay
         return [*(blind[rows] for rows in others), self[test]]
+
+    def _looking_at(self, archive: Archive) -> Self:
+        assert self._rows is not None
+        recent = Recent(archive.lags.rows[self._rows], archive)
+        steps = self._with(**{"_past" if archive.horizon is None else "recent": recent})
+        for name in _PLANNED:
+            vars(steps).pop(name, None)
+        if archive.loads == "persistence":
+            newest = (load[self._rows] for load in archive.newest_loads())
+            return steps._with(**dict(zip(_PLANNED, newest, strict=True)))
+        if not archive.has_loads:
+            return steps._with(planned_load_p=self.load_p, planned_load_q=self.load_q)
+        return steps
+
+    def _with(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, which would have every feature made."""
+        steps = self._map(lambda value: value)
+        vars(steps).update(changes)
+        return steps
+
+    @property
+    def _known(self) -> Recent:
+        known = self.recent or self._past
+        assert known is not None
+        return known
+
+    @property
+    def _has_load_scenarios(self) -> bool:
+        return self.recent is not None and self.recent.archive.has_loads
 
     @property
     def _time(self) -> pd.DatetimeIndex | None:
-        if self._clock is None or self._rows is None:
+        if self._rows is None:
             return None
-        return self._clock[self._rows.cpu().numpy()]
-
-    def _blind_to(self, steps: Tensor) -> Self:
-        if self.recent is None or self._rows is None:
-            return self
-        source, rows = self.recent.archive.source, self._rows.cpu()
-        measured = source.measured.index_fill(0, rows[steps.cpu()], False)
-        known = _known_at_horizon(replace(source, measured=measured))
-        if not torch.equal(self.features, self.recent.features):  # the user's own, which stay
-            del known["features"]
-        del known["feature_names"]
-        return replace(self, **{k: v[rows].to(self.pv.device) for k, v in known.items()})
+        return self._known.archive.history.time[self._rows.cpu().numpy()]
 
     def _join(self, other: Self) -> Self:
         names = [name for name, value in vars(self).items() if isinstance(value, Tensor)]
-        both: dict[str, Any] = {n: torch.cat([vars(self)[n], vars(other)[n]]) for n in names}
-        if self.recent is not None and other.recent is not None:
-            rows = torch.cat([self.recent.rows, other.recent.rows])
-            both["recent"] = replace(self.recent, rows=rows)
-        return replace(self, **both)
+        both: dict[str, Any] = {n: torch.cat([vars(self)[n], getattr(other, n)]) for n in names}
+        for name in (name for name, value in vars(self).items() if isinstance(value, Recent)):
+            rows = torch.cat([self._known.rows, other._known.rows])
+            both[name] = replace(self._known, rows=rows)
+        return self._with(**both)
 
     def _with_other_loads(self, seed: int) -> Self:
         """Each step with the loads of the same time on another day."""
         rows = on_other_days(self.day, seed)
         loads = {k: v[rows] for k, v in vars(self).items() if "load" in k and v is not None}
-        return replace(self, **loads)
+        return self._with(**loads)
 
     def _check(self, name: str, feeder: Feeder) -> None:
         if not len(self):
@@ -178,6 +204,26 @@ class Examples(Steps):
                 checks.as_tensor(f"{name}.{field}", value, value.device, size=size, dtype=None)
 
 
+def _planned_load_q(steps: Examples) -> Tensor:
+    idle, tangent = steps._known.reactive
+    return idle + tangent * steps._known.powers["load"].reference.double()
+
+
+# The fields that steps from a history make when they are first read. Others have them as given.
+for _name, _make in {
+    "features": lambda steps: steps._known.features,
+    "feature_names": lambda steps: (
+        "reference",
+        "scale",
+        *steps._known.archive.series["pv"].feature_names,
+    ),
+    "planned_load_p": lambda steps: steps._known.powers["load"].reference.double(),
+    "planned_load_q": _planned_load_q,
+}.items():
+    setattr(Examples, _name, _property := cached_property(_make))
+    _property.__set_name__(Examples, _name)
+
+
 def choose_loads(loads: str | None, horizon: str | float | None) -> str:
     if loads is None:
         return "measured" if horizon is None else "forecast"
@@ -185,40 +231,6 @@ def choose_loads(loads: str | None, horizon: str | float | None) -> str:
     if loads == "forecast" and horizon is None:
         raise ValueError('loads is "forecast", which needs a horizon; give one, as in --horizon 1h')
     return loads
-
-
-def _known_an_hour_ahead(
-    history: History, feeder: Feeder, loads: str, known_ahead: Collection[str]
-) -> dict[str, Any]:
-    """By persistence, a step with no past is planned for no load."""
-    features = build_features(history, feeder.rating, known_ahead)
-    planned = [history.load_p, history.load_q]
-    if loads == "persistence":
-        planned = [Past(history)(load, 1) for load in planned]
-    return {
-        "features": torch.stack([f.expand_as(history.pv) for f in features.values()], -1).float(),
-        "feature_names": tuple(features),
-        "planned_load_p": planned[0],
-        "planned_load_q": planned[1],
-    }
-
-
-def _known_at_horizon(source: Source) -> dict[str, Any]:
-    recent, history = Recent.of(source), source.history
-    planned = [history.load_p, history.load_q]
-    if recent.archive.load is not None:
-        reference = recent.archive.load.reference[recent.rows].double()
-        planned = [reference, recent.loads(reference, reference[:, None])["load_q"]]
-    elif source.loads != "measured":
-        lags = Lags(history, source.horizon, source.measured)
-        planned = [lags.newest(lags.measured(load))[lags.rows].double() for load in planned]
-    return {
-        "recent": recent,
-        "features": recent.features,
-        "feature_names": ("reference", "scale", *recent.archive.pv.feature_names),
-        "planned_load_p": planned[0],
-        "planned_load_q": planned[1],
-    }
 
 
 def _inverters(feeder: Feeder) -> tuple[int, str]:

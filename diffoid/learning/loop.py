@@ -1,14 +1,15 @@
 """The one optimisation loop: it steps a solver, keeps the best point, and checkpoints."""
 
 import copy
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from torch import nn
-from tqdm import tqdm
 
 from diffoid._files import PathLike
+from diffoid._progress import Bar
 from diffoid.learning import processes, storage
 
 
@@ -47,13 +48,11 @@ def minimise(
         "model": solver.model,
         "optimizer": solver.optimizer,
     }
-    if checkpoint is not None and Path(checkpoint.path).exists():
-        losses = _resume(checkpoint, parts, solver.limit)
-    else:
+    with Bar(label, solver.limit + 1) as bar:
         losses = [solver.loss()]
-
-    hidden = label is None or not processes.is_first()
-    with tqdm(desc=label, total=solver.limit, initial=len(losses) - 1, disable=hidden) as bar:
+        if checkpoint is not None and Path(checkpoint.path).exists():
+            losses = _resume(checkpoint, parts, solver.limit, losses[0])
+        bar.advance(len(losses))
         while len(losses) <= solver.limit and not solver.has_finished(losses):
             solver.step(len(losses))
             losses.append(solver.loss())
@@ -63,9 +62,7 @@ def minimise(
                 content = {"run": dict(checkpoint.run), "losses": losses}
                 states = {name: part.state_dict() for name, part in parts.items()}
                 storage.write(checkpoint.path, "checkpoint", content | states)
-            bar.set_postfix_str(f"best {min(losses):.4g}", refresh=False)
-            bar.update()
-        bar.total = bar.n
+            bar.advance(note=f"best {min(losses):.4g}")
     solver.model.load_state_dict(best.state_dict())
     solver.model.eval()
     return losses
@@ -75,11 +72,17 @@ def best_step(losses: list[float]) -> int:
     return losses.index(min(losses))
 
 
-def _resume(checkpoint: Checkpoint, parts: Mapping[str, Any], limit: int) -> list[float]:
+def _resume(
+    checkpoint: Checkpoint, parts: Mapping[str, Any], limit: int, first_loss: float
+) -> list[float]:
     path, run = checkpoint
     saved = storage.read(path, "checkpoint", {"run", "losses", *parts})
     remedy = "delete it to start afresh, or train to another place"
-    if changed := [name for name, value in run.items() if saved["run"].get(name) != value]:
+    stated = dict(saved["run"])
+    # Earlier files name their data by the last bit of every feature. Their first loss tells too.
+    if stated.pop("data", None) and math.isclose(saved["losses"][0], first_loss, rel_tol=0.02):
+        stated["data_digest"] = run["data_digest"]
+    if changed := [name for name, value in run.items() if stated.get(name) != value]:
         raise ValueError(f"{path} is from a run that differs in {', '.join(changed)}; {remedy}")
     if (done := len(saved["losses"]) - 1) > limit:
         raise ValueError(f"{path} is {done} epochs in, past the {limit} asked for; {remedy}")

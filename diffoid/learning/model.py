@@ -15,11 +15,13 @@ from diffoid._files import PathLike, write_text
 from diffoid.data.history import History
 from diffoid.data.weights import read_weights, write_weights
 from diffoid.dispatch.layer import OIDLayer
-from diffoid.evaluation.policies import Dispatch
+from diffoid.evaluation.policies import Dispatch, Prediction
+from diffoid.evaluation.steps import planned_loads
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.examples import Examples
+from diffoid.learning.forecasting.analogues import ScenarioForecaster
 from diffoid.learning.forecasting.forecasters import load_forecaster, save_forecaster
-from diffoid.learning.forecasting.sampling import Sampler
+from diffoid.learning.forecasting.sampling import Sampler, arguments_of
 from diffoid.learning.planning import Planning
 from diffoid.learning.storage import digest
 
@@ -76,8 +78,30 @@ class Model:
     def policy(self) -> Dispatch:
         """Maps `examples` to setpoints."""
         sampler = Sampler(self.feeder, self.scenarios, self.seed, self._device)
-        ahead = self.planning.horizon is not None
-        return sampler.policy(self.layer, self.forecaster, self.weights, ahead=ahead)
+        weights = dict(self.weights)
+        if "min_export" in weights:  # a flag may have overruled it
+            weights["min_export"] = self.planning.min_export
+        return Dispatch(self.layer, sampler.following(self.forecaster), weights)
+
+    def _coming(self, history: History, count: int, loads: str | None = None) -> Examples:
+        """The last steps of a history, which need not be measured."""
+        plan = self.planning
+        known = plan.horizon, loads or plan.loads, plan.known_ahead, history.measured
+        return Examples._of(history, self.feeder, *known)[-count:].to(self._device)
+
+    @torch.no_grad()
+    def _predict(self, steps: Examples, count: int, seed: int) -> Prediction:
+        """The layer's keywords, with `count` scenarios if the forecaster can give any number."""
+        more = (count,) if isinstance(self.forecaster, ScenarioForecaster) else ()
+        output = self.forecaster(*arguments_of(self.forecaster, steps), *more)
+        sampler = Sampler(self.feeder, count, seed, self._device)
+        return planned_loads(steps) | sampler.predict(output, steps)
+
+    def _most_scenarios(self, steps: Examples, wanted: int) -> int:
+        """Of those `wanted`, how many can differ."""
+        if not isinstance(self.forecaster, ScenarioForecaster):
+            return wanted
+        return max(1, int(steps._known.analogues(wanted)[1].max()))
 
     def save(self, folder: PathLike) -> None:
         """Write forecaster.pt, weights.json and model.json."""

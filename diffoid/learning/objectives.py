@@ -1,7 +1,7 @@
 """What training lowers: the negative log-likelihood, and the simulated cost of the plans."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,19 @@ from torch import Tensor, nn
 
 from diffoid._batch import indices
 from diffoid.dispatch.layer import OIDLayer
-from diffoid.evaluation.policies import Dispatch, look_up
+from diffoid.evaluation.policies import Dispatch, Predict, Weights, look_up
 from diffoid.evaluation.prices import Prices
+from diffoid.evaluation.sample import affordable
 from diffoid.evaluation.scores import evaluate
-from diffoid.evaluation.steps import row_numbers
+from diffoid.evaluation.steps import Steps, planned_loads, row_numbers
 from diffoid.learning import processes
 from diffoid.learning.examples import Examples
 from diffoid.learning.forecasting import losses
-from diffoid.learning.forecasting.sampling import Sampler, as_law, as_scenarios, inputs_of
+from diffoid.learning.forecasting.sampling import Sampler, arguments_of, as_law, as_scenarios
 
-_CHUNK = 1024
-# Scenarios from analogues are dear, so an epoch takes no more steps of a long history than these.
-_FITTED_STEPS, _PLANNED_STEPS = 3000, 6000
+# On a street, the most steps of a history that an epoch takes, so that a long one costs no more.
+_FITTED_STEPS, _SCREENED_STEPS, _CHUNK = 3000, 6000, 256
+_SPELLS = 12  # parts of the validation days, between which a gain's standard error is taken
 
 
 def forecast_loss(output: Any, steps: Examples) -> Tensor:
@@ -32,8 +33,9 @@ def forecast_loss(output: Any, steps: Examples) -> Tensor:
 
 
 def at_most(count: int, steps: Examples, seed: int) -> Examples:
-    """A random sample, if the steps have a horizon and are more than `count`."""
-    if steps.recent is None or len(steps) <= count:
+    """A random sample, where a history has more steps than a street's `count` affords."""
+    count = affordable(count, steps.pv.shape[1])
+    if steps._rows is None or len(steps) <= count:
         return steps
     rows = np.sort(np.random.default_rng(seed).permutation(len(steps))[:count])
     return steps[torch.from_numpy(rows).to(steps.pv.device)]
@@ -49,15 +51,15 @@ class Likelihood:
         return at_most(_FITTED_STEPS, self.training, seed)
 
     def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
-        return forecast_loss(model(inputs_of(model, batch)), batch).sum()
+        return forecast_loss(model(*arguments_of(model, batch)), batch).sum()
 
     @torch.no_grad()
     def validate(self, model: nn.Module) -> float:
         steps = at_most(_FITTED_STEPS, self.validation, 0)
         mine = steps[processes.share()]
         total = mine.pv.new_zeros((), dtype=torch.float64)
-        for start in range(0, len(mine), _CHUNK):
-            total += self.loss(model, mine[start : start + _CHUNK], 0)
+        for start in range(0, len(mine), size := affordable(_CHUNK, steps.pv.shape[1])):
+            total += self.loss(model, mine[start : start + size], 0)
         return float(processes.add_up(total)) / len(steps)
 
 
@@ -71,7 +73,15 @@ class PointLikelihood(Likelihood):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Decision:
-    """The decision-focused loss, for a `ForecasterWithWeights`."""
+    """The decision-focused loss, for a `ForecasterWithWeights`.
+
+    Attributes:
+        caution: the validation loss is the cost plus so many standard errors of its change since
+            the first validation. A gain that only a few spells of weather give then counts as none.
+        idle: where both parts hold only steps that may need control, what `validation` was taken
+            from: the sum of the other steps' costs, and the number of all. None screens each epoch.
+        most: steps in an epoch, on a street.
+    """
 
     layer: OIDLayer
     training: Examples
@@ -79,39 +89,74 @@ class Decision:
     prices: Prices
     scenarios: int
     seed: int
-    likelihood_weight: float
-    mix_loads: bool
+    likelihood_weight: float = 0.0
+    mix_loads: bool = False
+    caution: float = 0.0
+    idle: tuple[float, int] | None = None
+    most: int = _SCREENED_STEPS
+    fallback: Tensor | None = None
+    _first: list[Tensor] = field(default_factory=list, init=False)
     # Only the rare hours over the limit ask for more margin. Clipping would silence them.
     longest_gradient = math.inf
 
     def epoch(self, model: Any, seed: int) -> Examples:
         """The steps that may need control, as the others have no gradient."""
         steps = self.training._with_other_loads(seed) if self.mix_loads else self.training
-        if steps.recent is not None:  # a plan for the night has no margin to learn
-            steps = at_most(_PLANNED_STEPS, steps[steps.recent.is_daylight], seed)
-        wanted, mine = torch.zeros_like(row_numbers(steps)), steps[processes.share()]
-        wanted[processes.share()] = self._policy(model).may_need_control(mine, any_beta=False)
-        return steps[indices(processes.add_up(wanted) > 0)]
+        if self.idle is not None:
+            return at_most(self.most, steps, seed)
+        steps = at_most(self.most, steps if steps.recent is None else by_day(steps), seed)
+        return steps[indices(screened(self._policy(model), steps, any_beta=False))]
 
     def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
-        output, weights = model(inputs_of(model, batch))
-        predict = look_up(self._sampler(seed).predict(output, batch))
-        # `epoch` has screened these steps, and for the voltage risk that costs a power flow each.
-        policy = Dispatch(self.layer, predict, weights, screen=self.layer.risk != "voltage")
-        cost = evaluate(policy, replace(batch, features=row_numbers(batch)), self.prices).cost.sum()
+        output, weights = model(*arguments_of(model, batch))
+        prediction = planned_loads(batch) | self._sampler(seed).predict(output, batch)
+        policy = self._dispatch(look_up(prediction), weights, screen=False)
+        came = {name: getattr(batch, name) for name in ("pv", "load_p", "load_q", "day")}
+        cost = evaluate(policy, Steps(features=row_numbers(batch), **came), self.prices).cost.sum()
         if self.likelihood_weight:
             cost = cost + self.likelihood_weight * forecast_loss(output, batch).sum()
         return cost
 
     @torch.no_grad()
     def validate(self, model: Any) -> float:
-        steps = at_most(_PLANNED_STEPS, self.validation, 0)
-        scores = evaluate(self._policy(model), steps[processes.share()], self.prices)
-        return float(processes.add_up(scores.cost.sum())) / len(steps)
+        steps = self.validation if self.idle else at_most(self.most, self.validation, 0)
+        others, count = self.idle or (0.0, len(steps))
+        costs, mine = steps.pv.new_zeros(len(steps), dtype=torch.float64), processes.share()
+        if len(steps[mine]):
+            costs[mine] = evaluate(self._policy(model), steps[mine], self.prices).cost[:, 0]
+        costs = processes.add_up(costs)
+        if not self._first:
+            self._first.append(costs)
+        doubt = self.caution and self.caution * _error_of_sum(costs - self._first[0], steps.day)
+        return (float(costs.sum()) + others + doubt) / count
 
     def _policy(self, model: Any) -> Dispatch:
-        sampler, ahead = self._sampler(self.seed), self.training.recent is not None
-        return sampler.policy(self.layer, model.forecaster, model.weights(), ahead=ahead)
+        predict = self._sampler(self.seed).following(model.forecaster)
+        return self._dispatch(predict, model.weights(), screen=self.idle is None)
+
+    def _dispatch(self, predict: Predict, weights: Weights, screen: bool) -> Dispatch:
+        return Dispatch(self.layer, predict, weights, screen=screen)
 
     def _sampler(self, seed: int) -> Sampler:
         return Sampler(self.layer.feeder, self.scenarios, seed, self.training.pv.device)
+
+
+def by_day(steps: Examples) -> Examples:
+    """A plan for the night has no margin to learn."""
+    return steps[steps.pv.sum(1) > 0]
+
+
+def screened(policy: Dispatch, steps: Steps, *, any_beta: bool = True) -> Tensor:
+    """`Dispatch.may_need_control`, shared between the processes."""
+    wanted, mine = torch.zeros_like(row_numbers(steps)), processes.share()
+    wanted[mine] = policy.may_need_control(steps[mine], any_beta=any_beta).long()
+    return processes.add_up(wanted) > 0
+
+
+def _error_of_sum(values: Tensor, day: Tensor) -> float:
+    """The standard error of the sum of (T,), where only spells of many days are independent."""
+    days, day = day.unique(return_inverse=True)
+    if (count := min(_SPELLS, len(days))) < 2:
+        return 0.0
+    sums = values.new_zeros(count).index_add(0, day * count // len(days), values)
+    return float(sums.std()) * count**0.5

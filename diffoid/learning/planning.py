@@ -12,8 +12,9 @@ import diffoid
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
 from diffoid.data.history import History
-from diffoid.data.weights import CONTROLS, SHARINGS
+from diffoid.data.weights import NUMBERS
 from diffoid.dispatch.layer import OIDLayer
+from diffoid.evaluation.prices import Prices, priced_weights
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.examples import Examples, choose_loads
 from diffoid.learning.forecasting.lags import horizon_hours
@@ -27,6 +28,8 @@ class Preset(NamedTuple):
     regulators: str
     scenarios: int
     epochs: int
+    patience: int  # epochs with no gain that end the training on the cost
+    caution: float  # standard errors by which an epoch must beat the start
 
     @staticmethod
     def of(horizon: str | float | None, control: str | None = None) -> "Preset":
@@ -37,8 +40,8 @@ class Preset(NamedTuple):
         return getattr(self, name) if given is None else given
 
 
-_PAPER = Preset("surplus", math.inf, "frozen", defaults.TRAINING_SCENARIOS, defaults.EPOCHS)
-_OPERATOR = Preset("voltage", 1.0, "live", defaults.ANALOGUES, defaults.HORIZON_EPOCHS)
+_PAPER = Preset("surplus", math.inf, "frozen", defaults.TRAINING_SCENARIOS, defaults.EPOCHS, 8, 0.0)
+_OPERATOR = Preset("voltage", 1.0, "live", defaults.ANALOGUES, defaults.HORIZON_EPOCHS, 3, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,8 +69,8 @@ class Planning:
 
     def __post_init__(self) -> None:
         checks.require_choice("risk", self.risk, defaults.RISKS)
-        checks.require_choice("control", self.control, CONTROLS)
-        checks.require_choice("sharing", self.sharing, SHARINGS)
+        checks.require_choice("control", self.control, defaults.CONTROLS)
+        checks.require_choice("sharing", self.sharing, defaults.SHARINGS)
         if not 0 <= self.min_export < math.inf:
             raise ValueError(f"min_export is {self.min_export}, but must be at least 0 kW")
         if self.control == "envelopes" and self.risk != "voltage":
@@ -119,6 +122,12 @@ class Planning:
         if self.control == "envelopes":
             return diffoid.EnvelopeLayer(feeder, sharing=self.sharing, **options)
         return OIDLayer(feeder, risk=self.risk, **options)
+
+    def weights(self, prices: Prices) -> dict[str, float]:
+        """The layer's, before any tuning."""
+        if self.control == "envelopes":
+            return NUMBERS["envelopes"] | {"min_export": self.min_export}
+        return priced_weights(prices)
 
     def examples(self, history: History, feeder: Feeder) -> Examples:
         return Examples.from_history(

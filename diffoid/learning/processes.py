@@ -4,10 +4,15 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from diffoid.evaluation.policies import Controls, NoControl, Policy
+from diffoid.evaluation.steps import Steps, row_numbers
+from diffoid.grid.feeder import Feeder
 
 
 def is_started() -> bool:
@@ -36,6 +41,28 @@ def add_up(value: Tensor) -> Tensor:
     if is_started():
         dist.all_reduce(value)
     return value
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """A policy whose steps are dealt out to the processes. Each gets all controls, detached."""
+
+    policy: Policy
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.policy.feeder
+
+    @torch.no_grad()
+    def __call__(self, steps: Steps) -> Controls:
+        if count() == 1:
+            return self.policy(steps)
+        parts: list = [None] * count()
+        dist.all_gather_object(parts, self.policy(steps[share()]).to("cpu"))
+        controls, rows = NoControl(self.feeder)(steps), row_numbers(steps)
+        for first, part in enumerate(parts):
+            controls = controls.put(rows[first :: count()], part.to(rows.device))
+        return controls
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,18 @@ def digest(*tensors: Tensor) -> str:
 
 def write(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
     with atomic_write(path) as file:
-        torch.save({"format_version": FORMAT_VERSION, "kind": kind, **content}, file)
+        torch.save({"format_version": FORMAT_VERSION, "kind": kind, **_plain(content)}, file)
+
+
+def _plain(value: Any) -> Any:
+    """Only what `read` takes back: it builds no NumPy number or text, such as sizes may be."""
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return str.__str__(value) if isinstance(value, str) else value
 
 
 def read(path: PathLike, kind: str, keys: set[str]) -> dict[str, Any]:

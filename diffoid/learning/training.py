@@ -2,27 +2,32 @@
 
 import math
 from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor, nn
 
+from diffoid import _checks as checks
 from diffoid._defaults import EPOCHS, TRAINING_SCENARIOS
 from diffoid._files import PathLike
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.policies import Weights
 from diffoid.evaluation.prices import Prices, all_prices
+from diffoid.evaluation.sample import affordable, evenly
 from diffoid.evaluation.steps import planned_loads, row_numbers
 from diffoid.learning.examples import Examples
 from diffoid.learning.forecasting.analogues import ScenarioForecaster
 from diffoid.learning.loop import Checkpoint, best_step, minimise
-from diffoid.learning.objectives import Decision, Likelihood, PointLikelihood
+from diffoid.learning.objectives import Decision, Likelihood, PointLikelihood, by_day
 from diffoid.learning.solvers import Epochs, Schedule
 from diffoid.learning.storage import digest
-from diffoid.learning.weights import LEARNABLE, ForecasterWithWeights, all_weights, plain
+from diffoid.learning.weights import LEARNABLE, ForecasterWithWeights, all_weights, plain, tunable
 
+LEARNING_RATE = 3e-3
 _WEIGHTS_RATE = 0.05  # in log c_R, logit β and the logarithms of the surplus weights
 _POINT_GAIN, _NIGHT_STRIDE, _SCENARIO_EPOCHS = 3, 5, 5
+_DIGESTED_STEPS = 2000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +53,7 @@ def fit_likelihood(
     epochs: int = 100,
     patience: int = 12,
     batch_size: int = 64,
-    learning_rate: float = 3e-3,
+    learning_rate: float = LEARNING_RATE,
     seed: int = 0,
     checkpoint: PathLike | None = None,
     progress: bool = False,
@@ -69,7 +74,7 @@ def fit_likelihood(
     schedule = Schedule(epochs, patience, batch_size, learning_rate, seed)
     if not _trainable(forecaster):
         raise ValueError("the forecaster has no parameter that requires a gradient")
-    sunny = [steps[steps.pv.sum(1) > 0] for steps in (training, validation)]
+    sunny = [by_day(steps) for steps in (training, validation)]
     for name, steps in zip(("training", "validation"), sunny, strict=True):
         if not len(steps):
             raise ValueError(f"{name} has no step with any PV output; give it days with sun")
@@ -81,20 +86,21 @@ def fit_likelihood(
         sunny = [_brighter_half(steps) for steps in sunny]
 
     def run() -> dict[str, Any]:
-        return {"objective": "likelihood", "data": _digest_examples(training, validation)}
+        return {"objective": "likelihood", "data_digest": _digest_examples(training, validation)}
 
-    losses = minimise(
-        Epochs(forecaster, _groups(forecaster, learning_rate), Likelihood(*sunny), schedule),
-        label="likelihood" if progress else None,
-        checkpoint=_checkpoint(checkpoint, schedule, run),
-    )
+    groups = _groups(forecaster, learning_rate)
+    with _fixing_point(forecaster, training):
+        losses = minimise(
+            Epochs(forecaster, groups, Likelihood(*sunny), schedule),
+            label="likelihood" if progress else None,
+            checkpoint=_checkpoint(checkpoint, schedule, run),
+        )
     return Training(validation=tuple(losses), best_epoch=best_step(losses), weights={})
 
 
 def _brighter_half(steps: Examples) -> Examples:
     """By the clear sky. These are the steps whose scenarios make plans."""
-    assert steps.recent is not None
-    clear = steps.recent.archive.pv.unit[steps.recent.rows].sum(1)
+    clear = steps._known.sun()[1]
     return steps[clear >= clear.median()]
 
 
@@ -111,7 +117,7 @@ def _fit_point_forecast(
         forecaster._check(steps.recent)
         assert steps.recent is not None
         # Some nights teach the loads' forecast, but most plans are made by day.
-        wanted = steps.recent.is_daylight | (row_numbers(steps) % _NIGHT_STRIDE == 0)
+        wanted = (steps.recent.sun()[0] > 0) | (row_numbers(steps) % _NIGHT_STRIDE == 0)
         parts.append(steps[wanted & steps.recent.archive.usable[steps.recent.rows]])
     if not all(parts):
         raise ValueError(
@@ -139,7 +145,7 @@ def train(
     epochs: int = EPOCHS,
     patience: int = 8,
     batch_size: int = 128,
-    learning_rate: float = 3e-3,
+    learning_rate: float = LEARNING_RATE,
     seed: int = 0,
     checkpoint: PathLike | None = None,
     progress: bool = False,
@@ -150,10 +156,11 @@ def train(
     been started, both functions split each batch between the processes; call them alike on all.
 
     Args:
-        layer: with `on_failure="mask"`, a step that has no plan counts as one without control.
-        weights: where the layer's weights start; by default at the paper's.
-        learn: which of "c_R", "beta" and "surplus_weights" are trained too. The voltage risk has
-            only β.
+        layer: an `OIDLayer` or an `EnvelopeLayer`. With `on_failure="mask"`, a step that has no
+            plan counts as one without control.
+        weights: where the layer's weights start; by default at its own defaults.
+        learn: which of "c_R", "beta", "surplus_weights" and the envelopes' "weights" are trained
+            too. One that is not in `layer.tunable` is passed over.
         prices: keywords of `Outcome.cost`.
         scenarios: for each plan, of a forecaster that gives a law.
         likelihood_weight: of the likelihood loss beside the cost. It keeps the forecast honest.
@@ -163,40 +170,55 @@ def train(
             mixed, as their scenarios go with the sun's.
     """
     schedule = Schedule(epochs, patience, batch_size, learning_rate, seed)
-    if isinstance(forecaster, ScenarioForecaster):
-        schedule = replace(schedule, memory=2)
-    start, groups = all_weights(layer, weights), _groups(forecaster, learning_rate)
+    start, learn = all_weights(layer, weights), (learn,) if isinstance(learn, str) else tuple(learn)
+    for name in learn:
+        checks.require_choice("an entry of learn", name, (*LEARNABLE, "weights"))
     training._check("training", layer.feeder)
     validation._check("validation", layer.feeder)
     if not 0 <= likelihood_weight < math.inf:
         raise ValueError(f"likelihood_weight is {likelihood_weight}, but must be at least 0")
-    learn = (learn,) if isinstance(learn, str) else tuple(learn)
-    if layer.risk == "voltage":
-        learn = tuple(name for name in learn if name not in ("c_R", "surplus_weights"))
-    mix_loads = mix_loads and (training.recent is None or training.recent.archive.load is None)
-    model = ForecasterWithWeights(
-        forecaster, start, learn, training.pv.shape[1], training.pv.device
-    )
     objective = Decision(
         layer=layer,
         training=training,
         validation=validation,
-        prices=all_prices(prices, layer.max_loading),
+        prices=prices,
         scenarios=scenarios,
         seed=seed,
         likelihood_weight=likelihood_weight,
-        mix_loads=mix_loads,
+        mix_loads=mix_loads and not training._has_load_scenarios,
+    )
+    label = "decision cost" if progress else None
+    return lower_cost(forecaster, objective, start, learn, schedule, checkpoint, label)
+
+
+def lower_cost(
+    forecaster: nn.Module,
+    objective: Decision,
+    start: Weights,
+    learn: Collection[str],
+    schedule: Schedule,
+    checkpoint: PathLike | None,
+    label: str | None,
+) -> Training:
+    """`train` on checked arguments."""
+    layer, training, prices = objective.layer, objective.training, objective.prices
+    objective = replace(objective, prices=all_prices(prices, layer.max_loading))
+    groups = _groups(forecaster, schedule.learning_rate)
+    if isinstance(forecaster, ScenarioForecaster):
+        schedule = replace(schedule, memory=2)
+    learn = tuple(name for name in learn if name in tunable(layer))
+    model = ForecasterWithWeights(
+        forecaster, start, learn, training.pv.shape[1], training.pv.device
     )
 
     def run() -> dict[str, Any]:
-        fixed = {name: value for name, value in start.items() if name not in ("c_R", "beta")}
-        fixed |= {name: start[name] for name in ("c_R", "beta") if name not in learn}
+        fixed = {k: v for k, v in start.items() if k not in {"c_R", "beta"} & set(learn)}
         feeder = layer.feeder
         return {
             "objective": "cost",
-            "data": _digest_examples(training, validation),
+            "data_digest": _digest_examples(training, objective.validation),
             "feeder": digest(feeder.rating, feeder.v_min, feeder.v_max),
-            "smoothing": layer.smoothing,
+            "smoothing": getattr(layer, "smoothing", None),
             "weights": {k: v.tolist() if isinstance(v, Tensor) else v for k, v in fixed.items()},
             "learn": sorted(learn),
             "prices": {
@@ -204,23 +226,27 @@ def train(
                 for name, price in (prices or {}).items()
                 if price or name != "undervoltage_price"  # version-1 checkpoints do not name it
             },
-            "scenarios": int(scenarios),
-            "likelihood_weight": float(likelihood_weight),
-            "mix_loads": bool(mix_loads),
-        } | {  # stored checkpoints name no option that is at its default
-            name: getattr(layer, name)
-            for name, default in (("risk", "surplus"), ("max_loading", None))
-            if getattr(layer, name) != default
+            "scenarios": int(objective.scenarios),
+            "likelihood_weight": float(objective.likelihood_weight),
+            "mix_loads": bool(objective.mix_loads),
+            # Stored checkpoints name no option that is at its default.
+            "risk": None if layer.risk == "surplus" else layer.risk,
+            "max_loading": layer.max_loading,
+            "sharing": getattr(layer, "sharing", None),
         }
 
     groups.append({"params": [*model.risk.parameters(), model.surplus], "lr": _WEIGHTS_RATE})
-    losses = minimise(
-        Epochs(model, groups, objective, schedule),
-        label="decision cost" if progress else None,
-        checkpoint=_checkpoint(checkpoint, schedule, run),
-    )
+    with _fixing_point(forecaster, training):
+        solver = Epochs(model, groups, objective, schedule)
+        losses = minimise(solver, label=label, checkpoint=_checkpoint(checkpoint, schedule, run))
     learned = plain(model.weights())
     return Training(validation=tuple(losses), best_epoch=best_step(losses), weights=learned)
+
+
+def _fixing_point(forecaster: nn.Module, steps: Examples) -> AbstractContextManager[None]:
+    if isinstance(forecaster, ScenarioForecaster) and steps.recent is not None:
+        return forecaster._fixing_point(steps.recent.archive)
+    return nullcontext()
 
 
 def _checkpoint(
@@ -245,7 +271,9 @@ def _trainable(forecaster: nn.Module) -> list[Tensor]:
 
 
 def _digest_examples(*parts: Examples) -> str:
+    """Of all that came, and of what was known in some of the steps."""
     tensors = []
     for part in parts:
-        tensors += [part.features, part.pv, part.load_p, part.load_q, *planned_loads(part).values()]
+        some = evenly(part, affordable(_DIGESTED_STEPS, part.pv.shape[1]))
+        tensors += [part.pv, part.load_p, part.load_q, some.features, *planned_loads(some).values()]
     return digest(*tensors)

@@ -5,13 +5,13 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import pandas as pd
 import torch
 
 from diffoid import _checks as checks
-from diffoid._batch import indices
 from diffoid._checks import TensorLike
 from diffoid._defaults import DESCENT_STEPS
 from diffoid.dispatch.layer import OIDLayer
@@ -19,10 +19,11 @@ from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Dispatch, NoControl, Weights, look_up
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.scores import evaluate
-from diffoid.evaluation.steps import Steps, outcomes, steps_of
+from diffoid.evaluation.steps import Steps, outcomes, row_numbers, steps_of
+from diffoid.learning import processes
 from diffoid.learning.loop import best_step, minimise
 from diffoid.learning.solvers import Descent
-from diffoid.learning.weights import RiskWeights, all_weights, plain
+from diffoid.learning.weights import RiskWeights, all_weights, plain, tunable
 
 _FIRST_STRIDE = 0.3  # in log c_R and logit β
 _POWERS = {
@@ -40,7 +41,7 @@ class Tuning:
     Attributes:
         weights: the cheapest point of the descent, for `layer(..., **weights)` or `save_weights`.
         cost: the mean cost of an hour there.
-        path: `c_R`, `beta` and `cost` at the start and after each step.
+        path: `c_R` (but for envelopes), `beta` and `cost` at the start and after each step.
         failures: the reason for each step that has no plan at `weights`, by its index.
     """
 
@@ -70,15 +71,16 @@ def tune(
     """Find the c_R and β whose plans cost least in simulation, by gradient descent.
 
     Args:
-        layer: whatever its `on_failure`, a step that has no plan counts as one without control,
-            with a warning. With `risk="voltage"` only β moves.
+        layer: an `OIDLayer`, or an `EnvelopeLayer`. Whatever its `on_failure`, a step that has no
+            plan counts as one without control, with a warning. With `risk="voltage"`, and for
+            envelopes, only β moves.
         forecast, scenarios: (T, H) and (T, S, H) in kW, what the plans are made from.
         load_p, load_q: (T, L) in kW and kvar.
         pv: (T, M, H) the outcomes in kW: measured ones, or draws apart from the scenarios.
         load_p_scenarios, load_q_scenarios: (T, S, L), where the loads are uncertain too.
         real_load_p, real_load_q: (T, M, L) the loads of the outcomes; by default those planned for.
-        weights: where c_R and β start, and the layer's other weights, which stay. By default the
-            paper's.
+        weights: where c_R and β start, and the layer's other weights, which stay. By default its
+            own.
         prices: keywords of `Outcome.cost`.
         steps: the most that the descent takes. Each plans all the steps that can need control.
         progress: show a bar.
@@ -93,57 +95,87 @@ def tune(
 
 
 class SimulatedCost:
-    """The mean cost of an hour as a function of c_R and β. Steps they cannot move count once."""
+    """The mean cost of an hour as a function of c_R and β. Steps they cannot move count once.
+
+    Args:
+        screen: False takes it that any step can be moved.
+        shared: each process takes its share of the steps, and all get the whole cost.
+    """
 
     @torch.no_grad()
-    def __init__(self, policy: Dispatch, steps: Steps, prices: Prices) -> None:
-        movable = policy.may_need_control(steps)
+    def __init__(
+        self,
+        policy: Dispatch,
+        steps: Steps,
+        prices: Prices,
+        *,
+        screen: bool = True,
+        shared: bool = False,
+    ) -> None:
         self.policy, self.prices = replace(policy, screen=False), prices
-        self.rows = indices(movable)
-        self.steps = steps[self.rows]
+        self._share = 1 / max(1, outcomes(steps)[0].shape[:2].numel())
+        self.add_up = processes.add_up if shared else lambda value: value
+        self._one, rows = (
+            steps[:1],
+            row_numbers(steps)[processes.share() if shared else slice(None)],
+        )
+        movable = policy.may_need_control(steps[rows]) if screen else rows >= 0
+        self.rows, self.steps = rows[movable], steps[rows[movable]]
         self._last_plans = defaultdict[int, dict[int, Plan]](dict)
-        self._share = 1 / outcomes(steps)[0].shape[:2].numel()
-        idle = evaluate(NoControl(policy.feeder), steps[~movable], prices)
-        self._fixed = self._share * float(idle.cost.sum())
+        idle = evaluate(NoControl(policy.feeder), steps[rows[~movable]], prices)
+        self._fixed = self._share * idle.cost.sum()
 
     def __call__(self, weights: Callable[[], Weights]) -> tuple[float, dict[int, str]]:
         """The cost and the steps with no plan. Any gradient flows back at once, batch by batch."""
-        cost, failures = self._fixed, dict[int, str]()
+        cost, failures = self._fixed.clone(), dict[int, str]()
         for number, rows in enumerate(self.policy.batches(self.steps)):
             policy = replace(self.policy, last_plans=self._last_plans[number])
             scores = evaluate(policy.with_weights(weights()), self.steps[rows], self.prices)
             part = self._share * scores.cost.sum()
             if part.requires_grad:
                 part.backward()
-            cost += part.item()
+            cost += part.detach()
             failures |= {int(self.rows[rows[k]]): v for k, v in scores.controls.failures.items()}
-        return cost, failures
+        return float(self.add_up(cost)), failures
+
+    def highest_beta(self) -> float:
+        """That has a slope. Where β bounds a CVaR, any tail of one scenario or less is the same."""
+        if "c_R" in tunable(self.policy.layer) or not len(self._one):
+            return 1.0
+        count = self.policy.predict(self._one)["scenarios"].shape[1]
+        return 1 - 1.5 / count if count > 1 else 1.0
 
 
-def descend(cost: SimulatedCost, *, steps: int = DESCENT_STEPS, progress: bool = False) -> Tuning:
-    start = dict(cost.policy.weights)
-    if cost.policy.layer.risk == "voltage" and len(cost.steps):
-        # A tail of one scenario or less is the worst one at any β, so it has no slope to descend.
-        count = cost.policy.predict(cost.steps[:1])["scenarios"].shape[1]
-        if count > 1 and (1 - start["beta"]) * count < 1.001:
-            start["beta"] = 1 - 1.5 / count
+def descend(
+    cost: SimulatedCost,
+    *,
+    steps: int = DESCENT_STEPS,
+    stride: float = _FIRST_STRIDE,
+    progress: bool = False,
+) -> Tuning:
+    start, highest = dict(cost.policy.weights), cost.highest_beta()
+    start["beta"] = min(start["beta"], highest)
     risk = RiskWeights(start, cost.rows.device)
     points: list[tuple[dict[str, Any], dict[int, str]]] = []
 
     def backward() -> float:
         value, failures = cost(risk)
+        for parameter in risk.parameters():
+            own = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+            parameter.grad = cost.add_up(own)
         points.append((start | plain(risk()) if points else start, failures))
         return value
 
-    solver = Descent(risk, backward, steps=steps, stride=_FIRST_STRIDE, project=risk.keep_in_range)
+    project = partial(risk.keep_in_range, highest)
+    solver = Descent(risk, backward, steps=steps, stride=stride, project=project)
     costs = minimise(solver, label="tuning" if progress else None)
     if len(costs) == 1:
         warnings.warn(
-            "the cost has no slope in c_R or β, so they stay as they are: no plan calls on an "
-            "inverter, or the scenarios have no spread",
+            "the cost has no slope in c_R or β, so they stay as they are: no step needs control, "
+            "or the scenarios have no spread",
             stacklevel=2,
         )
-    path = pd.DataFrame([at for at, _ in points], columns=["c_R", "beta"]).assign(cost=costs)
+    path = pd.DataFrame([at for at, _ in points], columns=list(risk())).assign(cost=costs)
     weights, failures = points[best_step(costs)]
     return Tuning(weights=weights, cost=min(costs), path=path, failures=failures)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from diffoid import _checks as checks
-from diffoid.data.weights import PAPER_WEIGHTS
+from diffoid.data.weights import BY_INVERTER, NUMBERS
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.policies import Weights
 
@@ -16,18 +16,32 @@ C_R_RANGE = (1e-3, 1e3)
 BETA_RANGE = (1e-3, 0.999)
 
 
+def tunable(layer: OIDLayer) -> tuple[str, ...]:
+    return getattr(layer, "tunable", LEARNABLE if layer.risk == "surplus" else ("beta",))
+
+
 def all_weights(layer: OIDLayer, weights: Weights | None) -> dict[str, Any]:
-    """`weights`, checked, with the paper's values filled in."""
+    """`weights`, checked, with the defaults of the layer's kind filled in."""
     if not isinstance(layer, OIDLayer):
-        raise ValueError(f"layer is a {type(layer).__name__}; pass diffoid.OIDLayer(feeder)")
-    cpu, filled = torch.device("cpu"), dict[str, Any](PAPER_WEIGHTS)
+        raise ValueError(
+            f"layer is a {type(layer).__name__}; pass diffoid.OIDLayer(feeder) or "
+            "diffoid.EnvelopeLayer(feeder)"
+        )
+    control = getattr(layer, "control", "dispatch")
+    cpu, filled = torch.device("cpu"), dict[str, Any](NUMBERS[control])
+    each = (len(layer.feeder.inverter_names),)
+    shapes: dict[str, list[tuple]] = {name: [()] for name in filled} | {
+        BY_INVERTER[control]: [each]
+    }
+    if "min_export" in filled:
+        shapes |= {name: [(), each] for name in ("min_export", "max_export")}
     for name, value in (weights or {}).items():
-        checks.require_choice("a key of weights", name, (*PAPER_WEIGHTS, "surplus_weights"))
-        shape = () if name in PAPER_WEIGHTS else (len(layer.feeder.inverter_names),)
+        checks.require_choice("a key of weights", name, shapes)
         tensor = checks.as_tensor(name, value, cpu, minimum=0.0).detach()
-        if tensor.shape != shape:
-            raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but must have {shape}")
-        filled[name] = tensor if shape else tensor.item()
+        if tensor.shape not in shapes[name]:
+            wanted = " or ".join(map(str, shapes[name]))
+            raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but must have {wanted}")
+        filled[name] = tensor if tensor.ndim else tensor.item()
     checks.as_probability("beta", filled["beta"], cpu)
     return filled
 
@@ -39,26 +53,29 @@ def plain(weights: Weights) -> dict[str, Any]:
 
 
 class RiskWeights(nn.Module):
-    """c_R and β, positive and inside (0, 1) by construction."""
+    """β and any c_R, positive and inside (0, 1) by construction."""
 
     def __init__(self, weights: Weights, device: torch.device) -> None:
         super().__init__()
-        if not weights["c_R"] > 0:
+        self._names = [name for name in ("c_R", "beta") if name in weights]
+        if not weights.get("c_R", 1.0) > 0:
             raise ValueError("c_R is 0, where descent cannot start; give a positive one, such as 1")
         c_R, beta = (
-            torch.tensor(weights[name], dtype=torch.float64, device=device)
+            torch.tensor(weights.get(name, 1.0), dtype=torch.float64, device=device)
             for name in ("c_R", "beta")
         )
         self.log_c_R = nn.Parameter(c_R.log())
         self.logit_beta = nn.Parameter(beta.logit())
 
     def forward(self) -> dict[str, Tensor]:
-        return {"c_R": self.log_c_R.exp(), "beta": self.logit_beta.sigmoid()}
+        values = {"c_R": self.log_c_R.exp(), "beta": self.logit_beta.sigmoid()}
+        return {name: values[name] for name in self._names}
 
     @torch.no_grad()
-    def keep_in_range(self) -> None:
+    def keep_in_range(self, highest_beta: float = 1.0) -> None:
         self.log_c_R.clamp_(*map(math.log, C_R_RANGE))
-        self.logit_beta.clamp_(*(math.log(beta / (1 - beta)) for beta in BETA_RANGE))
+        betas = BETA_RANGE[0], min(BETA_RANGE[1], highest_beta)
+        self.logit_beta.clamp_(*(math.log(beta / (1 - beta)) for beta in betas))
 
 
 class ForecasterWithWeights(nn.Module):
@@ -73,18 +90,18 @@ class ForecasterWithWeights(nn.Module):
         device: torch.device,
     ) -> None:
         super().__init__()
-        for name in learn:
-            checks.require_choice("an entry of learn", name, LEARNABLE)
         self.forecaster, self.given, self.learn = forecaster, dict(weights), learn
+        self._has_loadings = getattr(forecaster, "_has_loadings", False)
         self.risk = RiskWeights(weights if "c_R" in learn else {**weights, "c_R": 1.0}, device)
         self.surplus = nn.Parameter(torch.zeros(inverters, dtype=torch.float64, device=device))
 
     def weights(self) -> dict[str, Any]:
-        # The factors on the surplus weights average 1, since c_R already sets their level.
-        factors = len(self.surplus) * self.surplus.softmax(0)
-        start = torch.as_tensor(self.given.get("surplus_weights", 1.0), device=factors.device)
-        learned = self.risk() | {"surplus_weights": start * factors}
+        learned = self.risk()
+        for name in set(self.learn) & set(BY_INVERTER.values()):
+            # The factors average 1, since their level is c_R's to set, or has no effect.
+            start = torch.as_tensor(self.given.get(name, 1.0), device=self.surplus.device)
+            learned[name] = start * (len(self.surplus) * self.surplus.softmax(0))
         return self.given | {name: learned[name] for name in self.learn}
 
-    def forward(self, features: Any) -> tuple[Any, dict[str, Any]]:
-        return self.forecaster(features), self.weights()
+    def forward(self, *inputs: Any) -> tuple[Any, dict[str, Any]]:
+        return self.forecaster(*inputs), self.weights()

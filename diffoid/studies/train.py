@@ -1,28 +1,26 @@
 """`diffoid train`: a forecaster trained through the layer, against the usual ways to plan."""
 
 from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pandas as pd
-import torch
 from torch import nn
 
 from diffoid._files import PathLike
+from diffoid._progress import track
 from diffoid.data.cases import SYNTHETIC_YEAR_NOTE, synthetic_year
 from diffoid.data.history import History
 from diffoid.evaluation.accuracy import forecast_accuracy
-from diffoid.evaluation.intervals import paired_saving
 from diffoid.evaluation.policies import (
-    Dispatch,
     NoControl,
-    Policy,
     perfect_forecast,
     without_scenarios,
 )
-from diffoid.evaluation.prices import Prices
-from diffoid.evaluation.rates import controlled_rates
+from diffoid.evaluation.prices import Prices, all_prices
+from diffoid.evaluation.sample import ALL_DAYS, DaySample
 from diffoid.evaluation.scorecard import (
+    controlled_rates,
     daily_cost,
     list_failures,
     scorecard,
@@ -33,6 +31,7 @@ from diffoid.grid.feeder import Feeder
 from diffoid.learning.days import Date
 from diffoid.learning.model import Model
 from diffoid.learning.planning import Planning
+from diffoid.learning.processes import Shared
 from diffoid.learning.training import Training
 from diffoid.studies.arguments import Device
 from diffoid.studies.stages import Stages
@@ -49,9 +48,11 @@ class TrainStudy:
         saving: of end_to_end against two_stage_tuned; see `paired_saving`.
         likelihood, decision: the two stages of its training.
         baseline: the training of two_stage_tuned.
-        failures: the `time` and `status` of each step whose limits end_to_end could not keep.
+        failures: the `time` and `status` of each test step whose limits end_to_end could not keep.
         days: how many each part has.
         synthetic: what is made up, if there was no history.
+        sample: how many of the held-out days were tested. On a large feeder that is not all.
+        estimated_pv: the inverters whose PV the history estimates from their grid meters.
     """
 
     model: Model
@@ -65,6 +66,8 @@ class TrainStudy:
     days: dict[str, int]
     synthetic: str | None
     settings: dict[str, Any]
+    sample: DaySample = ALL_DAYS
+    estimated_pv: tuple[str, ...] = ()
 
     @property
     def forecaster(self) -> nn.Module:
@@ -143,41 +146,47 @@ def run_train(
         progress=progress,
     )
     fitted, likelihood = stages.fit()
-    start = stages.first_weights(fitted)
-    tuned, baseline = stages.train_baseline(fitted, start)
-    model, decision = stages.train_end_to_end(fitted, start)
+    start = stages.start(fitted)
+    tuned, baseline = stages.train_baseline(start)
+    model, decision = stages.train_end_to_end(start)
+    test, sample, prices = stages.test, stages.sample, all_prices(prices, planning.max_loading)
+    days = {
+        name: len(vars(stages)[name].day.unique()) for name in ("training", "validation", "test")
+    }
+    settings = {"forecaster": forecaster, "epochs": stages.epochs, "scenarios": model.scenarios}
+    settings |= asdict(planning) | {"test_from": test_from and str(test_from)}
+    del stages, start  # what training looked back on is as large as what the test will
 
-    two_stage, prices, test = fitted.policy(), stages.prices, stages.test
-    policies = {
-        "no_risk": Dispatch(model.layer, without_scenarios(two_stage.predict), two_stage.weights),
+    two_stage, foresight = fitted.policy(), perfect_forecast(feeder, loads=horizon is not None)
+    with_risk = {
         "two_stage": two_stage,
         "two_stage_tuned": tuned.policy(),
         "end_to_end": model.policy(),
-        "perfect_forecast": Dispatch(
-            model.layer, perfect_forecast(feeder, loads=horizon is not None), two_stage.weights
-        ),
     }
-    methods: dict[str, Policy] = {"no_control": NoControl(feeder), **policies}
-    with torch.no_grad():
-        scores = {name: evaluate(policy, test, prices) for name, policy in methods.items()}
-        throughout = evaluate(policies["end_to_end"], stages.whole, prices)
-    accuracy = {name: forecast_accuracy(policy, test) for name, policy in policies.items()}
-    with_risk = ("two_stage", "two_stage_tuned", "end_to_end")
-    rates = controlled_rates(scores, {name: policies[name].weights["beta"] for name in with_risk})
+    policies = {
+        "no_risk": replace(two_stage, predict=without_scenarios(two_stage.predict)),
+        **with_risk,
+        "perfect_forecast": replace(two_stage, predict=foresight),
+    }
+    scores, accuracy = {"no_control": evaluate(NoControl(feeder), test, prices)}, {}
+    for name, policy in track(policies.items(), "testing" if progress else None):
+        scores[name] = evaluate(Shared(policy), test, prices)
+        accuracy[name] = forecast_accuracy(policy, test)
+    rates = controlled_rates(scores, {k: v.weights["beta"] for k, v in with_risk.items()})
     daily = daily_cost(scores, test, history.step_hours)
-    parts = {"training": stages.training, "validation": stages.validation, "test": test}
-    settings = {"forecaster": forecaster, "epochs": stages.epochs, "scenarios": model.scenarios}
-    settings |= asdict(planning) | {"test_from": test_from and str(test_from)}
+    table = scorecard(scores, test, history.step_hours).join([pd.DataFrame(accuracy).T, rates])
     return TrainStudy(
         model=model,
-        test=scorecard(scores, test, history.step_hours).join([pd.DataFrame(accuracy).T, rates]),
+        test=sample.with_margins(table, daily),
         daily_cost=daily,
-        saving=paired_saving(daily["end_to_end"], daily["two_stage_tuned"]),
+        saving=sample.saving(daily["end_to_end"], daily["two_stage_tuned"]),
         likelihood=likelihood,
         decision=decision,
         baseline=baseline,
-        failures=list_failures(throughout, time_labels(history.time[history.measured.numpy()])),
-        days={name: len(part.day.unique()) for name, part in parts.items()},
+        failures=list_failures(scores["end_to_end"], time_labels(test._time)),
+        days=days,
         synthetic=synthetic,
         settings=settings | {"seed": seed, **prices},
+        sample=sample,
+        estimated_pv=getattr(history, "estimated_pv", ()),
     )

@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.special import expit, logit
-from tqdm import tqdm
 
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
+from diffoid._progress import track
 from diffoid.data.cases import SYNTHETIC_YEAR_NOTE, synthetic_year
 from diffoid.data.history import History
-from diffoid.evaluation.intervals import paired_saving
 from diffoid.evaluation.policies import Dispatch, NoControl, Policy
-from diffoid.evaluation.prices import Prices, all_prices, priced_weights
-from diffoid.evaluation.rates import controlled_rates
-from diffoid.evaluation.scorecard import daily_cost, list_failures, scorecard
+from diffoid.evaluation.prices import Prices, all_prices
+from diffoid.evaluation.sample import ALL_DAYS, DaySample
+from diffoid.evaluation.scorecard import controlled_rates, daily_cost, list_failures, scorecard
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, daily_mean, outcomes
 from diffoid.grid.feeder import Feeder
@@ -26,7 +25,9 @@ from diffoid.learning.calibration import Calibration, Target, search
 from diffoid.learning.days import Date
 from diffoid.learning.model import Model
 from diffoid.learning.planning import Planning
+from diffoid.learning.processes import Shared
 from diffoid.learning.tuning import SimulatedCost, descend
+from diffoid.learning.weights import tunable
 from diffoid.studies.arguments import Device, usable_device
 from diffoid.studies.tune_data import Sampling, history_data, horizon_data, paper_data
 
@@ -50,6 +51,7 @@ class TuneStudy:
         failures: the `time` and `status` of each step whose limits `weights` could not keep.
         days: how many each part has.
         description: of the forecast, and of what is held out.
+        sample, estimated_pv: as in `TrainStudy`.
     """
 
     weights: dict[str, Any]
@@ -66,6 +68,8 @@ class TuneStudy:
     description: str
     feeder: Feeder
     settings: dict[str, Any]
+    sample: DaySample = ALL_DAYS
+    estimated_pv: tuple[str, ...] = ()
 
 
 @torch.no_grad()
@@ -95,6 +99,8 @@ def run_tune(
 ) -> TuneStudy:
     """Tune c_R and β, and test them on days that were held out, as `diffoid tune` does.
 
+    Under `torch.distributed`, call it alike in every process.
+
     Args:
         history: from `read_history`. By default the paper's day; with a horizon, a synthetic year.
         horizon, loads, known_ahead, risk, max_loading, test_from: as for `run_train`. With a
@@ -119,10 +125,9 @@ def run_tune(
     )
     _check_options(planning, history, sigma, test_from)
     layer, prices = planning.layer(feeder), all_prices(prices, planning.max_loading)
-    if scenarios is None and horizon is not None:
-        scenarios = defaults.ANALOGUES
-    elif scenarios is None:
-        scenarios = defaults.PAPER_SCENARIOS if history is None else defaults.TRAINING_SCENARIOS
+    is_papers_day = history is None and horizon is None
+    if scenarios is None:
+        scenarios = defaults.PAPER_SCENARIOS if is_papers_day else planning.preset.scenarios
     if sigma is not None:
         checks.as_probability("sigma", sigma, torch.device("cpu"))
     sampling = Sampling(
@@ -149,8 +154,8 @@ def run_tune(
     if max_overvoltage_rate is not None:
         target = _target(feeder, fitting, max_overvoltage_rate, confidence)
 
-    policies = {"default": Dispatch(layer, data.predict, priced_weights(prices))}
-    cost = SimulatedCost(policies["default"], fitting, prices)
+    policies = {"default": Dispatch(layer, data.predict, planning.weights(prices))}
+    cost = SimulatedCost(policies["default"], fitting, prices, shared=True)
     tuning = descend(cost, steps=steps, progress=progress)
     policies["tuned"] = final = policies["default"].with_weights(tuning.weights)
     calibration = None
@@ -160,30 +165,46 @@ def run_tune(
             policies["calibrated"] = final = final.with_weights(calibration.weights)
 
     methods: dict[str, Policy] = {"no_control": NoControl(feeder), **policies}
-    scores = {name: evaluate(policy, test, prices) for name, policy in methods.items()}
+    scores = {
+        name: evaluate(Shared(policy), test, prices)
+        for name, policy in track(methods.items(), "testing" if progress else None)
+    }
+    failures = [
+        list_failures(
+            [*scores.values()][-1] if name == "test" else evaluate(Shared(final), steps, prices),
+            data.labels[name],
+        )
+        for name, steps in data.parts.items()
+        if data.labels.get(name)
+    ]
     daily = daily_cost(scores, test, data.step_hours)
     settings: dict[str, Any] = {"sigma": data.sigma, "correlation_length": correlation_length}
     settings |= {"scenarios": scenarios, "seed": seed, **prices, **asdict(planning)}
     settings["test_from"] = test_from and str(test_from)
     rates = controlled_rates(scores, {k: v.weights["beta"] for k, v in policies.items()})
-    grid = (_BETAS, 1) if planning.risk == "voltage" else _COARSE_GRID if history else _FINE_GRID
+    grid = _FINE_GRID if is_papers_day else _COARSE_GRID
+    grid = grid if "c_R" in tunable(layer) else (_BETAS, 1)
     if calibrates:
         settings |= {"max_overvoltage_rate": max_overvoltage_rate, "confidence": confidence}
     return TuneStudy(
         weights=dict(final.weights),
         model=data.model and replace(data.model, weights=dict(final.weights)),
-        test=scorecard(scores, test, data.step_hours).join(rates),
-        saving=paired_saving(daily["tuned"], daily["default"]),
+        test=data.sample.with_margins(scorecard(scores, test, data.step_hours).join(rates), daily),
+        saving=data.sample.saving(daily["tuned"], daily["default"]),
         method_weights={name: dict(policy.weights) for name, policy in policies.items()},
         calibration=calibration,
         path=tuning.path,
         landscape=_survey(cost, tuning.path, grid, progress),
         excess=pd.DataFrame({k: v.excess.flatten().cpu().numpy() for k, v in scores.items()}),
-        failures=list_failures(evaluate(final, data.whole, prices), data.labels),
+        failures=failures[0]
+        if is_papers_day
+        else pd.concat(failures).sort_values("time", ignore_index=True),
         days={name: len(part.day.unique()) for name, part in data.parts.items()},
         description=data.description,
         feeder=feeder,
         settings=settings,
+        sample=data.sample,
+        estimated_pv=getattr(history, "estimated_pv", ()),
     )
 
 
@@ -216,10 +237,11 @@ def _survey(
     cost: SimulatedCost, path: pd.DataFrame, shape: tuple[int, int], progress: bool
 ) -> pd.DataFrame:
     """A grid of so many values of β and of c_R, around the path of the descent."""
-    c_R = np.geomspace(path.c_R.min() / 1.8, path.c_R.max() * 2.5, shape[1])
-    c_R = c_R if shape[1] > 1 else path.c_R.to_numpy()[:1]
+    c_R = np.full(1, cost.policy.weights.get("c_R", 1.0))
+    if shape[1] > 1:
+        c_R = np.geomspace(path.c_R.min() / 1.8, path.c_R.max() * 2.5, shape[1])
     beta = expit(np.linspace(logit(path.beta.min()) - 0.9, logit(path.beta.max()) + 0.9, shape[0]))
     points = [{"c_R": c, "beta": b} for b in beta for c in c_R]
-    bar = tqdm(points, "cost landscape", unit="point", leave=False, disable=not progress)
+    bar = track(points, "cost landscape" if progress else None)
     costs = np.reshape([cost(point.copy)[0] for point in bar], shape)
     return pd.DataFrame(costs, pd.Index(beta, name="beta"), pd.Index(c_R, name="c_R"))

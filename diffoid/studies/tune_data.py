@@ -11,24 +11,28 @@ from diffoid._batch import indices
 from diffoid._defaults import PAPER_SIGMA
 from diffoid.data.baseline import baseline_forecast
 from diffoid.data.cases import paper_day
-from diffoid.data.correlation import error_correlation
+from diffoid.data.correlation import sampling_correlation
 from diffoid.data.history import History
 from diffoid.evaluation.policies import Predict, look_up
+from diffoid.evaluation.sample import ALL_DAYS, TEST_STEPS, DaySample
 from diffoid.evaluation.scorecard import time_labels
 from diffoid.evaluation.steps import Steps, row_numbers, steps_of
 from diffoid.grid.feeder import Feeder
-from diffoid.learning.days import Date, day_of, some_days, split_days
-from diffoid.learning.forecasting.features import Past
+from diffoid.learning.days import Date, day_of, split_days
+from diffoid.learning.examples import Examples
+from diffoid.learning.forecasting.features import by_inverters
 from diffoid.learning.forecasting.sampling import Sampler
 from diffoid.learning.model import Model
 from diffoid.learning.planning import Planning
 from diffoid.studies.arguments import check_history, sigma_columns
 from diffoid.studies.outlook import GaussianOutlook
-from diffoid.studies.stages import Stages
+from diffoid.studies.stages import Stages, check_memory
 
 _DRAWS = {"fitting": 1000, "test": 4000, "calibration": 2000}
 # Two weights gain nothing from more days, so a long history is sampled.
 _MOST_DAYS = {"fitting": 366, "calibration": 550, "test": 366}
+# On a street; see `affordable`. A claim about a rare event needs its days on any feeder.
+_MOST_STEPS = {"fitting": 18_000, "calibration": 10**12, "test": TEST_STEPS}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,20 +50,21 @@ class TuningData:
     Attributes:
         parts: the "fitting", "calibration" and "test" steps, which share no day. There are no
             calibration steps unless the run calibrates.
-        whole: every step of the parts once, which `labels` names.
+        labels: for the steps of each part that is made of steps of its own.
         sigma: as a share of the forecast; None where the history's columns give it.
         description: for the user, of the forecast and of what is held out.
         model: the forecaster that was fitted, if there is a horizon.
+        sample: of the test days.
     """
 
     predict: Predict
     parts: dict[str, Steps]
-    whole: Steps
-    labels: list[str]
+    labels: dict[str, list[str]]
     step_hours: float
     sigma: float | None
     description: str
     model: Model | None = None
+    sample: DaySample = ALL_DAYS
 
 
 def paper_data(feeder: Feeder, sampling: Sampling, calibrates: bool) -> TuningData:
@@ -77,8 +82,7 @@ def paper_data(feeder: Feeder, sampling: Sampling, calibrates: bool) -> TuningDa
     return TuningData(
         predict=look_up(prediction),
         parts=parts if calibrates else parts | {"calibration": outlook.steps[:0]},
-        whole=parts["fitting"],
-        labels=[f"hour ending {hour}:00" for hour in day.hours],
+        labels={"fitting": [f"hour ending {hour}:00" for hour in day.hours]},
         step_hours=1.0,
         sigma=share,
         description=f"The paper's July day, with forecast errors of σ = {100 * share:g}%. Tuned on "
@@ -100,42 +104,36 @@ def history_data(
     shares, measured = (1, 3) if calibrates else (4, 0), indices(history.measured)
     first_test_day = day_of(test_from, history.time, history.day)
     split = split_days(history.day[measured], shares, sampling.seed, first_test_day)
-    fitting, calibration, test = (
-        measured[rows[some_days(history.day[measured[rows]], most, 0)]]
-        for rows, most in zip(split, _MOST_DAYS.values(), strict=True)
-    )
-    forecast = baseline_forecast(history) if history.forecast is None else history.forecast
+    check_memory(feeder, history, sampling.scenarios, 1)
+    kept, sample = _sampled([history.day[measured[rows]] for rows in split], feeder)
+    parts = {k: measured[rows[own]] for k, rows, own in zip(_MOST_DAYS, split, kept, strict=True)}
+    fitting = parts["fitting"]
+    given = history.forecast
+    forecast = by_inverters(baseline_forecast, history) if given is None else given
     share, device = sampling.sigma, sampling.device
     sigma, spread = sigma_columns(history, share), "σ from the sigma_ columns"
     if sigma is None:
         share = _fitted_share(forecast[fitting], history.pv[fitting]) if share is None else share
-        sigma, spread = share * forecast, f"σ = {100 * share:g}% of it"
+        spread = f"σ = {100 * share:g}% of it"
+    examples = Examples._of(history, feeder, None, planning.loads, (), history.measured)
 
-    whole = Steps(
-        features=torch.stack([forecast, sigma], 1),
-        pv=history.pv,
-        load_p=history.load_p,
-        load_q=history.load_q,
-        day=history.day,
-    )
-    if planning.loads == "persistence":
-        p, q = (Past(history)(load, 1) for load in (history.load_p, history.load_q))
-        whole = replace(whole, planned_load_p=p, planned_load_q=q)
-    whole, used = whole.to(device), torch.cat([fitting, calibration, test]).sort().values
+    def steps(rows: Tensor) -> Steps:
+        mean = forecast[rows]
+        law = torch.stack([mean, (share or 0.0) * mean if sigma is None else sigma[rows]], 1)
+        return examples[rows]._with(features=law).to(device)
+
     sampler = Sampler(feeder, sampling.scenarios, sampling.seed, device)
-    correlation = error_correlation(feeder, sampling.correlation_length).to(device)
-    given = history.forecast is not None
-    source = "the forecast_ columns" if given else "persistence of the clear-sky index"
-    tuned_on, tested_on = (len(history.day[rows].unique()) for rows in (fitting, test))
+    noise = sampler.noise(sampling_correlation(feeder, sampling.correlation_length, device))
+    source = "persistence of the clear-sky index" if given is None else "the forecast_ columns"
     return TuningData(
-        predict=lambda steps: sampler((steps.features[:, 0], steps.features[:, 1], correlation)),
-        parts={"fitting": whole[fitting], "calibration": whole[calibration], "test": whole[test]},
-        whole=whole[used],
-        labels=time_labels(history.time[used.numpy()]),
+        predict=lambda steps: sampler.around(steps.features[:, 0], steps.features[:, 1], noise),
+        parts={name: steps(rows) for name, rows in parts.items()},
+        labels={name: time_labels(history.time[rows.numpy()]) for name, rows in parts.items()},
         step_hours=history.step_hours,
         sigma=share,
-        description=f"The forecast is {source}, with {spread}. Tuned on {tuned_on} days, "
-        f"and tested on {tested_on} others.",
+        description=f"The forecast is {source}, with {spread}. Tuned on "
+        f"{len(history.day[fitting].unique())} days, and tested on {sample.days} others.",
+        sample=sample,
     )
 
 
@@ -148,24 +146,32 @@ def horizon_data(
     model, _ = stages.fit(validates=not calibrates)
     first, second = stages.training, stages.validation
     split = (first, second) if calibrates else (first._join(second), second[:0])
+    rows, sample = _sampled([steps.day for steps in (*split, stages.test)], feeder)
     parts = {
-        name: steps[some_days(steps.day, most, 0)]
-        for (name, most), steps in zip(_MOST_DAYS.items(), (*split, stages.test), strict=True)
+        k: steps[own] for k, steps, own in zip(_MOST_DAYS, (*split, stages.test), rows, strict=True)
     }
-    whole = stages.whole[torch.isin(stages.whole.day, torch.cat([x.day for x in parts.values()]))]
     what = "the sun and the loads" if planning.loads == "forecast" else "the sun"
     tuned_on, tested_on = (len(parts[name].day.unique()) for name in ("fitting", "test"))
     return TuningData(
         predict=model.policy().predict,
         parts=dict(parts),
-        whole=whole,
-        labels=time_labels(whole._time),
+        labels={name: time_labels(steps._time) for name, steps in parts.items()},
         step_hours=history.step_hours,
         sigma=None,
         description=f"A fitted forecaster gives scenarios of {what}, {planning.horizon:g} h ahead. "
         f"Tuned on {tuned_on} days, and tested on {tested_on} others.",
         model=model,
+        sample=replace(sample, held_out=stages.sample.held_out),
     )
+
+
+def _sampled(days: list[Tensor], feeder: Feeder) -> tuple[list[Tensor], DaySample]:
+    """The rows to keep of each part, given the `days` of its steps, and the test's sample."""
+    drawn = [
+        DaySample.draw(day, len(feeder.inverter_names), _MOST_STEPS[name], most)
+        for day, (name, most) in zip(days, _MOST_DAYS.items(), strict=True)
+    ]
+    return [rows for rows, _ in drawn], drawn[-1][1]
 
 
 def _fitted_share(forecast: Tensor, pv: Tensor) -> float:

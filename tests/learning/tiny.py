@@ -56,3 +56,28 @@ def save_case(folder, history, **columns):
 
 def tiny_examples(days=20, **options):
     return diffoid.Examples.from_history(tiny_history(days, **options), tiny_feeder())
+
+
+def awkward_history(minutes=30, days=40):
+    """Every optional column, a change of the clocks, a gap, filled steps and a generating load."""
+    time = pd.date_range(
+        "2024-03-01", periods=days * 1440 // minutes, freq=f"{minutes}min", tz="CET"
+    )
+    time = time.delete(range(len(time) - 260, len(time) - 200))
+    random = np.random.default_rng(0)
+    sun = np.sin(np.pi * (np.asarray(time.hour + time.minute / 60) - 6) / 12).clip(0)[:, None]
+    pv, load, forecast, sigma = torch.from_numpy(random.uniform(0.3, 1, (4, len(time), HOUSES)))
+    load[:, 0] -= 0.4
+    return diffoid.History(
+        time=time,
+        step_hours=minutes / 60,
+        pv=4 * pv * torch.from_numpy(sun),
+        load_p=load,
+        load_q=0.1 + 0.3 * sigma * load,
+        forecast=2 * (pv + forecast) * torch.from_numpy(sun),
+        sigma=sigma,
+        extra=torch.from_numpy(random.normal(size=(len(time), 2))),
+        extra_names=("service", "sensor"),
+        day=calendar_days(time),
+        filled=torch.from_numpy(random.uniform(size=len(time)) < 0.03),
+    )

@@ -1,5 +1,10 @@
 """Joint scenarios of PV and load from recent, like steps, through a model that can be trained."""
 
+import copy
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -8,10 +13,12 @@ from torch.nn.functional import embedding, softplus
 
 from diffoid import _checks as checks
 from diffoid._defaults import ANALOGUES
+from diffoid.evaluation.sample import affordable, evenly
 from diffoid.learning.examples import Examples
 from diffoid.learning.forecasting.recent import Archive, Recent
-from diffoid.learning.forecasting.series import FAR, Series
+from diffoid.learning.forecasting.series import FAR, Powers, Series
 
+STANDARD_STEPS = 40_000  # the most that set the features' centres and widths
 _FAR_FEATURE = 5.0  # standard deviations
 _NEAR_HOURS = 6.0  # up to this horizon, the blend starts on the side of the errors
 # Adam takes equal strides in all parameters. The few that act on every step should move fastest.
@@ -48,6 +55,7 @@ class _Regression(nn.Module):
         nn.init.zeros_(self.linear.bias)
 
     def forward(self, features: Tensor) -> Tensor:
+        features = features.to(self.centre.dtype, memory_format=torch.contiguous_format)
         inputs = ((features - self.centre) / self.width).clamp_(-_FAR_FEATURE, _FAR_FEATURE)
         if self.hidden is None:
             return self.linear(inputs)
@@ -63,15 +71,39 @@ class PointForecast(nn.Module):
 
     def forward(self, recent: Recent) -> dict[str, tuple[Tensor, Tensor]]:
         """For "pv" and any "load", two tensors (B, C) in kW."""
-        result = {}
-        for kind, network in self.networks.items():
-            series, sizes, rows = getattr(recent.archive, kind), _SIZES[kind], recent.rows
-            shift, spread = network(series.features[rows].to(network.centre.dtype)).unbind(-1)
-            result[kind] = (
-                series.reference[rows] + series.unit[rows] * sizes.error * shift,
-                series.unit[rows] * (softplus(spread + _logit(sizes.error)) + sizes.least_spread),
-            )
-        return result
+        return {kind: self._of(kind, powers) for kind, powers in recent.powers.items()}
+
+    def analogues(self, kind: str, archive: Archive, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The errors and the indices (B, S, C) in `rows` (B, S).
+
+        Steps share most of their analogues, and each is forecast once: in this call while the
+        network is being trained, and else for as long as its parameters stay the same.
+        """
+        network, series = self.networks[kind], archive.series[kind]
+        parameters = list(network.parameters())
+        is_traced = not all(isinstance(parameter, nn.Parameter) for parameter in parameters)
+        if is_traced or (torch.is_grad_enabled() and any(p.requires_grad for p in parameters)):
+            distinct, rows = rows.unique(return_inverse=True)
+            table = self._errors(kind, series, distinct)
+        else:
+            key = torch.cat([x.detach().flatten() for x in (*parameters, *network.buffers())])
+            table = archive.kept(
+                kind, key, lambda: partial(copy.deepcopy(self)._errors, kind, series)
+            ).table(rows)
+        errors, index = embedding(rows, table).chunk(2, 2)
+        return errors, index
+
+    def _of(self, kind: str, powers: Powers) -> tuple[Tensor, Tensor]:
+        network, sizes = self.networks[kind], _SIZES[kind]
+        shift, spread = network(powers.features).unbind(-1)
+        return (
+            powers.reference + powers.unit * sizes.error * shift,
+            powers.unit * (softplus(spread + _logit(sizes.error)) + sizes.least_spread),
+        )
+
+    def _errors(self, kind: str, series: Series, rows: Tensor) -> Tensor:
+        centre, spread = self._of(kind, powers := series(rows))
+        return torch.cat([((powers.measured - centre) / spread).clamp(-FAR, FAR), powers.index], 1)
 
 
 class ScenarioForecaster(nn.Module):
@@ -102,15 +134,16 @@ class ScenarioForecaster(nn.Module):
                 "ScenarioForecaster needs examples from Examples.from_history with a horizon, and "
                 "at least one"
             )
-        archive, rows = recent.archive, recent.rows
         # Most plans are made by day, so its steps set the standard.
-        bright = rows[archive.usable[rows] & (archive.pv.measured[rows].sum(1) > 0)]
-        series = _series_of(archive)
+        bright = recent[recent.archive.usable[recent.rows] & (examples.pv.sum(1) > 0)]
+        standard = evenly(
+            bright if len(bright) else recent, affordable(STANDARD_STEPS, examples.pv.shape[1])
+        )
         self._build(
-            {kind: x.features[bright if len(bright) else rows] for kind, x in series.items()},
+            {kind: powers.features for kind, powers in standard.powers.items()},
             hidden=hidden,
             scenarios=scenarios,
-            **_identity(archive),
+            **_identity(recent.archive),
         )
 
     @classmethod
@@ -153,18 +186,15 @@ class ScenarioForecaster(nn.Module):
         its scenarios, which are as many as it was made for unless `scenarios` says otherwise.
         """
         self._check(recent)
-        series, rows = _series_of(recent.archive), recent.rows
         analogues, found = recent.analogues(scenarios or self.scenarios)
-        # Steps share most of their analogues, and each is forecast once.
-        distinct, places = torch.cat([rows[:, None], analogues], 1).unique(return_inverse=True)
-        points = self.point(Recent(distinct, recent.archive))
-        whole = torch.cat([x.features[rows].mean(1) for x in series.values()], -1)
-        slopes = self.head(whole.to(self.knobs.dtype)).unflatten(1, self.knobs.shape)
-        knobs = KNOB_GAIN * self.knobs + _SLOPE_GAIN * slopes
-        drawn = {
-            kind: _draw(series[kind], points[kind], distinct, places, found > 0, own, _SIZES[kind])
-            for kind, own in zip(series, knobs.unbind(1), strict=True)
-        }
+        whole = torch.cat([powers.features.mean(1) for powers in recent.powers.values()], -1)
+        knobs = KNOB_GAIN * self.knobs + _SLOPE_GAIN * self.head(whole).unflatten(
+            1, self.knobs.shape
+        )
+        drawn = {}
+        for (kind, point), own in zip(self.point(recent).items(), knobs.unbind(1), strict=True):
+            past = self.point.analogues(kind, recent.archive, analogues)
+            drawn[kind] = _draw(recent.powers[kind], point, past, found > 0, own, _SIZES[kind])
         prediction = {"forecast": drawn["pv"].mean(1), "scenarios": drawn["pv"]}
         if "load" in drawn:
             prediction |= recent.loads(drawn["load"].mean(1), drawn["load"])
@@ -187,6 +217,22 @@ class ScenarioForecaster(nn.Module):
             for part, share in parts
         ]
 
+    @contextmanager
+    def _fixing_point(self, archive: Archive) -> Iterator[None]:
+        """Holds the point forecast where a gradient through every analogue's is not worth its time.
+
+        That is at a long horizon, where it may hardly move, and where their features are not kept.
+        """
+        is_free = self.horizon <= _NEAR_HOURS and all(x.is_kept for x in archive.series.values())
+        fixed = [p for p in self.point.parameters() if p.requires_grad and not is_free]
+        try:
+            for parameter in fixed:
+                parameter.requires_grad_(False)
+            yield
+        finally:
+            for parameter in fixed:
+                parameter.requires_grad_()
+
     def _check(self, recent: object) -> None:
         if not isinstance(recent, Recent):
             raise ValueError(
@@ -202,42 +248,34 @@ class ScenarioForecaster(nn.Module):
 
 
 def _draw(
-    series: Series,
+    now: Powers,
     point: tuple[Tensor, Tensor],
-    distinct: Tensor,
-    places: Tensor,
+    past: tuple[Tensor, Tensor],
     has_past: Tensor,
     knobs: Tensor,
     sizes: _Sizes,
 ) -> Tensor:
-    """(B, S, C). `places` (B, 1 + S) finds each step, then its analogues, in `distinct`."""
-    (centre, spread), now, then = point, places[:, :1], places[:, 1:]
-    rows, has_past = distinct[now], has_past[:, None, None]
-    blend, scale, shift = knobs[:, None, None].unbind(-1)
-    blend, unit = torch.where(has_past, blend.sigmoid(), 1), series.unit[rows]
-    errors = ((series.measured[distinct] - centre) / spread).clamp(-FAR, FAR)
-    varying = embedding(then, errors) * (has_past * blend * spread[now])
-    varying = varying.addcmul(embedding(then, series.index[distinct]), (1 - blend) * unit)
-    level = blend * centre[now] + (1 - blend) * series.base[rows] + sizes.shift * shift * unit
-    scale = scale.exp()
-    scenarios = torch.addcmul(level + (1 - scale) * varying.mean(1, keepdim=True), scale, varying)
-    return scenarios.clamp(
-        series.lowest[rows].to(scale.dtype), series.highest[rows].to(scale.dtype)
-    )
-
-
-def _series_of(archive: Archive) -> dict[str, Series]:
-    return {"pv": archive.pv} | ({} if archive.load is None else {"load": archive.load})
+    """(B, S, C) from the centre and the spread (B, C), and the analogues' errors and indices."""
+    (centre, spread), (errors, index), has_past = point, past, has_past[:, None]
+    blend, scale, shift = knobs[:, None].unbind(-1)
+    blend, scale = torch.where(has_past, blend.sigmoid(), 1), scale.exp()
+    varying = errors * (has_past * blend * spread)[:, None]
+    varying = varying.addcmul(index, ((1 - blend) * now.unit)[:, None])
+    level = blend * centre + (1 - blend) * now.base + sizes.shift * shift * now.unit
+    level = level + (1 - scale) * varying.mean(1)
+    scenarios = torch.addcmul(level[:, None], scale[:, None], varying)
+    return scenarios.clamp(*(end[:, None].to(scale.dtype) for end in (now.lowest, now.highest)))
 
 
 def _identity(archive: Archive) -> dict[str, Any]:
+    step_hours = float(archive.history.step_hours)
     return {
-        "horizon": round(archive.source.horizon, 9),
-        "step_hours": round(archive.source.history.step_hours, 9),
-        "feature_names": {k: list(x.feature_names) for k, x in _series_of(archive).items()},
+        "horizon": round(archive.lags.lead * step_hours, 9),
+        "step_hours": round(step_hours, 9),
+        "feature_names": {kind: list(x.feature_names) for kind, x in archive.series.items()},
     }
 
 
 def _logit(size: float) -> float:
     """Where the softplus gives `size`."""
-    return float(torch.tensor(size, device="cpu").expm1().log())
+    return math.log(math.expm1(size))

@@ -1,113 +1,98 @@
-"""What a forecaster may know an hour ahead."""
+"""What a forecaster with no horizon may know: the PV's past of an hour ago and before."""
 
-import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import partial
 
-import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from diffoid.data.baseline import baseline_forecast, clear_sky
 from diffoid.data.history import History
-from diffoid.data.tables.timeline import steady_time
+from diffoid.learning.forecasting.lags import Lags, Signal, horizon_steps
+from diffoid.learning.forecasting.series import DIM, NIGHT, Named, Series, total, waves
 
-_NIGHT = 0.02  # of a rating; keeps the scale, and ratios to it, finite
-_DIM = 0.1  # of a rating: in less light than this, a clear-sky index leans towards 1
-
-
-class Past:
-    """Looks back from each step of a history, across gaps and changes of the clock."""
-
-    def __init__(self, history: History) -> None:
-        time = steady_time(history.time)
-        self._hours = np.asarray((time - time[0]) / pd.Timedelta(hours=1))
-        self._step = history.step_hours
-
-    def rows(self, hours: float) -> tuple[Tensor, Tensor]:
-        """(T,) the last step at least so long before each, and whether it is no older than that."""
-        then = self._hours - hours
-        rows = np.searchsorted(self._hours, then + 1e-6, side="right") - 1
-        found = (rows >= 0) & (then - self._hours[rows] < self._step - 1e-6)
-        return torch.from_numpy(rows.clip(min=0)), torch.from_numpy(found)
-
-    def __call__(self, values: Tensor, hours: float, missing: float = 0.0) -> Tensor:
-        rows, found = self.rows(hours)
-        return torch.where(found[:, None], values[rows], missing)
+_COLUMNS = 64  # inverters at a time, as a baseline takes a dozen copies of its history
 
 
-def build_features(
-    history: History, rating: Tensor, known_ahead: Collection[str]
-) -> dict[str, Tensor]:
-    """Each feature by name, as (T, H) or (T, 1). The first two are in kW."""
-    before, pv = Past(history), history.pv
-    clear, baseline = clear_sky(history), baseline_forecast(history)
-    scale, dim = clear + _NIGHT * rating, _DIM * rating
+class HourAhead(Series):
+    """The features that `LinearForecaster` and `NeuralForecaster` were first made for."""
 
-    def feeder(values: Tensor) -> Tensor:
-        return values.sum(1, keepdim=True)
-
-    index = ((pv + dim) / (clear + dim)).clamp(max=2)
-    sky = (feeder(pv + dim) / feeder(clear + dim)).clamp(max=2)
-    error = ((pv - baseline) / (clear + dim)).clamp(-1, 1)
-    sky_error = (feeder(pv - baseline) / feeder(clear + dim)).clamp(-1, 1)
-    reference = baseline if history.forecast is None else history.forecast
-    features = {
-        "reference": reference,
-        "scale": scale.maximum(reference),
-        "clear_sky": clear / rating,
-        "clear_sky_rise": (clear - before(clear, 1)) / (clear + before(clear, 1) + dim),
-        "baseline_index": (baseline + dim) / (clear + dim),
-        "index_1h": before(index, 1, 1.0),
-        "index_2h": before(index, 2, 1.0),
-        "index_24h": before(index, 24, 1.0),
-        "index_week": _mean([before(index, 24 * days, 1.0) for days in range(1, 8)]),
-        "error_24h": before(error, 24),
-        "error_week": _mean([before(error, 24 * days) for days in range(1, 8)]),
-        "error_size_week": _mean([before(error.abs(), 24 * days) for days in range(1, 8)]),
-        "feeder_index_1h": before(sky, 1, 1.0),
-        "feeder_index_2h": before(sky, 2, 1.0),
-        "feeder_index_3h": before(sky, 3, 1.0),
-        "feeder_index_24h": before(sky, 24, 1.0),
-        "feeder_error_size_1h": before(sky_error.abs(), 1),
-        "feeder_error_size_3h": _mean([before(sky_error.abs(), hours) for hours in (1, 2, 3)]),
-        "feeder_load_1h": before(feeder(history.load_p), 1) / rating.sum(),
-    }
-    time = history.time
-    for name, turns in (
-        ("day", (time.hour + time.minute / 60) / 24),
-        ("year", time.dayofyear / 365.25),
-    ):
-        angle = 2 * math.pi * pv.new_tensor(np.asarray(turns))[:, None]
-        features |= {f"{name}_sine": angle.sin(), f"{name}_cosine": angle.cos()}
-    if history.forecast is not None:
-        features["forecast_index"] = (history.forecast + dim) / (clear + dim)
-    if history.sigma is not None:
-        features["sigma_index"] = history.sigma / (clear + dim)
-    return features | _further_columns(history, before, known_ahead)
-
-
-def _further_columns(
-    history: History, before: Past, known_ahead: Collection[str]
-) -> dict[str, Tensor]:
-    """A column may be a measurement, so it is read an hour late unless it is known ahead."""
-    check_known_ahead(history, known_ahead)
-    features = {}
-    for name, column in zip(history.extra_names, history.extra.T[..., None], strict=True):
-        if name in known_ahead:
-            features[f"column:{name}"] = column
-        else:
-            features[f"column_1h:{name}"] = before(column, 1)
-    return features
-
-
-def check_known_ahead(history: History, known_ahead: Collection[str]) -> None:
-    if unknown := [name for name in known_ahead if name not in history.extra_names]:
-        raise ValueError(
-            f"{unknown[0]!r} is said to be known ahead, but the history's further columns are "
-            f"{list(history.extra_names)}"
+    def __init__(
+        self, history: History, rating: Tensor, lags: Lags, known_ahead: Collection[str]
+    ) -> None:
+        self._step, self._rating = history.step_hours, rating.to(lags.rows.device).float()
+        self._pv, self._load = lags.ahead(history.pv), lags.ahead(total(history.load_p))
+        self._clear = lags.ahead(by_inverters(clear_sky, history))
+        self._baseline = lags.ahead(by_inverters(baseline_forecast, history))
+        self._forecast, self._sigma = (
+            None if given is None else lags.ahead(given)
+            for given in (history.forecast, history.sigma)
         )
+        time = history.time
+        self._waves = waves(lags, "day", (time.hour + time.minute / 60) / 24)
+        self._waves |= waves(lags, "year", time.dayofyear / 365.25)
+        self._further: dict[str, Signal] = {}
+        for name, column in zip(history.extra_names, history.extra.T[..., None], strict=True):
+            if name in known_ahead:
+                self._further[f"column:{name}"] = lags.ahead(column)
+            else:  # it may be a measurement
+                self._further[f"column_1h:{name}"] = partial(self._before, lags.ahead(column), 1)
+        super().__init__(lags)
+
+    def _before(self, signal: Signal, hours: float, rows: Tensor, missing: float = 0.0) -> Tensor:
+        return signal(rows - horizon_steps(max(hours, self._step), self._step)).nan_to_num(missing)
+
+    def _at(self, rows: Tensor) -> tuple[Named, Named]:
+        pv, rating, dim = self._pv, self._rating, DIM * self._rating
+
+        def mean(signal: Signal, *hours: float, missing: float = 0.0) -> Tensor:
+            return torch.stack([self._before(signal, ago, rows, missing) for ago in hours]).mean(0)
+
+        def index(at: Tensor) -> Tensor:
+            return ((pv(at) + dim) / (self._clear(at) + dim)).clamp(max=2)
+
+        def sky(at: Tensor) -> Tensor:
+            return (total(pv(at) + dim) / total(self._clear(at) + dim)).clamp(max=2)
+
+        def error(at: Tensor) -> Tensor:
+            return ((pv(at) - self._baseline(at)) / (self._clear(at) + dim)).clamp(-1, 1)
+
+        def sky_error_size(at: Tensor) -> Tensor:
+            share = total(pv(at) - self._baseline(at)) / total(self._clear(at) + dim)
+            return share.abs().clamp(max=1)
+
+        clear, earlier, week = self._clear(rows), mean(self._clear, 1), range(24, 24 * 8, 24)
+        reference = (self._forecast or self._baseline)(rows)
+        features = {
+            "clear_sky": clear / rating,
+            "clear_sky_rise": (clear - earlier) / (clear + earlier + dim),
+            "baseline_index": (self._baseline(rows) + dim) / (clear + dim),
+            **{f"index_{ago}h": mean(index, ago, missing=1) for ago in (1, 2, 24)},
+            "index_week": mean(index, *week, missing=1),
+            "error_24h": mean(error, 24),
+            "error_week": mean(error, *week),
+            "error_size_week": mean(lambda at: error(at).abs(), *week),
+            **{f"feeder_index_{ago}h": mean(sky, ago, missing=1) for ago in (1, 2, 3, 24)},
+            "feeder_error_size_1h": mean(sky_error_size, 1),
+            "feeder_error_size_3h": mean(sky_error_size, 1, 2, 3),
+            "feeder_load_1h": mean(self._load, 1) / rating.sum(),
+            **{name: wave(rows) for name, wave in self._waves.items()},
+        }
+        if self._forecast is not None:
+            features["forecast_index"] = (reference + dim) / (clear + dim)
+        if self._sigma is not None:
+            features["sigma_index"] = self._sigma(rows) / (clear + dim)
+        fields = {
+            "measured": pv(rows),
+            "reference": reference,
+            "unit": (clear + NIGHT * rating).maximum(reference),
+            "highest": rating,
+            **dict.fromkeys(("base", "lowest"), clear.new_zeros(())),
+        }
+        return fields, features | {name: signal(rows) for name, signal in self._further.items()}
 
 
-def _mean(values: list[Tensor]) -> Tensor:
-    return torch.stack(values).mean(0)
+def by_inverters(baseline: Callable[[History], Tensor], history: History) -> Tensor:
+    """`clear_sky` or `baseline_forecast`, in little memory."""
+    return torch.cat([baseline(replace(history, pv=pv)) for pv in history.pv.split(_COLUMNS, 1)], 1)

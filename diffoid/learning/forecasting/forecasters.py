@@ -9,9 +9,11 @@ from torch.nn.functional import softplus
 
 from diffoid import _checks as checks
 from diffoid._files import PathLike
+from diffoid.evaluation.sample import affordable, evenly
 from diffoid.learning import storage
 from diffoid.learning.examples import Examples
-from diffoid.learning.forecasting.analogues import KNOB_GAIN, ScenarioForecaster
+from diffoid.learning.forecasting.analogues import KNOB_GAIN, STANDARD_STEPS, ScenarioForecaster
+from diffoid.learning.forecasting.sampling import Loadings
 
 _FACTORS = 3
 _FIRST_SPREAD = -2.0  # before the softplus: 13% of the scale
@@ -24,7 +26,7 @@ class Forecast(NamedTuple):
 
     mean: Tensor
     sigma: Tensor
-    correlation: Tensor
+    correlation: Any
 
 
 class _Forecaster(nn.Module):
@@ -35,6 +37,7 @@ class _Forecaster(nn.Module):
 
     centre: Tensor
     width: Tensor
+    _has_loadings = True
 
     def __init__(self, examples: Examples) -> None:
         super().__init__()
@@ -44,13 +47,13 @@ class _Forecaster(nn.Module):
                 "one; for features of your own, write a torch.nn.Module"
             )
         self.feature_names = examples.feature_names
-        values = examples.features.float()[..., 2:]
-        light = examples.features[..., 0] > 0
+        features = evenly(examples, affordable(STANDARD_STEPS, examples.pv.shape[1])).features
+        values, light = features.float()[..., 2:], features[..., 0] > 0
         values = values[light] if light.any() else values.flatten(0, 1)
         width = values.std(0, correction=0)
         self.register_buffer("centre", values.mean(0))
         self.register_buffer("width", torch.where(width > 1e-6, width, 1))
-        houses = examples.features.shape[1]
+        houses = features.shape[1]
         self.offsets = nn.Parameter(values.new_zeros(houses, 2))
         # One factor that all share, and smooth ones along the order of the houses.
         place = (torch.arange(houses, device=values.device)[:, None] + 0.5) / houses
@@ -61,8 +64,12 @@ class _Forecaster(nn.Module):
     def body(self, inputs: Tensor) -> Tensor:
         return self.linear(inputs)
 
-    def forward(self, features: Tensor) -> Forecast:
-        """`features` is (..., H, F), from `Examples.from_history` with the same columns."""
+    def forward(self, features: Tensor, dense: bool = True) -> Forecast:
+        """`features` is (..., H, F), from `Examples.from_history` with the same columns.
+
+        Args:
+            dense: False leaves the correlation in a thin form, for diffoid's own use.
+        """
         expected = (len(self.offsets), len(self.feature_names))
         if features.shape[-2:] != expected:
             raise ValueError(
@@ -75,10 +82,8 @@ class _Forecaster(nn.Module):
         shift, spread = (self.body(inputs) + self.offsets).unbind(-1)
         mean = scale * softplus(reference / scale + 0.1 * shift, beta=50)
         sigma = scale * (softplus(spread + _FIRST_SPREAD) + _LEAST_SPREAD)
-        shared = self.loadings @ self.loadings.T
-        covariance = shared + torch.diag_embed(torch.ones_like(shared[0]))
-        deviation = covariance.diagonal().sqrt()
-        return Forecast(mean, sigma, covariance / (deviation[:, None] * deviation))
+        correlation = Loadings(self.loadings)
+        return Forecast(mean, sigma, correlation.dense() if dense else correlation)
 
 
 class LinearForecaster(_Forecaster):
@@ -116,13 +121,15 @@ class NeuralForecaster(_Forecaster):
 class Rescaled(nn.Module):
     """A fixed forecaster of a law, with one scale and one shift of its scenarios to train."""
 
+    _has_loadings = True
+
     def __init__(self, forecaster: nn.Module) -> None:
         super().__init__()
         self.forecaster = copy.deepcopy(forecaster).requires_grad_(False)
         self.knobs = nn.Parameter(next(forecaster.parameters()).new_zeros(2))
 
-    def forward(self, features: Tensor) -> Forecast:
-        mean, sigma, correlation = self.forecaster(features)
+    def forward(self, features: Tensor, dense: bool = True) -> Forecast:
+        mean, sigma, correlation = self.forecaster(features, dense)
         scale, shift = KNOB_GAIN * self.knobs
         return Forecast((mean + shift * sigma).clamp(min=0), scale.exp() * sigma, correlation)
 

@@ -9,7 +9,7 @@ from diffoid.evaluation.accuracy import crps
 from diffoid.evaluation.policies import Prediction
 from diffoid.evaluation.steps import Steps
 from diffoid.learning.forecasting.recent import Recent
-from diffoid.learning.forecasting.sampling import Law
+from diffoid.learning.forecasting.sampling import Law, Loadings
 from diffoid.risk.scenarios import _correlation_factor
 
 _RESOLUTION = 1e-2  # kW; a meter that reads a constant must not make the likelihood infinite
@@ -25,18 +25,21 @@ def negative_log_likelihood(law: Law, pv: Tensor) -> Tensor:
     """
     mean, sigma, correlation = law
     sigma = torch.hypot(sigma, sigma.new_tensor(_RESOLUTION))
-    error, spread = (pv - mean) / sigma, sigma
-    log_width = sigma.log()
-    if correlation is not None:
+    error, log_width = (pv - mean) / sigma, sigma.log()
+    if isinstance(correlation, Loadings):
+        error, diagonal = correlation.unmix(error)
+        log_width, spread = log_width + diagonal.log(), correlation.spread_of_sum(sigma)
+    elif isinstance(correlation, Tensor):
         factor = _correlation_factor(correlation)
         if factor.ndim == 2:
             error = torch.linalg.solve_triangular(factor, error.T, upper=False).T
         else:
             error = torch.linalg.solve_triangular(factor, error[..., None], upper=False)[..., 0]
         log_width = log_width + factor.diagonal(0, -2, -1).log()
-        spread = (sigma[:, None] @ factor)[:, 0]
-    houses = (error.square() / 2 + log_width).mean(-1)
-    spread = torch.linalg.vector_norm(spread, dim=-1) / pv.shape[1]
+        spread = torch.linalg.vector_norm((sigma[:, None] @ factor)[:, 0], dim=-1)
+    else:
+        spread = torch.linalg.vector_norm(sigma, dim=-1)
+    houses, spread = (error.square() / 2 + log_width).mean(-1), spread / pv.shape[1]
     total = ((pv - mean).mean(-1) / spread).square() / 2 + spread.log()
     return (houses + total + math.log(2 * math.pi)) / 2
 
@@ -45,11 +48,10 @@ def laplace_loss(points: dict[str, tuple[Tensor, Tensor]], recent: Recent) -> Te
     """(B,): the negative log-likelihood of a `PointForecast`, whose errors have heavy tails."""
     losses = []
     for kind, (centre, spread) in points.items():
-        series = getattr(recent.archive, kind)
-        measured, unit = series.measured[recent.rows], series.unit[recent.rows]
-        loss = (measured - centre).abs() / spread + (spread / unit).log()
+        powers = recent.powers[kind]
+        loss = (powers.measured - centre).abs() / spread + (spread / powers.unit).log()
         if kind == "pv":  # the night is no test of a forecast
-            loss = loss * (measured + series.reference[recent.rows] > 0)
+            loss = loss * (powers.measured + powers.reference > 0)
         losses.append(loss.mean(1))
     return torch.stack(losses).sum(0)
 

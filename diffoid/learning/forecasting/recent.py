@@ -1,107 +1,148 @@
-"""The recent past of each step, and the steps in it that are like this one."""
+"""The one source of what was known at a step: its features, its loads, and the steps like it."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from diffoid._record import Record
 from diffoid.data.history import History
-from diffoid.learning.forecasting.lags import Lags
-from diffoid.learning.forecasting.series import FAR, Series, common_features, load_series, pv_series
+from diffoid.learning.forecasting.features import HourAhead
+from diffoid.learning.forecasting.lags import Kept, Lags, Signal
+from diffoid.learning.forecasting.series import (
+    FAR,
+    LoadSeries,
+    Powers,
+    PVSeries,
+    Series,
+    common_features,
+)
 
 ANALOGUE_DAYS = 45
 _HANDICAPS = {0: 0, 1: 0, 2: 20}  # by hours off the time of day, the days that are added to an age
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Source:
-    """A history, of which only the `measured` (T,) steps count, and how to look back in it."""
+class Archive:
+    """A history, and how to look back in it. Its steps share it, and it is built as they need it.
+
+    Attributes:
+        measured: (T,) bool, the steps that may be looked back on.
+        horizon, known_ahead, loads: as for `Examples.from_history`.
+    """
 
     history: History
     measured: Tensor
     rating: Tensor
-    horizon: float  # in hours
-    known_ahead: Collection[str]
+    horizon: float | None
+    known_ahead: tuple[str, ...]
     loads: str
+    device: torch.device
+    _moved: dict[torch.device, "Archive"] = field(default_factory=dict, init=False)
+    _kept: dict[str, tuple[Tensor, Kept]] = field(default_factory=dict, init=False)
 
+    def __post_init__(self) -> None:
+        if unknown := [name for name in self.known_ahead if name not in self.history.extra_names]:
+            raise ValueError(
+                f"{unknown[0]!r} is said to be known ahead, but the history's further columns are "
+                f"{list(self.history.extra_names)}"
+            )
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Archive:
-    """A whole history on the G rows of `Lags`, which all its steps share.
+    def to(self, device: torch.device) -> "Archive":
+        if device != self.device and device not in self._moved:
+            self._moved[device] = replace(self, device=device)
+        return self._moved.get(device, self)
 
-    Attributes:
-        load: None where the loads are not forecast.
-        tangent, idle_q: (G, L); a load's reactive power is `idle_q + tangent * load_p`.
-        usable: (G,) bool; the row was measured, and had a past to be forecast from.
-        ages: (A,) in steps, of the candidates for an analogue, best first. None is younger than
-            the horizon.
-        source: what it was built from, so that it can be built again with some steps cut out.
-    """
+    @cached_property
+    def lags(self) -> Lags:
+        hours = self.horizon or max(1.0, self.history.step_hours)
+        return Lags(self.history, hours, self.measured, self.device)
 
-    pv: Series
-    load: Series | None
-    tangent: Tensor
-    idle_q: Tensor
-    usable: Tensor
-    ages: Tensor
-    source: Source
+    @property
+    def has_loads(self) -> bool:
+        """Whether there are loads to forecast."""
+        return self.loads == "forecast" and self.history.load_p.shape[1] > 0
 
-    def to(self, device: torch.device) -> Self:
-        parts = {k: v for k, v in vars(self).items() if isinstance(v, Tensor | Series)}
-        return replace(self, **{k: v.to(device) for k, v in parts.items()})  # type: ignore[arg-type]
+    @cached_property
+    @torch.inference_mode(False)
+    def series(self) -> dict[str, Series]:
+        """For "pv", and for "load" where that is forecast."""
+        history, lags = self.history, self.lags
+        if self.horizon is None:
+            return {"pv": HourAhead(history, self.rating, lags, self.known_ahead)}
+        common = common_features(history, lags, self.known_ahead)
+        loads = {"load": LoadSeries(history, lags, common)} if self.has_loads else {}
+        return {"pv": PVSeries(history, self.rating, lags, common), **loads}
+
+    @cached_property
+    def usable(self) -> Tensor:
+        """(G,) bool; the row was measured, and had a past to be forecast from."""
+        lags, seen = self.lags, self.lags.measured(self.history.pv[:, :1])
+        return lags.stored(lambda rows: seen(rows) + lags.extreme(seen, rows, 14)).known[:-1]
+
+    @cached_property
+    def ages(self) -> Tensor:
+        """(A,) in steps, of the candidates for an analogue, best first. All are a horizon old."""
+        ranked = sorted(
+            (day + _HANDICAPS[abs(hours)], self.lags.steps(24 * day + hours))
+            for day in range(ANALOGUE_DAYS + 1)
+            for hours in range(-2, 3)
+        )
+        return torch.tensor([age for _, age in ranked if age >= self.lags.lead], device=self.device)
+
+    def newest_loads(self) -> list[Tensor]:
+        """(T, L) twice: the loads by persistence. A step with no past is planned for none."""
+        lags, planned = self.lags, []
+        look = lags.newest if self.horizon else lags.latest
+        for load in map(lags.measured, (self.history.load_p, self.history.load_q)):
+            parts = [look(load, rows).nan_to_num() for rows in lags.rows.split(lags.block)]
+            planned.append(torch.cat(parts).double())
+        return planned
+
+    def kept(self, name: str, key: Tensor, make: Callable[[], Signal]) -> Kept:
+        """The rows of the signal from `make`, which last for as long as `key` stays the same."""
+        old = self._kept[name][0] if name in self._kept else None
+        if old is None or old.dtype != key.dtype or not torch.equal(old, key):
+            self._kept[name] = key, Kept(make(), self.lags)
+        return self._kept[name][1]
 
 
 @dataclass(frozen=True, eq=False)
 class Recent(Record):
-    """What a `ScenarioForecaster` reads for B steps: their `rows` (B,) in an archive."""
+    """What a forecaster may read for B steps: their `rows` (B,) on an archive's grid."""
 
     rows: Tensor
     archive: Archive
 
-    @classmethod
-    def of(cls, source: Source) -> Self:
-        """For every step of the history."""
-        history = source.history
-        lags = Lags(history, source.horizon, source.measured)
-        common = common_features(history, lags, source.known_ahead)
-        seen = lags.measured(history.pv[:, :1])
-        tangent, idle_q = _reactive_parts(history, lags)
-        forecasts_loads = source.loads == "forecast" and history.load_p.shape[1] > 0
-        archive = Archive(
-            pv=pv_series(history, source.rating, lags, common),
-            load=load_series(history, lags, common) if forecasts_loads else None,
-            tangent=tangent,
-            idle_q=idle_q,
-            usable=(seen + lags.most(seen, 14))[:, 0].isfinite(),
-            ages=_candidate_ages(lags),
-            source=replace(source, horizon=lags.lead * history.step_hours),
-        )
-        return cls(lags.rows, archive)
+    @cached_property
+    def powers(self) -> dict[str, Powers]:
+        return {kind: series(self.rows) for kind, series in self.archive.series.items()}
 
     @property
     def features(self) -> Tensor:
-        """(B, H, F) for other forecasters: the PV's reference and unit in kW, and its features."""
-        pv, rows = self.archive.pv, self.rows
-        return torch.cat(
-            [pv.reference[rows, :, None], pv.unit[rows, :, None], pv.features[rows]], 2
-        )
+        """(B, H, F): the PV's reference and unit in kW, and its features."""
+        pv = self.archive.series["pv"](self.rows)
+        return torch.cat([pv.reference[..., None], pv.unit[..., None], pv.features], 2)
 
-    @property
-    def is_daylight(self) -> Tensor:
-        """(B,) bool, as far as the past can tell."""
-        return self.archive.pv.reference[self.rows].sum(1) > 0
+    def sun(self) -> tuple[Tensor, Tensor]:
+        """(B,) twice, in kW: the whole feeder's reference forecast, and its clear sky."""
+        blocks = map(self.archive.series["pv"], self.rows.split(self.archive.lags.block))
+        totals = torch.cat([torch.stack([pv.reference, pv.unit]).sum(2) for pv in blocks], 1)
+        return totals[0], totals[1]
 
     @property
     def _batch(self) -> Tensor:
         return self.rows
 
+    def __getitem__(self, index: Any) -> Self:
+        return self._map(lambda rows: rows[index])
+
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        rows, archive = function(self.rows), self.archive
-        moved = rows.device != archive.ages.device
-        return replace(self, rows=rows, archive=archive.to(rows.device) if moved else archive)
+        rows = function(self.rows)
+        return replace(self, rows=rows, archive=self.archive.to(rows.device))
 
     def analogues(self, count: int) -> tuple[Tensor, Tensor]:
         """The rows (B, count) of the newest steps near this time of day, and how many (B,) differ.
@@ -117,35 +158,25 @@ class Recent(Record):
 
     def load_scenarios(self, load_p: Tensor, count: int) -> Tensor:
         """(B, count, L): the analogues' errors of the reference forecast, around `load_p`."""
-        load, (then, found), now = self.archive.load, self.analogues(count), self.rows[:, None]
-        assert load is not None
-        errors = ((load.measured[then] - load.reference[then]) / load.unit[then]).clamp(-FAR, FAR)
-        errors = torch.where(found[:, None, None] > 0, errors, 0)
-        return (load_p[:, None] + load.unit[now] * errors).maximum(load.lowest[now])
+        series, now = self.archive.series["load"], self.powers["load"]
+        kept = self.archive.kept("reference", self.rows[:0], lambda: series.errors)
+        then, found = self.analogues(count)
+        errors = torch.where(found[:, None, None] > 0, kept(then), 0).clamp(-FAR, FAR)
+        return (load_p[:, None] + now.unit[:, None] * errors).maximum(now.lowest[:, None])
 
     def loads(self, load_p: Tensor, scenarios: Tensor) -> dict[str, Tensor]:
         """The layer's four arguments for loads, from the active powers (B, L) and (B, S, L)."""
-        tangent, idle_q = self.archive.tangent[self.rows], self.archive.idle_q[self.rows]
+        idle, tangent = self.reactive
         return {
             "load_p": load_p,
-            "load_q": idle_q + tangent * load_p,
+            "load_q": idle + tangent * load_p,
             "load_p_scenarios": scenarios,
-            "load_q_scenarios": torch.addcmul(idle_q[:, None], tangent[:, None], scenarios),
+            "load_q_scenarios": torch.addcmul(idle[:, None], tangent[:, None], scenarios),
         }
 
-
-def _candidate_ages(lags: Lags) -> Tensor:
-    ranked = sorted(
-        (day + _HANDICAPS[abs(hours)], lags.steps(24 * day + hours))
-        for day in range(ANALOGUE_DAYS + 1)
-        for hours in range(-2, 3)
-    )
-    return torch.tensor([age for _, age in ranked if age >= lags.lead], device="cpu")
-
-
-def _reactive_parts(history: History, lags: Lags) -> tuple[Tensor, Tensor]:
-    """Each load keeps the power factor of its last week."""
-    p, q = lags.measured(history.load_p), lags.measured(history.load_q)
-    mean_p, mean_q, square, product = (lags.latest(x, 7 * 24) for x in (p, q, p * p, p * q))
-    tangent = torch.where(square > 1e-6, product / square, 0)
-    return tangent, (mean_q - tangent * mean_p).nan_to_num()
+    @cached_property
+    def reactive(self) -> tuple[Tensor, Tensor]:
+        series = self.archive.series["load"]
+        assert isinstance(series, LoadSeries)
+        idle, tangent = series.reactive(self.rows).unbind(1)
+        return idle, tangent

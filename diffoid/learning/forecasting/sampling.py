@@ -1,19 +1,20 @@
 """From a forecaster's output to the layer's arguments, whatever the batch that a step is in."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from diffoid import _checks as checks
-from diffoid.dispatch.layer import OIDLayer
-from diffoid.evaluation.policies import Dispatch, Predict, Prediction, Weights
+from diffoid.evaluation.policies import Predict, Prediction
 from diffoid.evaluation.steps import Steps, planned_loads
+from diffoid.grid.distances import SparseCorrelation
 from diffoid.grid.feeder import Feeder
 from diffoid.risk.scenarios import _correlation_factor, truncated_gaussian
 
-Law = tuple[Tensor, Tensor, Tensor | None]  # mean, sigma and correlation
 _SHAPES = {
     "forecast": "BH",
     "scenarios": "BSH",
@@ -22,45 +23,94 @@ _SHAPES = {
     "load_p_scenarios": "BSL",
     "load_q_scenarios": "BSL",
 }
+_WEIGHTS = {"beta": "B", "weights": "BH"}  # a forecaster may set these for each step
+
+
+class Loadings(NamedTuple):
+    """The correlation of H errors whose covariance is I + U Uᵀ, for a thin U (H, K).
+
+    Its Cholesky factor is applied in time proportional to H. Given the errors before it, error h
+    has a mean and a spread that depend on those only through K running sums.
+    """
+
+    shared: Tensor
+
+    def dense(self) -> Tensor:
+        product, scale = self.shared @ self.shared.T, self._scale
+        return (product + torch.diag_embed(torch.ones_like(scale))) / (scale[:, None] * scale)
+
+    def mix(self, noise: Tensor) -> Tensor:
+        """Correlated errors (..., H) from independent ones."""
+        gain, spread = self._conditional()
+        known = (_sum_before((noise / spread)[..., None] * gain) * self.shared).sum(-1)
+        return (known + spread * noise) / self._scale
+
+    def unmix(self, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `mix`, and the factor's diagonal (H,)."""
+        (gain, spread), errors = self._conditional(), errors * self._scale
+        known = (_sum_before(errors[..., None] * self.shared) * gain).sum(-1)
+        return (errors - known) / spread, spread / self._scale
+
+    def spread_of_sum(self, sigma: Tensor) -> Tensor:
+        own = sigma / self._scale
+        return torch.linalg.vector_norm(torch.cat([own, own @ self.shared], -1), dim=-1)
+
+    @property
+    def _scale(self) -> Tensor:
+        return (1 + self.shared.square().sum(1)).sqrt()
+
+    def _conditional(self) -> tuple[Tensor, Tensor]:
+        shared = self.shared
+        seen = _sum_before(shared.T[:, :, None] * shared).transpose(0, 1)
+        gain = torch.linalg.solve(seen + torch.diag(torch.ones_like(shared[0])), shared[..., None])
+        return gain[..., 0], (1 + (gain[..., 0] * shared).sum(1)).sqrt()
+
+
+def _sum_before(values: Tensor) -> Tensor:
+    """Over the earlier inverters of (..., H, K)."""
+    return pad(values[..., :-1, :].cumsum(-2), (0, 0, 1, 0))
+
+
+Correlation = Tensor | Loadings | SparseCorrelation | None
+Law = tuple[Tensor, Tensor, Correlation]  # mean, sigma and correlation
 
 
 class Sampler:
-    """The scenarios of `sample_scenarios`, from one set of scrambled Sobol points."""
+    """Completes any forecaster's output to scenarios. A law's come from scrambled Sobol points."""
 
     def __init__(self, feeder: Feeder, count: int, seed: int, device: torch.device) -> None:
         checks.require_count("scenarios", count)
-        self._rating = feeder.rating.to(device)
-        with torch.device("cpu"):
-            engine = torch.quasirandom.SobolEngine(len(self._rating), scramble=True, seed=seed)
-            uniform = engine.draw(count, dtype=torch.float64)
-        self._noise = torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9)).to(device)
+        self._rating, self._count, self._seed = feeder.rating.to(device), int(count), int(seed)
 
-    def __call__(self, law: Law, top_only: bool = False) -> Prediction:
-        """Both stop at the rating: power that an inverter cannot deliver is not available.
+    def noise(self, correlation: Correlation) -> Tensor:
+        """(..., S, H) standard Gaussians."""
+        is_sparse = isinstance(correlation, SparseCorrelation)
+        size = len(correlation._noise if is_sparse else self._rating)  # type: ignore[union-attr]
+        noise = _sobol(size, self._count, self._seed, self._rating.device)
+        if isinstance(correlation, Tensor):
+            return noise @ _correlation_factor(correlation).mT
+        if isinstance(correlation, Loadings):
+            return correlation.mix(noise)
+        return noise if correlation is None else correlation._mix(noise)
 
-        Args:
-            top_only: give only each inverter's largest, as a single scenario.
-        """
-        (mean, sigma, correlation), noise = law, self._noise
-        if correlation is not None:
-            noise = noise @ _correlation_factor(correlation).mT
-        if top_only:  # the map below keeps the order
-            noise = noise.amax(-2, keepdim=True)
+    def around(self, mean: Tensor, sigma: Tensor, noise: Tensor) -> Prediction:
+        """Both stop at the rating: power that an inverter cannot deliver is not available."""
         mean = mean.minimum(self._rating)
         scenarios = truncated_gaussian(mean, sigma, noise).minimum(self._rating)
         return {"forecast": mean, "scenarios": scenarios}
 
-    def predict(self, output: Any, steps: Steps, top_only: bool = False) -> Prediction:
+    def predict(self, output: Any, steps: Steps) -> Prediction:
         """Where the loads are forecast, what `output` leaves out of them comes from the past."""
         prediction = as_scenarios(output, steps)
         if prediction is None:
-            prediction = self(as_law(output, steps.pv), top_only)
+            mean, sigma, correlation = as_law(output, steps.pv)
+            prediction = self.around(mean, sigma, self.noise(correlation))
         else:
             prediction |= {
                 k: prediction[k].minimum(self._rating) for k in ("forecast", "scenarios")
             }
         recent = getattr(steps, "recent", None)
-        if recent is None or recent.archive.load is None or set(prediction) == set(_SHAPES):
+        if recent is None or not recent.archive.has_loads or set(_SHAPES) <= set(prediction):
             return prediction
         load_p = prediction.get("load_p", planned_loads(steps)["load_p"])
         drawn = prediction.get("load_p_scenarios")
@@ -68,30 +118,35 @@ class Sampler:
             drawn = recent.load_scenarios(load_p, prediction["scenarios"].shape[1])
         return recent.loads(load_p, drawn) | prediction
 
-    def following(self, forecaster: nn.Module, top_only: bool = False) -> Predict:
+    def following(self, forecaster: nn.Module) -> Predict:
         """The prediction of a forecaster that stays fixed."""
 
         @torch.no_grad()
         def predict(steps: Steps) -> Prediction:
-            return self.predict(forecaster(inputs_of(forecaster, steps)), steps, top_only)
+            return self.predict(forecaster(*arguments_of(forecaster, steps)), steps)
 
         return predict
 
-    def policy(
-        self, layer: OIDLayer, forecaster: nn.Module, weights: Weights, *, ahead: bool
-    ) -> Dispatch:
-        """The layer on a forecaster that stays fixed. `ahead` is for steps with a horizon."""
-        # The paper's risk screens at the far end of D, which is all that need be drawn for it.
-        cheap = layer.risk == "surplus" and not ahead
-        glance = self.following(forecaster, top_only=True) if cheap else None
-        return Dispatch(layer, self.following(forecaster), weights, glance=glance)
+
+@lru_cache(maxsize=2)
+@torch.inference_mode(False)
+def _sobol(size: int, count: int, seed: int, device: torch.device) -> Tensor:
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed)
+        uniform = engine.draw(count, dtype=torch.float64)
+    return torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9)).to(device)
 
 
-def inputs_of(model: nn.Module, steps: Steps) -> Any:
-    """The steps' features, or their recent past if a module in `model` reads that."""
-    if not any(getattr(module, "reads_recent", False) for module in model.modules()):
-        return steps.features
-    return getattr(steps, "recent", None)
+def arguments_of(model: nn.Module, steps: Steps) -> tuple[Any, ...]:
+    """The arguments of a forecaster: the steps' features, or their recent past if it reads that.
+
+    One of diffoid's own that gives a law is asked to leave its correlation as `Loadings`.
+    """
+    if isinstance(model, nn.parallel.DistributedDataParallel):
+        model = model.module
+    if any(getattr(module, "reads_recent", False) for module in model.modules()):
+        return (getattr(steps, "recent", None),)
+    return (steps.features, False) if getattr(model, "_has_loadings", False) else (steps.features,)
 
 
 def as_scenarios(output: Any, steps: Steps) -> Prediction | None:
@@ -100,16 +155,17 @@ def as_scenarios(output: Any, steps: Steps) -> Prediction | None:
         output = {"forecast": output[0], "scenarios": output[1]}
     if not isinstance(output, Mapping):
         return None
+    shapes = _SHAPES | _WEIGHTS
     for name in output:
-        checks.require_choice("a key of the forecaster's output", name, _SHAPES)
+        checks.require_choice("a key of the forecaster's output", name, shapes)
     if "forecast" not in output or "scenarios" not in output:
         raise ValueError(
             f'the forecaster returns {list(output)}, but needs "forecast" and "scenarios"'
         )
     sizes = {"B": len(steps), "H": steps.pv.shape[-1], "L": steps.load_p.shape[-1]}
     prediction = {}
-    for name in (name for name in _SHAPES if name in output):
-        shape, least = _SHAPES[name], None if name.startswith("load") else 0.0
+    for name in (name for name in shapes if name in output):
+        shape, least = shapes[name], None if name.startswith("load") else 0.0
         label = f"the forecaster's {name}"
         tensor = checks.as_tensor(label, output[name], steps.pv.device, minimum=least)
         if name == "scenarios" and tensor.ndim == 3:
@@ -141,7 +197,13 @@ def as_law(output: Any, pv: Tensor) -> Law:
                 f"{tuple(pv.shape)}: one value for each step and inverter"
             )
         law.append(tensor.expand(pv.shape))
-    if correlation is not None:
+    if isinstance(correlation, Loadings):
+        correlation = Loadings(correlation.shared.double())
+    elif correlation is not None:
         size = (pv.shape[1], "inverter")
         correlation = checks.as_tensor("the correlation", correlation, pv.device, size=size)
     return law[0], law[1], correlation
+
+
+def inputs_of(model: nn.Module, steps: Steps) -> Any:
+    return arguments_of(model, steps)[0]

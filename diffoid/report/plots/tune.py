@@ -15,10 +15,14 @@ from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.report.plots.figures import BLUE, ORANGE, new_figure
 from diffoid.studies.tune import TuneStudy
 
-TITLES = {"no_control": "no control", "default": "paper's weights"}  # others go by their keys
 _PATH = "#222222"
 _STYLES = (("o", "white", 8), ("*", ORANGE, 17), ("D", BLUE, 8))
 _BETA_TICKS = (0.01, 0.05, 0.2, 0.5, 0.7, 0.8, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
+
+
+def title_of(method: str, study: TuneStudy) -> str:
+    default = "default weights" if study.settings["control"] == "envelopes" else "paper's weights"
+    return {"no_control": "no control", "default": default}.get(method, method)
 
 
 def draw(study: TuneStudy) -> Figure:
@@ -55,7 +59,7 @@ def _draw_descent(axes: Axes, study: TuneStudy) -> None:
             markeredgecolor=_PATH,
             markersize=size,
             clip_on=False,
-            label=f"{TITLES.get(name, name)}: $c_R$ = {at['c_R']:.3g}, β = {at['beta']:.3g}",
+            label=f"{title_of(name, study)}: $c_R$ = {at['c_R']:.3g}, β = {at['beta']:.3g}",
         )
     axes.set(xscale="log", xlabel="risk weight $c_R$", ylabel="CVaR level β")
     narrow = c_R[-1] < 30 * c_R[0]
@@ -64,7 +68,7 @@ def _draw_descent(axes: Axes, study: TuneStudy) -> None:
     axes.xaxis.set_minor_locator(NullLocator())
     axes.set_yticks(logit(_BETA_TICKS), [f"{tick:g}" for tick in _BETA_TICKS])
     axes.set(xlim=c_R[[0, -1]], ylim=grid[0][[0, -1]])
-    axes.set_title("Gradient descent through the dispatch", loc="left", fontweight="bold")
+    axes.set_title("Gradient descent through the layer", loc="left", fontweight="bold")
     axes.legend(loc="lower right", fontsize=9, framealpha=0.92)
 
 
@@ -80,12 +84,12 @@ def _draw_beta(axes: Axes, study: TuneStudy) -> None:
     ):
         place = np.clip(logit(at["beta"]), x[0], x[-1])
         style: dict[str, Any] = {"mfc": colour, "mec": _PATH, "markersize": size}
-        label = f"{TITLES.get(name, name)}: β = {at['beta']:.3g}"
+        label = f"{title_of(name, study)}: β = {at['beta']:.3g}"
         axes.plot(place, np.interp(place, x, line), marker, clip_on=False, label=label, **style)
     axes.set_xticks(logit(_BETA_TICKS), [f"{tick:g}" for tick in _BETA_TICKS])
     axes.set(xlim=x[[0, -1]], xlabel="CVaR level β", ylabel="simulated cost of an hour")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.set_title("Gradient descent through the dispatch", loc="left", fontweight="bold")
+    axes.set_title("Gradient descent through the layer", loc="left", fontweight="bold")
     axes.legend(fontsize=9, frameon=False)
 
 
@@ -106,7 +110,7 @@ def _draw_voltages(rows: Any, study: TuneStudy) -> None:
             f"{part.overvoltage_share:.1%} of hours over the limit\ncost of an hour {part.cost:.3g}"
         )
         place: dict[str, Any] = {"transform": axes.transAxes, "ha": "right", "va": "top"}
-        axes.text(0.99, 0.95, TITLES.get(name, name), fontweight="bold", **place)
+        axes.text(0.99, 0.95, title_of(name, study), fontweight="bold", **place)
         axes.text(0.99, 0.76, text, fontsize=9, **place)
         axes.spines[["top", "right"]].set_visible(False)
         axes.margins(x=0)

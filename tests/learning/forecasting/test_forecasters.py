@@ -1,14 +1,15 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
 
 import diffoid
 from diffoid.learning.forecasting.losses import negative_log_likelihood
-from diffoid.learning.forecasting.sampling import Sampler
-from tests.learning.tiny import tiny_examples, tiny_feeder
+from diffoid.learning.forecasting.sampling import Loadings, Sampler
+from tests.learning.tiny import tiny_examples, tiny_feeder, tiny_history
 
 KINDS = (diffoid.LinearForecaster, diffoid.NeuralForecaster)
 
@@ -86,22 +87,24 @@ def test_other_features_are_refused(parts):
         diffoid.LinearForecaster(parts[0])(parts[0].features[..., :-1])
 
 
-def test_the_top_scenario_alone_is_the_largest_of_all():
-    feeder, cpu = diffoid.Feeder.fishbone(3), torch.device("cpu")
-    mean = torch.tensor([[0.0, 0.2, 2.0], [1.0, 4.5, 3.0]]).double()
-    law = mean, 0.1 + 0.2 * mean, feeder.correlation()
-    every, top = (Sampler(feeder, 64, 0, cpu)(law, top_only) for top_only in (False, True))
-    torch.testing.assert_close(top["scenarios"], every["scenarios"].amax(1, keepdim=True))
+def test_the_thin_form_of_a_correlation_acts_as_its_matrix():
+    torch.manual_seed(0)
+    thin, (mean, sigma, pv) = Loadings(torch.randn(7, 3).double()), 1 + torch.rand(3, 5, 7).double()
+    sampler = Sampler(diffoid.Feeder.fishbone(7), 16, 0, torch.device("cpu"))
+    torch.testing.assert_close(sampler.noise(thin), sampler.noise(thin.dense()))
+    torch.testing.assert_close(
+        *(negative_log_likelihood((mean, sigma, form), pv) for form in (thin, thin.dense()))
+    )
 
 
-def test_a_glance_changes_no_plan():
-    feeder, examples = tiny_feeder(), tiny_examples()
-    forecaster = diffoid.LinearForecaster(examples)
-    layer = diffoid.OIDLayer(feeder, on_failure="mask")
-    sampler = Sampler(feeder, 32, 0, torch.device("cpu"))
-    policy = sampler.policy(layer, forecaster, {}, ahead=False)
-    quick, plain = policy(examples), replace(policy, glance=None)(examples)
-    assert policy.glance is not None
-    assert 0 < plain.selected.any(1).sum() < len(examples)
-    torch.testing.assert_close(quick.curtailment, plain.curtailment, atol=1e-5, rtol=0)
-    torch.testing.assert_close(quick.presumed, plain.presumed, atol=1e-5, rtol=0)
+@pytest.mark.parametrize("kind", [diffoid.NeuralForecaster, diffoid.ScenarioForecaster])
+def test_sizes_and_names_from_numpy_are_saved_in_a_form_that_loads(kind, tmp_path):
+    history = replace(tiny_history(5), step_hours=np.float64(1))
+    history = replace(history, extra=history.pv[:, :1], extra_names=tuple(np.array(["cloud"])))
+    examples = diffoid.Examples.from_history(history, tiny_feeder(), horizon=np.int64(2))
+    sizes = {"hidden": np.int64(3)}
+    if kind is diffoid.ScenarioForecaster:
+        sizes["scenarios"] = np.int32(5)
+    diffoid.save_forecaster(tmp_path / "f.pt", forecaster := kind(examples, **sizes))
+    given = examples.recent if "scenarios" in sizes else examples.features
+    torch.testing.assert_close(diffoid.load_forecaster(tmp_path / "f.pt")(given), forecaster(given))
