@@ -143,7 +143,7 @@ class SimulatedCost:
         if "c_R" in tunable(self.policy.layer) or not len(self._one):
             return 1.0
         count = self.policy.predict(self._one)["scenarios"].shape[1]
-        return 1 - 1.5 / count if count > 1 else 1.0
+        return 1 - 1.001 / count if count > 1 else 1.0
 
 
 def descend(
@@ -154,7 +154,8 @@ def descend(
     progress: bool = False,
 ) -> Tuning:
     start, highest = dict(cost.policy.weights), cost.highest_beta()
-    start["beta"] = min(start["beta"], highest)
+    if start["beta"] > highest:
+        start["beta"] = 1 - 1.5 / 1.001 * (1 - highest)  # a tail of one and a half scenarios
     risk = RiskWeights(start, cost.rows.device)
     points: list[tuple[dict[str, Any], dict[int, str]]] = []
 
