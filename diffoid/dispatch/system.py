@@ -6,7 +6,7 @@ The network sees only the *powers* (d - p_c, q_c, ℓ).
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -28,9 +28,10 @@ _SHARING = 1e-4  # in price scales for each mean rating
 _PROBES = 128
 # A sparse factorisation takes as long for each node as this much dense work, as measured.
 _DENSE_WORK, _OVERHEAD_NODES = 15_000, 200
-_DENSE_POWERS_ON_GPU = 4000
+_GPU_SPEED = 20  # at dense work in float64, against a CPU's core; an estimate for a modest GPU
 # The last answer of `with_rows`, as most calls watch the same rows.
 _SELECTED: WeakKeyDictionary[Network, tuple[list[int] | None, dict[str, Any]]] = WeakKeyDictionary()
+_ON_HOST: WeakKeyDictionary[Network, dict[str, Any]] = WeakKeyDictionary()
 
 
 class Variables(NamedTuple):
@@ -208,6 +209,18 @@ class System:
             _SELECTED[self.row_network] = key, parts
         return replace(self, **parts)
 
+    def on_host(self) -> "System":
+        """The same on the CPU, for a solver. Only `limits` stay where they are."""
+        if self.row_network not in _ON_HOST:
+            own = {each.name: getattr(self, each.name) for each in fields(self)}
+            with torch.inference_mode(False), torch.no_grad():  # they outlive this call
+                _ON_HOST[self.row_network] = {
+                    name: value.to(torch.device("cpu"))
+                    for name, value in own.items()
+                    if isinstance(value, Tensor | Network)
+                }
+        return replace(self, **_ON_HOST[self.row_network])
+
     def by_limit(self, values: Tensor) -> dict[str, Tensor]:
         """`values` (..., N) by the name of their limit."""
         parts = values.split_with_sizes([len(limit.upper) for limit in self.limits], -1)
@@ -252,9 +265,8 @@ def _suits_sparse_kkt(network: Network, powers: int) -> bool:
     if forced := forced_form():
         return forced == "sparse"
     ports, nodes = network.connections.port_rows.shape
-    if network.port_open.device.type != "cpu":
-        return powers > _DENSE_POWERS_ON_GPU or not network.is_dense
-    return powers * (powers + ports) ** 2 > _DENSE_WORK * (nodes + _OVERHEAD_NODES)
+    speed = 1 if network.port_open.is_cpu else _GPU_SPEED
+    return powers * (powers + ports) ** 2 > speed * _DENSE_WORK * (nodes + _OVERHEAD_NODES)
 
 
 def _power_rows(

@@ -54,7 +54,7 @@ class Ensemble(Batched):
     def likely_rows(self, size: int, level: Tensor | None = None) -> Tensor:
         """A guess (B, size) at the tail at `level`, or at any level if there is none."""
         score = self.total if level is None else self.ranking(self.surplus(level))
-        return score.topk(size, sorted=False).indices
+        return largest_rows(score, size)
 
     def ranking(self, surplus: Tensor) -> Tensor:
         """`surplus` (B, S), with the scenarios that have none in the order of their total."""
@@ -86,11 +86,11 @@ class Ensemble(Batched):
         count = surplus.shape[1]
         size = min(count, math.floor(self.most_mass) + 1)
         # More scenarios can only raise α, so this one's reach covers all that matter.
-        largest = surplus.topk(self.tail_size(1.0), sorted=False).values
+        largest = surplus.gather(1, largest_rows(surplus, self.tail_size(1.0)))
         alpha = smooth_threshold(largest, self.mass, outer)
         needed = int((surplus > (alpha - outer).clamp(min=0)).sum(1).max())
         size = min(count, math.ceil(margin * max(size, needed)))
-        return (surplus if margin == 1 else self.ranking(surplus)).topk(size, sorted=False).indices
+        return largest_rows(surplus if margin == 1 else self.ranking(surplus), size)
 
     def exact_rows(self, level: Tensor, widths: Widths) -> Tensor:
         """Rows (B, K) that give the φ of all S scenarios at `level`, for positive widths."""
@@ -104,7 +104,9 @@ class Ensemble(Batched):
         """
         surplus = self.surplus(level)
         with torch.no_grad():
-            largest, rows = surplus.topk(self.tail_size(1.5))
+            rows = largest_rows(surplus, self.tail_size(1.5))
+            largest, order = surplus.gather(1, rows).sort(descending=True)
+            rows = rows.gather(1, order)
             var, cvar = exact_measures(largest, self.mass)
             reached = int((surplus > var - smoothing * cvar).sum(1).max())
         if reached > rows.shape[1]:
@@ -117,6 +119,14 @@ class Ensemble(Batched):
             smooth = smooth_measures(ordered, self.mass, width)[0]
             var = torch.where((width > 0) & (smooth < cvar), smooth, cvar)
         return var[:, 0], cvar[:, 0]
+
+
+def largest_rows(values: Tensor, count: int) -> Tensor:
+    """Where (B, count) the largest of `values` (B, S) are, in any order."""
+    if not compiles(values):
+        return values.topk(count, sorted=False).indices
+    rows = np.argpartition(*arrays(values), -count)[:, -count:]  # twice as fast as torch
+    return torch.from_numpy(np.ascontiguousarray(rows))
 
 
 def gather_scenarios(scenarios: Tensor, rows: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ infeasible ones do, gets a thorough pass and then a cautious one.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,6 +56,8 @@ _BINDING = 1e-4  # a multiplier, in price scales
 
 class InteriorPointBackend:
     def solve(self, problem: Problem, risk: Risk | None, parameters: dict[str, Tensor]) -> Solution:
+        if problem.system.sparse_kkt and not problem.rest.is_cpu:
+            return self._solve_on_host(problem, risk, parameters)
         # Inference mode makes each of the many small operations cheaper.
         with torch.inference_mode(), torch.autocast(problem.c_R.device.type, enabled=False):
             system, result, rows = _solve_screened(problem.detach(), risk and risk.detach())
@@ -63,6 +66,15 @@ class InteriorPointBackend:
         tail = None if risk is None or rows is None else risk.ensemble.tail(rows)
         x = attach_gradient(problem, tail, None if risk is None else risk.widths, result)
         return Solution(x, result.status, result.residual, system.rows, result.row_price)
+
+    def _solve_on_host(
+        self, problem: Problem, risk: Risk | None, parameters: dict[str, Tensor]
+    ) -> Solution:
+        """Sparse factors are the CPU's, so the problem goes there once, not in each iteration."""
+        moved = replace(problem.map(Tensor.cpu), system=problem.system.on_host())
+        found = self.solve(moved, risk and risk.map(Tensor.cpu), parameters)
+        tensors: dict[str, Any] = {k: v for k, v in vars(found).items() if isinstance(v, Tensor)}
+        return replace(found, **{k: v.to(problem.rest.device) for k, v in tensors.items()})
 
 
 def _solve_screened(

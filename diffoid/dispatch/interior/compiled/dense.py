@@ -1,9 +1,14 @@
 """The twin of `DenseKKT`. It leaves out the variables that are not free."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy import ndarray, uintp
 from torch import Tensor
 
@@ -16,6 +21,7 @@ from diffoid.grid.flow import OperatingPoint
 
 MOST_VARIABLES = 200  # beyond, LAPACK wins
 _MOST_SWEEPS = 600
+_TILE = 8  # columns
 _NO_MATRICES = np.empty((0, 0, 0))
 
 
@@ -53,7 +59,7 @@ class CompiledKKT(DenseKKT):
         batch, pending = len(free), arrays(running)[0].copy()
         indefinite: Solve | None = None  # for the instances whose exact K has no Cholesky factor
         order, counts = np.empty(free.shape, np.intp), np.zeros(batch, np.intp)
-        factors = order, counts, np.empty((batch, free.shape[1] ** 2))
+        factors = order, counts, np.empty((batch, _padded.py_func(free.shape[1]) ** 2))  # type: ignore[attr-defined]
         for inflation in (1 + 3e-16,) if self.exact else self.INFLATIONS:
             _factorise(batch, hessian, jacobian, *terms, free, inflation, pending, *factors)
             if not np.count_nonzero(pending):
@@ -86,29 +92,97 @@ def _power(variable: int, inverters: int) -> tuple[int, float]:
     return variable - inverters, -1.0 if variable < 2 * inverters else 1.0
 
 
+@intrinsic
+def _eliminate(_: Any, matrix: Any, top: Any, left: Any) -> Any:
+    """matrix[top:, left:][:4, :8] -= matrix[:top, top:][:, :4].T @ matrix[:top, left:][:, :8].
+
+    This is most of a factorisation. The tile must stay in registers, which a plain loop's does not,
+    so it is written with LLVM's vectors. The matrix is in C order.
+    """
+
+    def write(context: Any, code: Any, signature: Any, arguments: Any) -> None:
+        array, (top, left) = context.make_array(matrix)(context, code, arguments[0]), arguments[1:]
+        width, vector = code.extract_value(array.shape, 1), ir.VectorType(ir.DoubleType(), _TILE)
+
+        def entry(row: Any, column: Any) -> Any:
+            return code.gep(array.data, [code.add(code.mul(row, width), column)])
+
+        def eight(row: Any) -> Any:
+            return code.bitcast(entry(row, left), vector.as_pointer())
+
+        rows = [code.add(top, top.type(row)) for row in range(4)]
+        tile = [cgutils.alloca_once_value(code, code.load(eight(row), align=8)) for row in rows]
+        first, lanes = ir.IntType(32)(0), ir.VectorType(ir.IntType(32), _TILE)([0] * _TILE)
+        with cgutils.for_range(code, top) as loop:
+            above = code.load(eight(loop.index), align=8)
+            for row, total in zip(rows, tile):  # noqa: B905
+                factor = code.insert_element(vector(None), code.load(entry(loop.index, row)), first)
+                product = code.fmul(
+                    code.shuffle_vector(factor, factor, lanes), above, flags=["contract"]
+                )
+                code.store(code.fsub(code.load(total), product, flags=["contract"]), total)
+        for row, total in zip(rows, tile):  # noqa: B905
+            code.store(code.load(total), eight(row), align=8)
+
+    return types.void(matrix, types.intp, types.intp), write
+
+
 @subroutine
-def _cholesky(matrix: ndarray) -> bool:
+def _padded(count: int) -> int:
+    """The length of a matrix's rows: a whole number of tiles."""
+    return -(-count // _TILE) * _TILE
+
+
+@subroutine
+def _cholesky(matrix: ndarray, size: int) -> bool:
     """Overwrite the upper triangle with U, where UᵀU is the matrix. False if there is none.
 
-    The diagonal is inverted. Four rows at a time update the rest, which saves memory traffic.
+    The diagonal is inverted. The matrix is padded beyond its `size`.
     """
-    size, definite = len(matrix), True
+    width, definite = len(matrix), True
     for top in range(0, size, 4):
-        for j in range(top, min(top + 4, size)):
+        for left in range(top - top % _TILE, width, _TILE):
+            _eliminate(matrix, top, left)
+        # The four rows' own triangle, and then their remainders in one sweep.
+        for j in range(top, top + 4):
             for k in range(top, j):
-                factor = matrix[k, j]
-                for i in range(uintp(j), uintp(size)):
-                    matrix[j, i] -= factor * matrix[k, i]
+                for i in range(j, top + 4):
+                    matrix[j, i] -= matrix[k, j] * matrix[k, i]
             definite &= matrix[j, j] > 0
-            matrix[j, j] = inverse = 1 / math.sqrt(matrix[j, j])
-            for i in range(uintp(j + 1), uintp(size)):
-                matrix[j, i] *= inverse
-        for j in range(top + 4, size):
-            a, b, c, d = matrix[top, j], matrix[top + 1, j], matrix[top + 2, j], matrix[top + 3, j]
-            for i in range(uintp(j - j % 4), uintp(size)):
-                pair = a * matrix[top, i] + b * matrix[top + 1, i]
-                matrix[j, i] -= pair + c * matrix[top + 2, i] + d * matrix[top + 3, i]
+            matrix[j, j] = 1 / math.sqrt(matrix[j, j])
+            for i in range(j + 1, top + 4):
+                matrix[j, i] *= matrix[j, j]
+        a, b, c, d = matrix[top], matrix[top + 1], matrix[top + 2], matrix[top + 3]
+        aa, ab, ac, ad = a[top], a[top + 1], a[top + 2], a[top + 3]
+        bb, bc, bd, cc, cd, dd = (
+            b[top + 1],
+            b[top + 2],
+            b[top + 3],
+            c[top + 2],
+            c[top + 3],
+            d[top + 3],
+        )
+        for i in range(uintp(top + 4), uintp(width)):
+            a[i] = one = a[i] * aa
+            b[i] = two = (b[i] - ab * one) * bb
+            c[i] = three = (c[i] - ac * one - bc * two) * cc
+            d[i] = (d[i] - ad * one - bd * two - cd * three) * dd
     return definite
+
+
+@subroutine
+def _used_columns(factor: ndarray, room: ndarray) -> ndarray:
+    """The columns that are not zero, as rows in `room`. Few scenarios are near the VaR."""
+    sizes, count = np.zeros(factor.shape[1]), 0
+    for row in factor:
+        for k in range(len(row)):
+            sizes[k] += abs(row[k])
+    for k in range(len(sizes)):
+        if sizes[k] != 0 or not k:
+            for level in range(len(factor)):
+                room[count, level] = factor[level, k]
+            count += 1
+    return room[:count]
 
 
 @batch_kernel
@@ -141,6 +215,7 @@ def _factorise(
         np.empty((powers, powers)),
         np.empty((levels, levels)),
     )
+    columns = np.empty((risk_factor.shape[2], levels))
     place, power, sign = (
         np.empty(free.shape[1], np.intp),
         np.empty(free.shape[1], uintp),
@@ -157,14 +232,19 @@ def _factorise(
             for w in range(powers):
                 network[v, w] += hessian[b, v, w]
         if levels:
-            np.dot(risk_factor[b], risk_factor[b].T, risk)
+            used = _used_columns(risk_factor[b], columns)
+            np.dot(used.T, used, risk)
 
         count = 0
         for i in range(free.shape[1]):
             order[b, count], place[i] = i, count
             power[count], sign[count] = _power(i, inverters)
             count += free[b, i]
-        counts[b], matrix = count, factors[b, : count * count].reshape(count, count)
+        counts[b], width = count, _padded(count)
+        matrix = factors[b, : width * width].reshape(width, width)
+        matrix[:] = 0.0
+        for row in range(count, width):
+            matrix[row, row] = 1.0
         for row in range(count):
             i, v, own_sign = order[b, row], power[row], sign[row]
             for column in range(uintp(row - row % 4), uintp(count)):
@@ -182,7 +262,7 @@ def _factorise(
                     if free[b, j]:
                         matrix[row, place[j]] += c_R[b] * risk[i, j]
             matrix[row, row] = (matrix[row, row] + diagonal[b, i]) * inflation
-        pending[b] = not _cholesky(matrix)
+        pending[b] = not _cholesky(matrix, count)
 
 
 @batch_kernel
@@ -203,7 +283,7 @@ def _solve(
     _, powers, limits = jacobian.shape
     vector, moved = np.empty(step.shape[1]), np.empty(powers)
     for b in range(first, last):
-        count = counts[b]
+        count, width = counts[b], _padded(counts[b])
         for v in range(powers):
             total = 0.0
             for m in range(limits):
@@ -213,14 +293,14 @@ def _solve(
             v, sign = _power(order[b, row], inverters)
             vector[row] = -by_x[b, order[b, row]] - sign * moved[v]
         for row in range(count):
-            start = uintp(row * count)
+            start = uintp(row * width)
             vector[row] = own = vector[row] * factors[b, start + uintp(row)]
             for k in range(uintp(row + 1), uintp(count)):
                 vector[k] -= own * factors[b, start + k]
         for v in range(powers):
             moved[v] = 0.0
         for row in range(count - 1, -1, -1):
-            start, total = uintp(row * count), 0.0
+            start, total = uintp(row * width), 0.0
             for k in range(uintp(row + 1), uintp(count)):
                 total += factors[b, start + k] * vector[k]
             own = (vector[row] - total) * factors[b, start + uintp(row)]
