@@ -1,6 +1,6 @@
 """A batch of B instances of problem (13), in float64, and what a back end makes of it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from typing import Protocol
@@ -88,12 +88,6 @@ class Problem(Batched):
     def kept_output(self) -> Tensor:
         """(B, H): `reserve`, or zeros."""
         return torch.zeros_like(self.group) if self.reserve is None else self.reserve
-
-    def with_margin(self, name: str, margin: Tensor) -> "Problem":
-        """The same with the upper bounds of the limit `name` lower by `margin` (B, its N)."""
-        upper = self.system.by_limit(self.limit_upper)
-        upper[name] = upper[name] - margin
-        return replace(self, limit_upper=torch.cat(list(upper.values()), 1))
 
     def row_limits(self) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds (B, M) at `System.rows`."""

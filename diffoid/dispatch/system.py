@@ -168,10 +168,6 @@ class System:
         )
 
     @property
-    def wedge(self) -> Tensor:
-        return self.power_factor_cone
-
-    @property
     def variables(self) -> int:
         """The n of x."""
         return self.inverters + self.power_rows.shape[0]

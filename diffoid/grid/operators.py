@@ -159,11 +159,11 @@ class Transfer(LinearOperator):
             return self.solved(columns)
         found = np.empty((columns.shape[1], self.shape[0]), complex)
         given = np.require(columns.T, complex, ["C", "W"])
-        substitute(*self._assignments, given, found, sum(self.shape) + self.right.shape[0])
+        substitute(*self.assignments, given, found, sum(self.shape) + self.right.shape[0])
         return found.T
 
     @cached_property
-    def _assignments(self) -> tuple[np.ndarray, ...]:
+    def assignments(self) -> tuple[np.ndarray, ...]:
         """For `substitute`, on the cells (inputs, nodes, outputs): down L, up U, then `left`."""
         lower, upper, rows, columns = self.factors.triangles(self.adjoint_factors)
         (outputs, inputs), nodes = self.shape, np.arange(len(rows))
@@ -177,3 +177,7 @@ class Transfer(LinearOperator):
         # Unsigned, so that the kernel need not allow for indices from the end.
         indices = (part.astype(np.uint32) for part in (targets, matrix.indptr, matrix.indices))
         return *indices, matrix.data
+
+    @property
+    def _assignments(self) -> tuple[np.ndarray, ...]:
+        return self.assignments

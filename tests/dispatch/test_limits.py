@@ -32,7 +32,7 @@ def test_a_margin_acts_as_a_lower_limit_and_has_a_gradient(monkeypatch, options)
 
     def with_margins(*arguments):
         problem, risk = formulate(*arguments)
-        return problem.with_margin("voltage", margins[:, None]), risk
+        return replace(problem, limit_upper=problem.limit_upper - margins[:, None]), risk
 
     monkeypatch.setattr(layer_module, "formulate", with_margins)
     found = decisions(diffoid.OIDLayer(FEEDER, **options)(**HOURS, **WEIGHTS))

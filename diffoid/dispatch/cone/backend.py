@@ -11,7 +11,7 @@ from diffoid import _checks as checks
 from diffoid._batch import indices
 from diffoid._implicit import attach
 from diffoid.dispatch.cone.conic import Ending
-from diffoid.dispatch.cone.extension import Extension, Variables
+from diffoid.dispatch.cone.extension import Extension, PlanVariables
 from diffoid.dispatch.cone.grid_model import GridModel, LinearisedGrid, row_prices
 from diffoid.dispatch.cone.literal import LiteralTail
 from diffoid.dispatch.cone.program import Program, Quadratic
@@ -45,7 +45,7 @@ class ConeBackend:
         self.parameter_shapes: dict[str, tuple[int, ...]] = {}
         self._signs: dict[str, int] = {}
         if extension is not None:
-            plan = Variables(*(cp.Variable(system.inverters) for _ in range(3)))
+            plan = PlanVariables(*(cp.Variable(system.inverters) for _ in range(3)))
             for name, parameter in extension._apply(plan).parameters.items():
                 self.parameter_shapes[name] = tuple(parameter.shape)
                 self._signs[name] = int(parameter.is_nonneg()) - int(parameter.is_nonpos())

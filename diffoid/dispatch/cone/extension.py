@@ -11,7 +11,7 @@ _SIGNS = ("nonneg", "pos", "nonpos", "neg")
 
 
 @dataclass(frozen=True)
-class Variables:
+class PlanVariables:
     """A plan as cvxpy expressions, each (H,), in kW and kvar."""
 
     presumed: "cp.Expression"
@@ -49,7 +49,7 @@ class Extension:
     def __repr__(self) -> str:
         return f"Extension({getattr(self._terms, '__name__', self._terms)})"
 
-    def _apply(self, variables: Variables) -> Terms:
+    def _apply(self, variables: PlanVariables) -> Terms:
         import cvxpy as cp  # importing it takes a second
 
         items = self._terms(variables)

@@ -14,7 +14,7 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from diffoid._batch import Batched
-from diffoid.dispatch.cone.extension import Extension, Variables
+from diffoid.dispatch.cone.extension import Extension, PlanVariables
 from diffoid.dispatch.cone.solver import ABSENT, ClarabelSolver, Job, refusing_nan
 from diffoid.dispatch.constraints import Constraints
 from diffoid.dispatch.problem import Problem
@@ -208,7 +208,7 @@ def _add_extension(draft: Draft, size: int, extension: Extension) -> None:
         cp.Variable((3, size)),
         cp.vstack([draft.presumed, draft.curtailment, draft.reactive]),
     )
-    terms = extension._apply(Variables(*(draft.unit * plan[part] for part in range(3))))
+    terms = extension._apply(PlanVariables(*(draft.unit * plan[part] for part in range(3))))
     draft.constraints += [plan == own, *terms.constraints]
     draft.parameters |= {PARAMETER + name: value for name, value in terms.parameters.items()}
     if terms.costs:
