@@ -112,6 +112,7 @@ def synthetic_year(feeder: Feeder, *, seed: int = 0) -> History:
     noise = np.exp(0.3 * _persistent_noise(random, len(time), loads, 0.7) - 0.3**2 / 2)
     shape = np.array(_HOUSEHOLD_DAY)[time.hour] * climate
     factor = torch.from_numpy(shape[:, None] * habits * noise)
+    factor[:, loads - len(feeder.storage_names) :] = 0  # storage is idle
     return History(
         time=time,
         step_hours=1.0,

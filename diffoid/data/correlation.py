@@ -12,7 +12,7 @@ from diffoid.grid.distances import SparseCorrelation
 from diffoid.grid.feeder import Feeder
 
 _ASSUMED_DISTANCE = 100.0  # metres; about the mean between two houses of the paper's feeder
-_LARGEST_MATRIX = 3000  # inverters
+_LARGEST_MATRIX = 500  # inverters
 
 
 def error_correlation(feeder: Feeder, length: float = PAPER_LENGTH) -> Tensor:

@@ -16,13 +16,15 @@ from diffoid._files import PathLike
 from diffoid.data.meters import assembly
 from diffoid.data.meters.alignment import Aligned, Aligner
 from diffoid.data.meters.assembly import Source
+from diffoid.data.meters.homes import balance
 from diffoid.data.meters.names import NameMatcher
 from diffoid.data.meters.plausibility import check_powers
-from diffoid.data.meters.series import EXTRA, MeterSeries, ReadingRules
+from diffoid.data.meters.series import EXTRA, SOLAR, MeterSeries, ReadingRules
 from diffoid.data.spread import Spread, centre_and_spread
 from diffoid.data.tables.table import warn
 from diffoid.data.tables.zones import find_zone
 from diffoid.grid.feeder import Feeder
+from diffoid.grid.readers.common import some
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class History:
         time: (T,) the start of each step, in order, on the file's own clock.
         step_hours: the length of a step. Energy in kWh is power times this.
         pv: (T, H) available PV power in kW.
-        load_p, load_q: (T, L) in kW and kvar.
+        load_p, load_q: (T, L) in kW and kvar. Storage units are the last loads, and charge with
+            positive power.
         forecast, sigma: (T, H) the file's forecast of `pv` and the standard deviation of its
             error, in kW, or None.
         extra: (T, E) any further columns of numbers, which `extra_names` names.
@@ -42,6 +45,8 @@ class History:
         is_forecast: the file holds no measurements, so `pv` is its forecast.
         pv_spread, load_spread: the file's ensemble or quantiles around `pv` and `load_p`, or None.
         description: one line on how the file was understood.
+        estimated_pv: the inverters whose `pv`, and so their home's load, is estimated from its grid
+            meter. The load less the PV is what that meter read.
     """
 
     time: pd.DatetimeIndex
@@ -59,6 +64,7 @@ class History:
     pv_spread: Spread | None = None
     load_spread: Spread | None = None
     description: str = ""
+    estimated_pv: tuple[str, ...] = ()
 
     @property
     def measured(self) -> Tensor:
@@ -90,11 +96,12 @@ def read_history(
     """Read meter exports or a forecast, as docs/time-series.md describes.
 
     The plainest table has `timestamp`, `pv_<name>` for each inverter and `load_<name>` for each
-    load. With no loads at all, the feeder's own are used, with a warning. What can be read in two
-    ways is an error, never a guess.
+    load. With no loads at all, the feeder's own are used, with a warning. A home's import and
+    export may stand for its load, and for its PV too, which is then estimated. A storage unit
+    follows `storage_<name>`, or is idle. What can be read in two ways is an error, never a guess.
 
     Args:
-        path: a text, .xlsx or Parquet file, a DataFrame, a folder, or a list of those.
+        path: a text, XML, .xlsx or Parquet file, a DataFrame, a folder, or a list of those.
         load_power_factor: gives the reactive part of the loads, which is inductive.
         unit: "W", "kW" or "MW", or "Wh", "kWh" or "MWh" for the energy of a step, where no
             heading or column gives one. By default it is the one in the title, or else kW.
@@ -162,30 +169,41 @@ def _read(
     series = assembly.read_series(
         tables, names, feeder, rules, title=title, encoding=encoding, sheet=sheet, needs_pv=needs_pv
     )
-    aligned = Aligner(series, feeder.rating.numpy(), rules).align()
-    day = calendar_days(aligned.time)
-    check_powers(aligned, feeder, day.numpy())
+    aligned = Aligner(series, feeder.rating.numpy(), rules, names.spelling).align()
+    day, homes = calendar_days(aligned.time), names.homes
+    check_powers(aligned, feeder, homes, day.numpy())
+    powers = balance(aligned, feeder, homes, title, needs_pv)
 
     load_spread = None
-    if loads := assembly.add_pv_to_net_loads(aligned, feeder):
-        values, load_spread = centre_and_spread(loads)
+    if powers.loads:
+        values, load_spread = centre_and_spread(powers.loads)
         if load_spread and (load_spread.values == load_spread.values[:, :1]).all():
             load_spread = None  # the same loads stand beside each member
         load_p = _tensor(values)
         load_q = load_p * math.tan(math.acos(load_power_factor))
     else:
-        load_p, load_q = (load.repeat(len(day), 1) for load in (feeder.load_p, feeder.load_q))
-        if feeder.load_names and needs_pv:
+        nominal = feeder.load_p[: homes.count], feeder.load_q[: homes.count]
+        load_p, load_q = (load.repeat(len(day), 1) for load in nominal)
+        if homes.count and needs_pv:
             warn(
                 f"{title} has no load_ columns, so the feeder's own loads, "
-                f"{feeder.load_p.sum():.4g} kW in all, are used at every step"
+                f"{nominal[0].sum():.4g} kW in all, are used at every step"
             )
+    if units := len(feeder.storage_names):
+        charging = load_p.new_zeros(len(day), units)
+        load_q = torch.cat([load_q, charging], 1)
+        for unit, values in powers.storage.items():
+            charging[:, unit - homes.count] = _tensor(values)
+        load_p = torch.cat([load_p, charging], 1)
+        if load_spread:
+            same = charging[:, None].expand(-1, load_spread.values.shape[1], -1)
+            load_spread = replace(load_spread, values=torch.cat([load_spread.values, same], 2))
     solar, spreads = {}, {}
-    for kind in aligned.powers.keys() & {"pv", "forecast", "sigma"}:
-        powers = aligned.powers[kind]
-        powers.values.clip(min=0, out=powers.values)  # an inverter's standby draw
-        values, spreads[kind] = centre_and_spread(powers)
-        solar[kind] = _tensor(values.clip(min=0) if spreads[kind] else values)
+    for kind in SOLAR:
+        if own := powers.pv if kind == "pv" else aligned.powers.get(kind):
+            own.values.clip(min=0, out=own.values)  # an inverter's standby draw
+            values, spreads[kind] = centre_and_spread(own)
+            solar[kind] = _tensor(values.clip(min=0) if spreads[kind] else values)
     main = "pv" if "pv" in solar else "forecast"
     history = History(
         time=aligned.time,
@@ -202,7 +220,13 @@ def _read(
         is_forecast=bool(("pv" not in solar and feeder.inverter_names) or spreads.get(main)),
         pv_spread=spreads.get(main),
         load_spread=load_spread,
+        estimated_pv=tuple(names.inverters[at] for at in powers.estimated),
     )
+    if history.estimated_pv:
+        warn(
+            f"{title}: the PV of {some(history.estimated_pv)} is estimated from the grid meter. "
+            "Exports are as measured, but output and loads are not; give pv_ columns for those"
+        )
     if history.filled is not None:
         warn(
             f"{title}: {history.filled.sum():,} of {len(day):,} steps are filled by a straight "
@@ -224,7 +248,9 @@ def _describe(
     shortest = min(one.timeline.step for one in powers)
     rating = feeder.rating.sum().item()
     energy = history.pv.sum().item() * history.step_hours / (rating or 1)
+    estimated, formats = len(history.estimated_pv), sorted({one.export for one in powers} - {""})
     parts = [
+        f"as {' and '.join(formats)}" * bool(formats),
         f"{len(time):,} step{'s' * (len(time) > 1)} of {aligned.step / 60:g} min"
         + f" (means of steps from {shortest / 60:g} min)" * (shortest < aligned.step),
         f"{time[0]:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}",
@@ -232,6 +258,9 @@ def _describe(
         "stamped at the end" * any(one.timeline.edge == "end" for one in powers),
         f"in {' and '.join(units)}" + f" ({aligned.counters} as counters)" * bool(aligned.counters),
         "loads from net meters" * any(one.quantity.kind in ("net", "import") for one in powers),
+        f"PV estimated from the grid meters for {estimated} of {len(feeder.rating)} inverters"
+        * bool(estimated),
+        f"{aligned.sums} summed from channels" * bool(aligned.sums),
         f"{aligned.filled.sum():,} filled" * bool(aligned.filled.any()),
         f"PV as {history.pv_spread}" * bool(history.pv_spread),
         f"loads as {history.load_spread}" * bool(history.load_spread),

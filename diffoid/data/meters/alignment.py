@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from diffoid._defaults import LONGEST_FILL
 from diffoid.data.meters import counters, gaps
+from diffoid.data.meters.channels import add_up, split_channels
 from diffoid.data.meters.series import EXTRA, SOLAR, MeterSeries, Quantity, ReadingRules
 from diffoid.data.tables.numerals import why_no_number
 from diffoid.data.tables.table import warn
@@ -19,7 +20,7 @@ from diffoid.grid.readers.common import some
 
 _MOST_STEPS = 20_000_000
 _COLUMNS_AT_ONCE = 32  # one at a time, each value of a wide table would miss the cache
-_MEASURED = ("pv", "load", "net", "import", "export")
+_MEASURED = ("pv", "load", "net", "import", "export", "charge", "discharge")
 _ASK_FILL = f"bridge gaps of up to {LONGEST_FILL} hours with fill=True (--fill)"
 
 
@@ -54,15 +55,20 @@ class Aligned:
     extra: dict[Quantity, np.ndarray]
     filled: np.ndarray  # (T,)
     counters: int  # how many quantities were running totals
+    sums: int  # how many were sums of channels
 
 
 class Aligner:
     """Puts series on the longest of their steps, over the span that they all cover."""
 
     def __init__(
-        self, series: Sequence[MeterSeries], rating: np.ndarray, rules: ReadingRules
+        self,
+        series: Sequence[MeterSeries],
+        rating: np.ndarray,
+        rules: ReadingRules,
+        spelling: Callable[[Quantity], str],
     ) -> None:
-        self._rating, self._rules = rating, rules
+        self._rating, self._rules, self._spelling, self._sums = rating, rules, spelling, 0
         self._series: dict[Quantity, list[MeterSeries]] = defaultdict(list)
         for one in _on_one_clock(series):
             self._series[one.quantity].append(one)
@@ -117,7 +123,7 @@ class Aligner:
         extra = {q: whole for q in further if (whole := self._extra(q, steps)) is not None}
         time = self._grid.index(seconds[good])
         counted = len({one.quantity for one in self._totals})
-        return Aligned(time, self._grid.step, powers, extra, filled[steps], counted)
+        return Aligned(time, self._grid.step, powers, extra, filled[steps], counted, self._sums)
 
     def _find_counters(self, series: Sequence[MeterSeries]) -> set[MeterSeries]:
         size = self._rating.max(initial=1)
@@ -144,19 +150,24 @@ class Aligner:
 
     def _on_the_grid(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
         """The mean over each step, NaN if a part of it is missing, and which steps are filled."""
-        first, *others = self._series[quantity]
-        own = first.timeline
-        on_it = (own.start, own.step, len(own.positions)) == (
-            self._grid.start,
-            self._grid.step,
-            self._length,
-        ) and own.positions[-1] < self._length
-        filled = np.zeros(self._length, bool)
-        if on_it and not (others or first in self._totals or np.isnan(first.values).any()):
+        series = self._series[quantity]
+        channels = split_channels(series) if quantity.kind != EXTRA else [series]
+        if len(channels) == 1:
+            return self._channel_on_the_grid(series)
+        values, filled = zip(*map(self._channel_on_the_grid, channels), strict=True)
+        self._sums += 1
+        return add_up(channels, list(values), self._grid.step), np.any(filled, axis=0)
+
+    def _channel_on_the_grid(self, channel: Sequence[MeterSeries]) -> tuple[np.ndarray, np.ndarray]:
+        first, *others = channel
+        filled, line, grid = np.zeros(self._length, bool), first.timeline, self._grid
+        on_it = (line.start, line.step, line.last) == (grid.start, grid.step, grid.last)
+        complete = len(first.values) == self._length and not np.isnan(first.values).any()
+        if on_it and complete and not others and first not in self._totals:
             return first.values, filled
         values = np.full(self._length, np.nan)
         alike = defaultdict(list)
-        for series in self._series[quantity]:
+        for series in channel:
             alike[series.timeline.step, series in self._totals].append(series)
         for (step, counted), parts in alike.items():
             own, bridged = self._on_own_steps(parts, step, counted)
@@ -204,7 +215,16 @@ class Aligner:
     def _clash(self, series: MeterSeries, cell: int) -> ValueError:
         others = (one for one in self._series[series.quantity] if one is not series)
         names = some([f"{one.label} in {one.places.source}" for one in others])
-        return series.places.error(cell, f"{names} gives another value for this time; keep one")
+        problem = f"{names} gives another value for this time; keep one"
+        if series.quantity.kind in _MEASURED:
+            problem += (
+                ". If they are two meters that add up, map this one's heading or its file to "
+                f"+{self._spelling(series.quantity)} with columns= (--columns)"
+            )
+        if series.quantity.kind in ("load", "import"):
+            export = self._spelling(series.quantity._replace(kind="export"))
+            problem += f"; if one is the export, map that to {export}"
+        return series.places.error(cell, problem)
 
     def _span(self, quantity: Quantity, values: np.ndarray) -> tuple[int, int]:
         """Its first and last step. Blank cells at the ends count if they are to be refused."""
@@ -241,26 +261,35 @@ class Aligner:
         good = kept[inside & complete]
         if self._rules.fill and self._rules.allow_gaps and len(good):
             return
+        longest = (np.diff(good).max(initial=1) - 1) * self._grid.step
+        fillable = len(good) > 0 and not self._rules.fill and longest <= LONGEST_FILL * 3600
         lacking = []  # each quantity's first missing step
         for power in powers.values() if not complete[inside].all() else ():
             for column, parts in enumerate(power.series):
                 if len(missing := kept[np.isnan(power.values[:, column]) & inside]):
                     for series in parts:
-                        self._refuse_blanks(series, missing)
+                        self._refuse_blanks(series, missing, fillable)
                     lacking.append((missing[0], parts))
         jumps = good[:-1][np.diff(good) > 1] + 1
         lacking += [(step, next(iter(self._series.values()))) for step in jumps[:1]]
         if lacking and not (self._rules.allow_gaps and len(good)):
             step, parts = min(lacking, key=lambda found: found[0])
-            error = self._gap(parts, self._grid.start + int(step) * self._grid.step)
+            error = self._gap(parts, self._grid.start + int(step) * self._grid.step, fillable)
             raise ValueError(error + f" ({len(jumps) - 1} more like it)" * (len(jumps) > 1))
 
-    def _gap(self, parts: Sequence[MeterSeries], second: int) -> str:
+    def _gap(self, parts: Sequence[MeterSeries], second: int, fillable: bool) -> str:
         """The message for a step, starting at `second`, that these series leave without a row."""
-        series = min(parts, key=lambda one: (one.timeline.seconds[-1] < second, one.timeline.start))
+        series = min(
+            parts,
+            key=lambda s: (
+                s.timeline.last < second,
+                second in s.timeline.seconds,
+                s.timeline.start,
+            ),
+        )
         timeline, times = series.timeline, series.timeline.seconds
         remedy = f"{_ASK_FILL}, or accept it with allow_gaps=True (--allow-gaps)"
-        if self._rules.fill:
+        if not fillable:
             remedy = "it is too long to fill, so accept it with allow_gaps=True (--allow-gaps)"
         after = 1 + np.flatnonzero((np.diff(times) > timeline.step) & (times[1:] > second))
         cell = series.cell_at(second)
@@ -279,7 +308,7 @@ class Aligner:
         places = replace(series.places, headings=[series.time_heading], columns=None)
         return places.message(cell, f"{problem}; {remedy}")
 
-    def _refuse_blanks(self, series: MeterSeries, missing: np.ndarray) -> None:
+    def _refuse_blanks(self, series: MeterSeries, missing: np.ndarray, fillable: bool) -> None:
         blanks = np.flatnonzero(np.isnan(series.values))
         blanks = blanks[np.isin(self._steps_of(series)[blanks], missing)]
         if len(blanks):
@@ -289,8 +318,11 @@ class Aligner:
             cell = int(blanks[by_day.argmax()])
             problem = why_no_number("" if series.marks is None else series.marks.get(cell, ""), ".")
             remedy = f"or {_ASK_FILL}"
-            if self._rules.fill:
-                remedy = "or leave out what is too long to fill with allow_gaps=True (--allow-gaps)"
+            if not fillable:
+                remedy = (
+                    "or bridge short gaps with fill=True (--fill) and leave out what is too long "
+                    "to fill with allow_gaps=True (--allow-gaps)"
+                )
             more = f" ({len(blanks) - 1} more cells of {series.label!r} hold no number)"
             raise series.places.error(cell, f"{problem}, {remedy}{more * (len(blanks) > 1)}")
 

@@ -1,24 +1,23 @@
-"""From files to the checked power of every device."""
+"""From files to series, with every name matched to the feeder."""
 
 import difflib
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from diffoid._files import PathLike
-from diffoid.data.meters.alignment import Aligned, Powers
+from diffoid.data.exports import known
 from diffoid.data.meters.extraction import TableReader
+from diffoid.data.meters.homes import settle_kinds
 from diffoid.data.meters.layouts import find_layout
 from diffoid.data.meters.names import KINDS, NameMatcher
-from diffoid.data.meters.plausibility import inverters_behind
 from diffoid.data.meters.series import EXTRA, NET, MeterSeries, Quantity, ReadingRules
-from diffoid.data.tables.sources import frame_table, read_table
-from diffoid.data.tables.table import warn
+from diffoid.data.tables.sources import frame_table, read_tables
+from diffoid.data.tables.table import CellTable, warn
 from diffoid.data.tables.words import fold
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import some
@@ -41,9 +40,9 @@ def list_tables(source: Source, skip: object = None) -> list[Path | pd.DataFrame
         files = [
             file
             for file in sorted(Path(item).iterdir())
-            if file.suffix.lower() in _SUFFIXES
-            and not file.name.lower().startswith((".", "~$", "readme", "licen"))
+            if not file.name.lower().startswith((".", "~$", "readme", "licen"))
             and file.resolve() != skipped
+            and _is_table(file)
         ]
         if not files:
             raise ValueError(f"the folder {item} holds no .csv, .xlsx or .parquet file")
@@ -76,35 +75,62 @@ def read_series(
     series: list[MeterSeries] = []
     strays: dict[str, str] = {}
     unmatched: list[str] = []
-    for item in tables:
-        path = item if isinstance(item, Path) else None
-        if path and names.of_file(path).ignored:
-            continue
-        if isinstance(item, Path):
-            table = read_table(
-                item, names.weigh, names=names.spelt_in_files, encoding=encoding, sheet=sheet
-            )
-        else:
-            table = frame_table(item, "the DataFrame")
-        layout = find_layout(table, names, path, alone=len(tables) == 1)
+    nameless = not any(isinstance(item, Path) and names.of_file(item).name for item in tables)
+    for path, table in _each_table(tables, names, encoding, sheet):
+        export = known.format_of([column.heading for column in table.columns])
+        alone = len(tables) == 1 or bool(export and nameless)
+        layout = find_layout(table, names.under(export), path, alone)
         strays, unmatched = strays | layout.strays, unmatched + layout.unmatched
-        if len(tables) == 1:  # names that do not match are the first thing to know
-            _check_names(
-                {group.quantity for group in layout.groups}, strays, names, title, needs_pv
-            )
+        found = {group.quantity for group in layout.groups}
+        if len(tables) == 1 and not export and not any(q.kind in NET for q in found):
+            _check_names(found, strays, names, title, needs_pv)  # the first thing to know
         if layout.groups:
-            series += TableReader(table, layout, rules, size).series()
+            series += TableReader(table, layout, rules, size, export).series()
         del table, layout
+    settle_kinds(series, names.homes)
     quantities = _check_names({one.quantity for one in series}, strays, names, title, needs_pv)
     if unmatched:
         problem = f"no device of the feeder matches {some([*dict.fromkeys(unmatched)])}"
-        if len({one.quantity.kind for one in series} & {"load", *NET}) < bool(feeder.load_names):
+        if names.loads and not any(q.kind in ("load", *NET) for q in quantities):
             raise names.mismatch(f"{title}: {problem}, and there are no loads")
         warn(f"{title}: {problem}, which is left out")
     if not series:
         raise ValueError(f"{title} has no column of numbers")
-    _warn_of_typos([one.label for one in series if one.quantity.kind == EXTRA], title)
+    further = [one.label for one in series if one.quantity.kind == EXTRA]
+    _warn_of_typos([label for label in further if not names.meaning(label).spare], title)
     return [one for one in series if one.quantity in quantities]
+
+
+def _each_table(
+    items: Sequence[Path | pd.DataFrame],
+    names: NameMatcher,
+    encoding: str | None,
+    sheet: str | None,
+) -> Iterator[tuple[Path | None, CellTable]]:
+    for item in items:
+        if isinstance(item, pd.DataFrame):
+            yield None, frame_table(item, "the DataFrame")
+        elif not names.of_file(item).ignored:
+            tables = read_tables(
+                item,
+                names.weigh,
+                known.parser_for,
+                names=names.spelt_in_files,
+                encoding=encoding,
+                sheet=sheet,
+            )
+            while tables:  # so that each can be freed once it is read
+                yield item, tables.pop(0)
+
+
+def _is_table(file: Path) -> bool:
+    """A known export counts whatever its name ends in."""
+    if file.suffix.lower() in _SUFFIXES:
+        return True
+    if not file.is_file() or not os.access(file, os.R_OK):
+        return False
+    with file.open("rb") as opened:
+        return known.parser_for(opened.read(10_000).decode("utf-8-sig", "replace")) is not None
 
 
 def _warn_of_typos(further: Sequence[str], title: str) -> None:
@@ -123,15 +149,21 @@ def _warn_of_typos(further: Sequence[str], title: str) -> None:
 def _check_names(
     found: set[Quantity], strays: dict[str, str], names: NameMatcher, title: str, needs_pv: bool
 ) -> set[Quantity]:
-    """The quantities to use: a load itself comes before what its grid meter reads."""
+    """The quantities to use: a load itself and its PV come before what its grid meter reads."""
     devices = defaultdict(set)
     for quantity in found:
-        devices[quantity.kind].add(quantity.device)
-    gross = devices["load"]
+        if quantity.kind not in NET or not quantity.variant:
+            devices[quantity.kind].add(quantity.device)
+    behind = names.homes.inverters
+    # A meter that records no export tells nothing of the PV, unless the others of its file do.
+    telling = devices["net"] | devices["import"] if devices["net"] | devices["export"] else set()
+    unmeasured = {home for home in telling if needs_pv and {*behind[home]} - devices["pv"]}
+    gross = devices["load"] - unmeasured
     net = devices["net"] - gross
     imported = devices["import"] - gross - net
     chosen = {"net": net, "import": imported, "export": devices["export"] & imported}
-    devices["load"] = gross | net | imported
+    devices["load"] |= net | imported
+    devices["pv"].update(*(behind[home] for home in unmeasured))
     needed = ["pv"] if needs_pv and not devices["forecast"] else []
     missing = {
         kind: [
@@ -153,42 +185,7 @@ def _check_names(
             raise names.mismatch(
                 f"{title} lacks the column {some(missing[kind])}; give a {kind}_ column for each "
                 f"of the feeder's {len(names.names(kind))} {device}s"
+                + ", or the import and the export of its home"
+                * (kind == "pv" and needs_pv)
             )
     return {q for q in found if q.kind not in NET or (q.device in chosen[q.kind] and not q.variant)}
-
-
-def add_pv_to_net_loads(aligned: Aligned, feeder: Feeder) -> Powers | None:
-    """The loads. Where only the grid meter is given, load = import − export + PV."""
-    powers = aligned.powers
-    if not powers.keys() & set(NET):
-        return powers.get("load")
-    columns = {
-        quantity: (power.values[:, at], power.series[at])
-        for kind, power in powers.items()
-        if kind in ("load", *NET)
-        for at, quantity in enumerate(power.quantities)
-    }
-    loads = {quantity: column for quantity, column in columns.items() if quantity.kind == "load"}
-    pv, behind = powers.get("pv"), inverters_behind(feeder)
-    for (kind, device, _), (values, series) in columns.items():
-        if kind not in ("net", "import"):
-            continue
-        name, export = feeder.load_names[device], columns.get(Quantity("export", device))
-        where = f"{series[0].places.source}: {series[0].label!r} is a net load"
-        if pv is None or any(quantity.variant is not None for quantity in pv.quantities):
-            raise ValueError(f"{where}, which needs plain pv_ columns; give load_{name} instead")
-        if kind == "import" and behind[device] and export is None:
-            raise ValueError(
-                f"{where} without what was exported; add export_{name}, or give load_{name}"
-            )
-        values = values - (0 if export is None else np.abs(export[0]))
-        if not behind[device] and values.min() < 0:
-            raise ValueError(f"{where}, but no inverter has its name or its bus; give load_{name}")
-        values = values + pv.values[:, behind[device]].sum(1)
-        if (values < -0.05 * np.abs(values).max()).mean() > 0.05:
-            warn(f"{where}, and negative even with its PV; power from the grid counts as positive")
-        loads[Quantity("load", device)] = values, series
-    quantities = sorted(loads, key=lambda quantity: quantity.device)
-    values = np.stack([loads[quantity][0] for quantity in quantities], axis=1)
-    seconds = next(iter(powers.values())).seconds
-    return Powers(quantities, values, [loads[quantity][1] for quantity in quantities], seconds)

@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from diffoid._defaults import DECIMALS, UNITS
-from diffoid.data.meters.layouts import CellGroup, TableLayout
+from diffoid.data.exports.known import ExportFormat
+from diffoid.data.meters.grouping import CellGroup
+from diffoid.data.meters.layouts import TableLayout
 from diffoid.data.meters.series import EXTRA, SOLAR, MeterSeries, ReadingRules
 from diffoid.data.tables.numerals import (
     NumberReader,
@@ -18,18 +19,23 @@ from diffoid.data.tables.numerals import (
     parse_numbers,
     why_no_number,
 )
-from diffoid.data.tables.statements import speaks_of_energy, stated_edges, stated_units
+from diffoid.data.tables.repeats import TimedCells
+from diffoid.data.tables.statements import (
+    speaks_of_energy,
+    stated_date_order,
+    stated_edges,
+    stated_units,
+)
 from diffoid.data.tables.table import (
     BLOCK_ROWS,
     CellColumn,
     CellTable,
-    Places,
     as_line,
     as_text,
     warn,
 )
 from diffoid.data.tables.time_columns import Stamps
-from diffoid.data.tables.timeline import FileClock, Timeline
+from diffoid.data.tables.timeline import FileClock
 from diffoid.data.tables.timestamps import DAY, read_clocks
 from diffoid.data.tables.words import concepts, unit_named
 from diffoid.data.tables.zones import stated_zone
@@ -48,28 +54,26 @@ _SENTINELS = [
 ]
 
 
-class _Timing(NamedTuple):
-    """Some cells of a table in the order of their times."""
-
-    timeline: Timeline
-    order: np.ndarray | slice
-    rows: np.ndarray
-    places: Places
-
-
 class TableReader:
     """Takes the series out of one table. `size` is the kW that its largest device may reach."""
 
     def __init__(
-        self, table: CellTable, layout: TableLayout, rules: ReadingRules, size: float
+        self,
+        table: CellTable,
+        layout: TableLayout,
+        rules: ReadingRules,
+        size: float,
+        export: ExportFormat | None,
     ) -> None:
         self._table, self._layout, self._rules, self._size = table, layout, rules, size
+        self._export, self._token = export.name if export else "", object()
         self._powers = [group for group in layout.groups if group.quantity.kind != EXTRA]
-        self._notes = [*table.notes, *layout.notes]
+        self._notes = [*table.notes, *layout.notes, *(export.title if export else ())]
         self._row_of_units: dict[CellColumn, str] = {}
+        self._date_order = export.date_order if export else None
         self._stamps = Stamps(table, layout.time)
         self._skip_other_rows()
-        self._stamps.settle_dates(rules.date_order, rules.allow_gaps)
+        self._stamps.settle_dates(rules.date_order or self._date_order, rules.allow_gaps)
         self._units = {group: self._unit_of(group) for group in self._powers}
         in_watts = {
             column
@@ -84,7 +88,7 @@ class TableReader:
         self._index: dict[int, np.ndarray] = {}
         self._clock = self._read_clock()
         self._every_row = np.flatnonzero(self._stamps.readable) if layout.keys is None else None
-        self._timed: tuple[np.ndarray, _Timing] | None = None
+        self._cells: TimedCells | None = None
 
     def series(self) -> list[MeterSeries]:
         layout, found = self._layout, {}
@@ -118,6 +122,7 @@ class TableReader:
         first, last = readable.argmax(), len(table) - 1 - readable[::-1].argmax()
         powers = list(dict.fromkeys(column for group in self._powers for column in group.columns))
         header = [column.heading for column in table.columns]
+        top = {note.partition(", ")[0] for note in table.notes}  # comes again in joined downloads
         for row in map(int, np.flatnonzero(~readable)):
             cells, line = table.row(row), as_line(table.row(row))
             if not line or cells == header:
@@ -127,7 +132,13 @@ class TableReader:
             if row < first and not numbers:
                 units = {column: unit_named(column.cell(row)) for column in powers}
                 self._row_of_units |= {column: unit for column, unit in units.items() if unit}
-                self._notes += [] if any(units.values()) else [line]
+                self._notes.append(
+                    f"time {self._stamps.text(row)}" if any(units.values()) else line
+                )
+                self._date_order = self._date_order or stated_date_order(self._stamps.text(row))
+                top.add(line)
+            elif row < last and not numbers and top & {line, line.partition(", ")[0]}:
+                continue
             elif row > last and not numbers and not self._stamps.text(row)[:1].isdecimal():
                 self._notes.append(line)
             elif not summary and not (row > last and numbers and self._sums_up(row, numbers[0])):
@@ -158,7 +169,7 @@ class TableReader:
                 f"{self._table.source}: its title names the units {' and '.join(sorted(stated))}; "
                 "say which the values have with unit= (--unit)"
             )
-        return self._rules.unit or min(stated, default=None)
+        return self._rules.unit or min(stated, default=self._layout.unit)
 
     def _read_clock(self) -> FileClock:
         time, source = self._layout.time, self._table.source
@@ -237,41 +248,37 @@ class TableReader:
         self._index = self._index or pd.Series(self._layout.keys).groupby(self._layout.keys).indices
         return self._index.get(key, np.arange(0))
 
-    def _timing(self, rows: np.ndarray, is_extra: bool) -> _Timing | None:
-        """The columns of a wide table all have the same rows, so they share one."""
-        if self._timed and self._timed[0] is rows:
-            return self._timed[1]
-        time, given = self._layout.time, rows
+    def _timed_cells(self, rows: np.ndarray) -> TimedCells:
+        if self._cells and self._cells.rows is rows:
+            return self._cells
+        time = self._layout.time
         seconds, offsets = self._stamps.seconds(rows), self._stamps.offsets(rows)
         if self._zone_offsets is not None and self._layout.zone and np.isnan(offsets).all():
             offsets = self._zone_offsets[self._layout.zone.codes[rows]]
-        which = None
         if intervals := time.intervals:
             seconds = (seconds[:, None] + np.array([*intervals.values()], int)).ravel()
-            which = np.tile(np.arange(len(intervals), dtype=np.int16), len(rows))
-            rows, offsets = rows.repeat(len(intervals)), offsets.repeat(len(intervals))
-        if is_extra and pd.Index(seconds).duplicated().mean() > 0.25:
-            return None  # the values of several meters that are not the feeder's
-        places = self._table.places(rows, time.date.heading)
-        timeline, order = self._clock.timeline(seconds, offsets, places)
-        places = replace(places, columns=which).take(order)
-        in_order = len(order) == len(rows) and (np.diff(order) == 1).all()
-        timing = _Timing(timeline, slice(None) if in_order else order, rows[order], places)
-        self._timed = given, timing
-        return timing
+            offsets = offsets.repeat(len(intervals))
+        places = self._table.places(rows.repeat(len(seconds) // len(rows)), time.date.heading)
+        self._cells = TimedCells(rows, seconds, offsets, places)
+        return self._cells
 
     def _read(self, group: CellGroup, rows: np.ndarray) -> MeterSeries | None:
         columns, is_extra = group.columns, group.quantity.kind == EXTRA
         parts = [self._numbers.read(column, rows) for column in columns]
         values = np.stack(parts, 1).ravel() if parts[1:] else parts[0]
-        if is_extra and np.isnan(values).mean() > 0.5:
-            return None  # notes
-        if (timing := self._timing(rows, is_extra)) is None:
-            return None
-        timeline, order, rows, places = timing
-        places = replace(places, headings=[column.heading for column in columns])
-        heading = self._layout.time.date.heading
-        series = MeterSeries(group.quantity, group.label, values[order], timeline, places, heading)
+        cells = self._timed_cells(rows)
+        mixed = self._layout.keys is not None and cells.repeated > 0.25
+        if is_extra and (mixed or np.isnan(values).mean() > 0.5):
+            return None  # notes, or the values of several meters that are not the feeder's
+        timeline, order, rows, places = cells.timing(self._clock, values, is_extra)
+        which = (
+            (np.arange(len(values))[order] % len(columns)).astype(np.int16) if parts[1:] else None
+        )
+        series = MeterSeries(
+            *(group.quantity, group.label, values[order], timeline),
+            replace(places, headings=[column.heading for column in columns], columns=which),
+            *(self._layout.time.date.heading, group.channel, self._token, self._export),
+        )
         self._mark_missing(series, group, rows)
         if group.quantity.kind != EXTRA:
             scale = self._scale(series, group, rows)

@@ -42,8 +42,8 @@ def nights(share: np.ndarray, clock: np.ndarray, step: int) -> np.ndarray:
     bright_edge = np.fmax(series.shift(1), series.shift(-1)).to_numpy() > twilight
     deep = from_noon >= 7 * _HOUR
     deep[[0, -1]] = True  # the file may begin or end at dawn
-    night = missing & ~_anywhere(missing, sunny | bright_edge | (from_noon < 2 * _HOUR))
-    night &= _anywhere(missing | (share <= _DARK), deep)
+    night = missing & ~runs_with(missing, sunny | bright_edge | (from_noon < 2 * _HOUR))
+    night &= runs_with(missing | (share <= _DARK), deep)
     # An outage by day joins the nights beside it, and those are known from other days.
     dark = pd.Series(night | (share <= 0))
     like_others = dark.shift(day, fill_value=False) | dark.shift(-day, fill_value=False)
@@ -73,7 +73,7 @@ def _spread(
     return spread
 
 
-def _anywhere(mask: np.ndarray, condition: np.ndarray) -> np.ndarray:
+def runs_with(mask: np.ndarray, condition: np.ndarray) -> np.ndarray:
     """The runs of `mask` in which the condition holds at least once."""
     starts, ends = _runs(mask)
     count = np.concatenate([[0], condition.cumsum()])

@@ -2,16 +2,18 @@
 
 import itertools
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from diffoid._defaults import UNITS
+from diffoid.data.meters.grouping import CellGroup, Grouping
 from diffoid.data.meters.names import KINDS, Meaning, NameMatcher
-from diffoid.data.meters.series import EXTRA, NET, SOLAR, Quantity
+from diffoid.data.meters.series import EXTRA, SOLAR, Channel
 from diffoid.data.tables.numerals import is_no_value, is_number, parse_number
 from diffoid.data.tables.table import Cell, CellColumn, CellTable, as_text, warn
 from diffoid.data.tables.time_columns import TimeColumns, combinations, find_time_columns
@@ -25,22 +27,11 @@ _LONG = 1.5  # rows for each time; fewer are duplicates, not series
 
 
 @dataclass(eq=False)
-class CellGroup:
-    """The cells of one quantity: some rows of one column, or of a day's intervals."""
-
-    quantity: Quantity
-    label: str
-    columns: list[CellColumn]
-    unit: str | None  # in its heading or its name
-    keys: list[int] = field(default_factory=list)  # which of `TableLayout.keys` its rows have
-    unit_column: CellColumn | None = None
-
-
-@dataclass(eq=False)
 class TableLayout:
     time: TimeColumns
     zone: CellColumn | None
     notes: list[str]  # what columns with one value throughout say
+    unit: str | None = None  # in the file's name
     groups: list[CellGroup] = field(default_factory=list)
     keys: np.ndarray | None = None  # (R,) which series a row is of; None if each has a column
     # Labels that match no device: the kind of each that is written as pv_<name>, and the others.
@@ -51,7 +42,7 @@ class TableLayout:
 def find_layout(
     table: CellTable, names: NameMatcher, path: Path | None, alone: bool
 ) -> TableLayout:
-    """`alone` says that the table is the only one."""
+    """`alone` says that no file names a device, so that a feeder's only one needs no name."""
     time = _find_time(table, names)
     rest = [column for column in table.columns if column.heading and column not in time.used]
     rest = [column for column in rest if not names.meaning(column.heading).ignored]
@@ -59,14 +50,17 @@ def find_layout(
     zone = next((column for column in rest if _holds_zones(column, names)), None)
     rest = [column for column in rest if column not in (*units, zone)]
     meanings = {column: names.meaning(column.heading) for column in rest}
-    sure = {meaning.kind for meaning in meanings.values() if meaning.prefixed and meaning.name}
+    sure = [m for m in meanings.values() if m.prefixed and m.name and m.kind in KINDS]
+    sure = [meaning for meaning in sure if meaning.channel.role != "addition"]
     plain = [column for column in rest if not meanings[column].prefixed]
 
     repeats = time.rows_for_each_time()
     variants = (c for c in plain if repeats > _LONG and _words(c, names) & {"member", "quantile"})
     variant = next(variants, None)
-    keys = [] if sure else _find_keys([c for c in plain if c is not variant], names, repeats)
+    keys = [] if sure else _find_keys([c for c in plain if c is not variant], names, time, repeats)
     values = [column for column in rest if column not in (*keys, variant)]
+    if names.export:  # a download of one meter is that of its file
+        keys = [column for column in keys if not _is_one_number(column, names)]
     for column in values if not units else ():
         if _words(column, names) == {"unit"} and not _holds_numbers(column) and column.sample():
             problem = f"{column.sample()[0]!r:.40} is none of the units {', '.join(UNITS)}"
@@ -80,137 +74,106 @@ def find_layout(
     ]
     layout = TableLayout(time, zone and zone.coded(), notes)
 
-    labels: list[tuple[Cell, ...]] = [()]
+    rows: list[tuple[Cell, ...]] = [()]
     if naming := [column.coded() for column in (*keys, variant) if column]:
-        layout.keys, labels = combinations(naming)
-        if len(labels) > _MOST_LABELS:
+        layout.keys, rows = combinations(naming)
+        if len(rows) > _MOST_LABELS:
             headings = some([column.heading for column in naming])
             raise ValueError(f"{table.source}: {headings} should name meters, but seldom repeat")
-    file = names.of_file(path) if path and not sure else Meaning()
-    if path and not alone:
+    labels, title = [], {note.partition(", ")[0] for note in table.notes if names.export}
+    for key, row in enumerate(rows):
+        texts = [as_text(cell) for cell in row]
+        member = _variant(variant, texts.pop(), names) if variant else None
+        # The other rows are empty, sum up others, or are the title again, in joined downloads.
+        if not texts or (any(texts) and texts[0] not in title):
+            labels.append((key, texts, member))
+
+    blocks = [(list(time.intervals), "")] if time.intervals else _value_columns(values, names)
+    file = names.of_file(path) if path else Meaning()
+    if path and not sure and not alone:
         names.offer(path.name, file)
-    if not file.ignored:
-        _Grouping(table, names, layout, file, alone, sure).add(labels, variant, values)
+    if sure:
+        name = file.name if all(meaning.told for meaning in sure) else None
+        file = Meaning(name=name, unit=file.unit, channel=file.channel._replace(meter=""))
+    # The map's word for a file overrules the heading of its only power.
+    if sum(names.meaning(heading).known for _, heading in blocks) > 1 or len(labels) > 1:
+        file = replace(file, told=False)
+    layout.unit = file.unit
+    grouping = Grouping(table, names, file, alone, sure)
+    for columns, heading in blocks:
+        grouping.add(columns, heading, labels, only=len(blocks) == 1, varied=bool(variant))
+    layout.groups = _join_turns(grouping.groups(), layout)
+    layout.strays, layout.unmatched = grouping.strays, grouping.unmatched
+    if grouping.unknown and any(group.quantity.kind != EXTRA for group in layout.groups):
+        warn(
+            f"{table.source}: the rows of {some([*dict.fromkeys(grouping.unknown)])} are left out; "
+            "say what they hold, as pv, load, import, export or ignore, with columns= (--columns)"
+        )
     for group in layout.groups:
-        if units and group.quantity.kind != EXTRA and not group.unit:
-            group.unit_column = _unit_column(table, group, units, names)
+        if group.quantity.kind != EXTRA:
+            _find_units(table, group, units, names)
     return layout
 
 
-class _Grouping:
-    """Gives each label, a row's names with a column's heading, to its quantity."""
+def _value_columns(
+    columns: Sequence[CellColumn], names: NameMatcher
+) -> list[tuple[list[CellColumn], str]]:
+    meanings = {column: names.meaning(column.heading) for column in columns}
+    return [
+        ([column], column.heading)
+        for column, own in meanings.items()
+        if own.kind or own.prefixed or _holds_numbers(column) or _holds_amounts(column, names)
+    ]
 
-    def __init__(
-        self,
-        table: CellTable,
-        names: NameMatcher,
-        layout: TableLayout,
-        file: Meaning,
-        alone: bool,
-        sure_kinds: set[str | None],
-    ) -> None:
-        self._table, self._names, self._layout, self._file = table, names, layout, file
-        self._alone, self._sure_kinds = alone, sure_kinds
-        self._groups: dict[Quantity, CellGroup] = {}
 
-    def add(
-        self,
-        labels: Sequence[tuple[Cell, ...]],
-        variant: CellColumn | None,
-        values: Sequence[CellColumn],
-    ) -> None:
-        layout, names = self._layout, self._names
-        if layout.time.intervals:
-            blocks = [(list(layout.time.intervals), "")]
-        else:
-            blocks = [
-                ([column], column.heading)
-                for column in values
-                if (own := names.meaning(column.heading)).kind
-                or own.prefixed
-                or _holds_numbers(column)
-            ]
-        repeated: Counter[str] = Counter()
-        for columns, heading in blocks:
-            repeated[heading] += 1
-            for key, cells in enumerate(labels):
-                texts = [as_text(cell) for cell in cells]
-                member = _variant(variant, texts.pop(), names) if variant else None
-                if texts and not any(texts):
-                    continue  # rows that are empty, or sum up others
-                quantity, unit = self._resolve(texts, heading, len(blocks) == 1)
-                label = "/".join(filter(None, [*texts, heading]))
-                if quantity is not None and quantity.kind == EXTRA:
-                    name = heading if not texts or names.meaning(heading).unit else "/".join(texts)
-                    name = label if texts and len(blocks) > 1 else name
-                    quantity = Quantity(EXTRA, repeated[heading], name)
-                    if variant:
-                        continue
-                elif quantity is not None and member is not None:
-                    quantity = quantity._replace(variant=member)
-                elif variant and not texts:
-                    continue  # as a row for the members' mean
-                if quantity is not None:
-                    self._add(CellGroup(quantity, label, columns, unit, [key]))
-        layout.groups = list(self._groups.values())
+def _repeated_rows(time: TimeColumns, *codes: np.ndarray) -> int:
+    """How many rows have the time and the codes of an earlier one."""
+    columns = [time.date.codes, (time.clock or time.date).codes, *codes]
+    return int(pd.DataFrame(dict(enumerate(columns))).duplicated().sum())
 
-    def _resolve(
-        self, texts: list[str], heading: str, only: bool
-    ) -> tuple[Quantity | None, str | None]:
-        """The quantity, and any unit. `only` says that the table has no other column of values."""
-        names, label = self._names, "/".join(filter(None, [*texts, heading]))
-        words = [label] if names.renamed(label) != label else list(filter(None, [*texts, heading]))
-        parts = [names.meaning(word) for word in words]
-        for word, part in zip(words, parts, strict=True):
-            # A word such as "value" needs no line in the map if another gives the kind.
-            if (
-                not part.known
-                or part.kind
-                or part.name
-                or not any(p.kind for p in (*parts, self._file))
-            ):
-                names.offer(word, part)
-        if any(part.ignored for part in parts):
-            return None, None
-        own = parts[-1] if heading else Meaning(known=True)
-        unit = next((part.unit for part in reversed(parts) if part.unit), None)
-        # A heading that is not understood, such as "voltage", holds no power beside one that is.
-        understood = own.known or (only and not self._sure_kinds and not own.name)
-        parts = [part if part.known else Meaning() for part in parts]
-        quantity = names.quantity(parts, self._file, self._alone) if understood else None
-        if quantity and self._sure_kinds and not own.prefixed:
-            kind = "load" if quantity.kind in NET else quantity.kind
-            quantity = quantity if own.name and kind not in self._sure_kinds else None
-        if quantity is not None:
-            return quantity, unit
-        if prefixed := [word for word in words if names.meaning(word).prefixed]:
-            self._layout.strays[label] = fold(names.renamed(prefixed[0])).partition("_")[0]
-        elif self._sure_kinds or not (self._file.name or any(p.name or p.kind for p in parts)):
-            return Quantity(EXTRA, 0), None
-        elif (
-            understood and any(part.kind in KINDS for part in parts) and (texts or not self._alone)
-        ):
-            self._layout.unmatched.append("/".join(texts) or self._table.source)
-        return None, None
 
-    def _add(self, group: CellGroup) -> None:
-        earlier = self._groups.setdefault(group.quantity, group)
-        if earlier is group:
-            return
-        if earlier.columns != group.columns or earlier.unit != group.unit:
-            if group.quantity.kind == EXTRA:
-                return
-            first, second = (self._table.columns.index(g.columns[0]) + 1 for g in (earlier, group))
-            where = f"columns {first} and {second}, " if first != second else ""
-            raise self._names.mismatch(
-                f"{self._table.source}: {where}{earlier.label!r} and {group.label!r}, "
-                "give the same thing; keep one"
-            )
-        earlier.keys += group.keys
+def _join_turns(groups: list[CellGroup], layout: TableLayout) -> list[CellGroup]:
+    """Rows that take turns, as those of a time-of-use tariff do, are one series."""
+    alike = defaultdict(list)
+    for group in groups:
+        alike[group.quantity, group.columns[0], group.unit].append(group)
+    if layout.keys is None or len(alike) == len(groups):
+        return groups
+    joined = np.arange(int(layout.keys.max()) + 1)
+    for first, *others in alike.values():
+        for group in others:
+            joined[group.keys] = first.keys[0]
+    if _repeated_rows(layout.time, joined[layout.keys]) > _repeated_rows(layout.time, layout.keys):
+        return groups
+    return [
+        replace(own[0], keys=[key for g in own for key in g.keys], channel=Channel())
+        if own[1:]
+        else own[0]
+        for own in alike.values()
+    ]
+
+
+def _find_units(
+    table: CellTable, group: CellGroup, units: Sequence[CellColumn], names: NameMatcher
+) -> None:
+    """In a column of units, or in the cells themselves, as in "0.4 kWh"."""
+    if units and not group.unit:
+        group.unit_column = _unit_column(table, group, units, names)
+    column, *others = group.columns
+    if not others and any(_with_unit(cell)[1] for cell in column.distinct[:20]):
+        numbers, written = zip(*map(_with_unit, column.distinct), strict=True)
+        usual = group.unit or next(filter(None, written))
+        group.columns, group.unit = [replace(column, distinct=list(numbers))], None
+        group.unit_column = CellColumn(column.heading, column.codes, [u or usual for u in written])
+
+
+def _with_unit(cell: Cell) -> tuple[Cell, str | None]:
+    match = isinstance(cell, str) and re.fullmatch(r"(.*\d)\s*([kKM]?[wW][hH]?)", cell)
+    return (match[1], match[2]) if match and is_number(match[1]) else (cell, None)
 
 
 def _find_time(table: CellTable, names: NameMatcher) -> TimeColumns:
-    renamed = [replace(column, heading=names.renamed(column.heading)) for column in table.columns]
+    renamed = [replace(column, heading=names.heading(column.heading)) for column in table.columns]
     time = find_time_columns(replace(table, columns=renamed))
     if time is None:
         for column in table.columns:
@@ -235,6 +198,11 @@ def _holds_numbers(column: CellColumn) -> bool:
     return 2 * sum(map(is_number, cells)) >= len(cells) and (
         bool(cells) or len(column.distinct) > 1
     )
+
+
+def _holds_amounts(column: CellColumn, names: NameMatcher) -> bool:
+    """As "0.4 kWh" under "value"."""
+    return _words(column, names) == {"value"} and any(_with_unit(c)[1] for c in column.sample())
 
 
 def _holds_units(column: CellColumn, names: NameMatcher) -> bool:
@@ -274,14 +242,14 @@ def _holds_zones(column: CellColumn, names: NameMatcher) -> bool:
 
 
 def _find_keys(
-    columns: Sequence[CellColumn], names: NameMatcher, repeats: float
+    columns: Sequence[CellColumn], names: NameMatcher, time: TimeColumns, repeats: float
 ) -> list[CellColumn]:
     """The columns that say whose values a row holds."""
 
     def is_key(column: CellColumn) -> bool:
         cells, words = {as_text(cell) for cell in column.sample()}, _words(column, names)
         heading = names.meaning(column.heading)
-        if not cells or heading.unit:
+        if not cells or heading.unit or any(_with_unit(cell)[1] for cell in cells):
             return False
         if all(map(is_number, cells)):
             whole = all(cell.isdecimal() for cell in cells)
@@ -299,12 +267,25 @@ def _find_keys(
             column.numbers is None and any(labels) and 2 <= len(column.distinct) - 1 <= 2 * repeats
         )
 
+    def holds_channels(column: CellColumn) -> bool:
+        cells = {as_text(cell) for cell in column.sample()}
+        return len(cells) > 1 and all(names.meaning(cell).channel.name for cell in cells)
+
     keys = [column for column in columns if is_key(column)]
+    if repeats > _LONG and (tariffs := [c for c in columns if c not in keys and holds_channels(c)]):
+        codes = (column.coded().codes for column in keys)
+        keys += tariffs[:1] if 4 * _repeated_rows(time, *codes) > len(time.date.codes) else []
     if repeats > _LONG and not any(
         len(column.distinct) > 2 or column.numbers is not None for column in keys
     ):
         keys += [c for c in columns if not names.meaning(c.heading).known and divides(c)][:1]
     return keys
+
+
+def _is_one_number(column: CellColumn, names: NameMatcher) -> bool:
+    """Whether it holds just one meter's number, which neither the feeder nor the map knows."""
+    cells = {as_text(cell) for cell in column.coded().distinct} - {""}
+    return len(cells) == 1 and names.meaning(cells.pop()) == Meaning()
 
 
 def _variant(column: CellColumn, text: str, names: NameMatcher) -> str | float | None:

@@ -1,5 +1,6 @@
 """Which inverter or load a heading, a meter's name or a file's name means."""
 
+import copy
 import csv
 import io
 import json
@@ -7,11 +8,13 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from diffoid._files import PathLike
-from diffoid.data.meters.series import SOLAR, Quantity
+from diffoid.data.exports.known import ExportFormat
+from diffoid.data.meters.homes import Homes
+from diffoid.data.meters.series import BATTERY, NET, SOLAR, USAGE, Channel, Quantity
 from diffoid.data.tables.sources import SURE_HEADING
 from diffoid.data.tables.text import decode, open_bounded, read_rows
 from diffoid.data.tables.time_columns import time_words
@@ -23,6 +26,21 @@ KINDS = ("pv", "load", "forecast", "sigma")
 IGNORE = "ignore"
 _PREFIXED = re.compile(rf"({'|'.join(KINDS)})(\s*_\s*|[\s-]+)(.+)", re.IGNORECASE | re.DOTALL)
 _LEVEL = re.compile(r"(?<![^\W_])[pq](\d{1,2}(?:[.,]\d+)?|100)(?![^\W_])", re.IGNORECASE)
+_STORED = re.compile(rf"({'|'.join(BATTERY)})(?:[\s_-]+|$)(.*)", re.IGNORECASE | re.DOTALL)
+_CHANNEL = re.compile(
+    r"""(?<![^\W_]) (?:
+        (?P<addition> controlled | dedicated[\s_-]?circuit ) (?:[\s_-]+load)? (?:[\s_-]*\d)?
+        | [tfl]\d | [hn]t | h[pc] | (?:hoch|nieder)tarif | heures[\s_-](?:pleines|creuses)
+        | (?:tarif{1,2}|tarief|rate|register|channel|phase|string|mppt) [\s_-]* (?:\d\d?|[abc])
+        | (?: (?:(?:super[\s_-]?)?off|on|mid)?[\s_-]?peak | shoulder | general | day | night
+            | normaal | normal | piek | dal ) (?:[\s_-]+(?:tariff|rate))?
+        | (?:high|low) [\s_-]+ (?:tariff|rate)
+    ) (?![^\W_])""",
+    re.IGNORECASE | re.VERBOSE,
+)
+# The OBIS codes of active energy from and to the grid. The last digit is the tariff, or 0 for all.
+_OBIS = re.compile(r"(?<![\d.])(?:1-\d:)?([12])\.(?:8|29)\.(\d)(?![\d.])")
+_CAMEL = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _TOKEN = re.compile(r"[^\W_]+")
 _KIND_BY_WORDS = {
     frozenset(words.split()): kind
@@ -51,14 +69,21 @@ class Meaning:
     known: bool = False  # every word of it is understood
     prefixed: bool = False  # it is written as pv_<name> is, so it has to match
     ignored: bool = False
+    channel: Channel = field(default_factory=Channel)
+    told: bool = False  # the user's map gives its kind, which overrules what other words say
+    spare: bool = False  # it is a further column where the home's powers do not need it
 
 
 class NameMatcher:
     """Knows the feeder's names and the user's map, and words the errors where they do not meet."""
 
     def __init__(self, feeder: Feeder, columns: Mapping[str, str] | PathLike | None) -> None:
-        self.inverters, self.loads = feeder.inverter_names, feeder.load_names
+        self.homes = Homes(feeder)
+        self.export: ExportFormat | None = None
+        self.inverters, self.loads = feeder.inverter_names, feeder.load_names[: self.homes.count]
+        self._storage = feeder.storage_names
         self._spellings = {False: _spellings(self.inverters), True: _spellings(self.loads)}
+        self._units = _spellings(self._storage, self.homes.count)
         self._by_tokens: dict[tuple[str, ...], list[str]] = defaultdict(list)
         for name in dict.fromkeys((*self.inverters, *self.loads)):
             self._by_tokens[tuple(_TOKEN.findall(fold(name)))].append(name)
@@ -78,13 +103,28 @@ class NameMatcher:
 
     @property
     def spelt_in_files(self) -> tuple[str, ...]:
-        return *self.inverters, *self.loads, *self._given
+        return *self.inverters, *self.loads, *self._storage, *self._given
+
+    def under(self, export: ExportFormat | None) -> "NameMatcher":
+        """The same, for a table in this format."""
+        if export is None:
+            return self
+        matcher = copy.copy(self)
+        matcher.export, matcher._meanings = export, {}
+        return matcher
 
     def names(self, kind: str) -> tuple[str, ...]:
+        if kind in BATTERY:
+            return *self.loads, *self._storage
         return self.inverters if kind in SOLAR else self.loads
 
     def renamed(self, text: str) -> str:
         return self._given.get(text) or self._folded.get(fold(text), text)
+
+    def heading(self, text: str) -> str:
+        """What a column of times would be headed."""
+        is_time = self.export and self.export.translate(text) == "timestamp"
+        return "timestamp" if is_time and self.renamed(text) == text else self.renamed(text)
 
     def weigh(self, cell: str) -> int:
         """How strongly a cell speaks for its row being the header."""
@@ -97,52 +137,70 @@ class NameMatcher:
 
     def meaning(self, text: str) -> Meaning:
         if text not in self._meanings:
-            meaning = self._understand(self.renamed(text))
-            if self.renamed(text) != text and not meaning.unit:  # "Pac (W)" keeps its unit
-                meaning = replace(meaning, unit=split_unit(text)[1])
-            self._meanings[text] = meaning
+            own, target = self._in_format(text), self.renamed(text)
+            if target != text:
+                self._meanings[text] = self._told(text, target, own or self._loosely(text))
+            else:
+                self._meanings[text] = own or self._understand(text)
         return self._meanings[text]
 
     def of_file(self, path: Path) -> Meaning:
         """A file's name may hold other words, and "export" in it says nothing of a meter."""
-        named = (text for text in (path.name, path.stem) if self.renamed(text) != text)
-        if text := next(named, None):
-            return self.meaning(text)
         found = self._loosely(path.stem)
         kinds = {"pv", "load"}.intersection(concepts(path.stem))
-        return Meaning(kinds.pop() if len(kinds) == 1 else None, found.name, known=True)
+        unit = found.unit if found.known and found.unit not in ("W", "MW") else None  # or initials
+        own = Meaning(kinds.pop() if len(kinds) == 1 else None, found.name, None, unit, known=True)
+        for text in path.name, path.stem:
+            if (target := self.renamed(text)) != text:
+                told = self._told(path.name, target, own)
+                # Only a file that is told its kind stands for a meter of its own.
+                channel = told.channel if told.kind else told.channel._replace(meter="")
+                return replace(told, channel=channel, unit=split_unit(target)[1] or unit)
+        return own
 
     def quantity(self, parts: Sequence[Meaning], file: Meaning, alone: bool) -> Quantity | None:
         """What the parts of a label mean together. The file's name adds what they leave open.
 
-        `alone` says that there is no other file, so that a feeder's only device needs no name.
+        `alone` says that no file names a device, so that a feeder's only one needs no name.
         """
-        kinds, names = ({getattr(p, key) for p in parts} - {None} for key in ("kind", "name"))
+        told = [p for p in parts if p.told] or ([file] if file.told else [])
+        kinds, names = {p.kind for p in parts} - {None}, {p.name for p in parts} - {None}
         if kinds == {"pv", "forecast"}:
             kinds = {"forecast"}
-        name = min(names, default=file.name)
+        elif told and {p.kind for p in told} != kinds:
+            kinds = {p.kind for p in told}
+        elif len(kinds) == 2 and kinds & {*NET}:  # as "import" in a row of "usage"
+            kinds -= {"load"}
+        name = min(filter(None, names), default=file.name)
         if not kinds and file.kind:
             kinds = {file.kind}
         elif not kinds and name:  # it may be the name of an inverter and of no load
             kinds = {kind for kind in ("pv", "load") if self._devices(kind, name)}
-        if len(kinds) != 1 or len(names) > 1:
+        if len(kinds) != 1 or len(names) > 1 or (kind := kinds.pop()) is None:
             return None
-        (kind,) = kinds
         devices = self._devices(kind, name) if name else []
         if not name and alone and all(part.known for part in parts):
-            devices = list(range(len(self.names(kind))))
-        level = next((part.level for part in parts if part.level is not None), None)
-        return Quantity(kind, devices[0], level) if len(devices) == 1 else None
+            devices = list(range(len(self.inverters if kind in SOLAR else self.loads)))
+        if len(devices) != 1:
+            return None
+        (device,) = devices
+        if kind in BATTERY and device < self.homes.count and len(self.homes.storage[device]) == 1:
+            (device,) = self.homes.storage[device]
+        return Quantity(kind, device, next((p.level for p in parts if p.level is not None), None))
 
     def spelling(self, quantity: Quantity) -> str:
         level = f"_p{100 * quantity.variant:g}" if isinstance(quantity.variant, float) else ""
-        return f"{quantity.kind}_{self.names(quantity.kind)[quantity.device]}{level}"
+        kind = "import" if quantity.kind == USAGE else quantity.kind
+        return f"{kind}_{self.names(quantity.kind)[quantity.device]}{level}"
 
     def offer(self, text: str, meaning: Meaning) -> None:
         """Note a line for the map, with as much of its right side as is known."""
         parts = filter(None, (meaning.kind, meaning.name))
         level = "" if meaning.level is None else f"_p{100 * meaning.level:g}"
-        known = "_".join(parts) + level if meaning.known else ""
+        channel = f" {meaning.channel.name}" * bool(meaning.channel.name)
+        known = ("_".join(parts) + level + channel).strip() if meaning.known else ""
+        if self._in_format(text) and self.renamed(text) == text:
+            return
         self.offered.setdefault(text, self.renamed(text) if self.renamed(text) != text else known)
 
     def mismatch(self, problem: str) -> ValueError:
@@ -152,23 +210,65 @@ class NameMatcher:
         example = f"pv_{self.inverters[0]}, {self.inverters[0]}, " if self.inverters else ""
         return ValueError(
             f"{problem}.\nOr map your names to the feeder's: save the lines below, complete the "
-            f"second column (as {example}pv, load, timestamp or {IGNORE}), and give the file with "
-            f"columns= (--columns).\n\n{lines.getvalue().rstrip()}"
+            f"second column (as {example}pv, load, import, export, net, timestamp or {IGNORE}), "
+            f"and give the file with columns= (--columns).\n\n{lines.getvalue().rstrip()}"
         )
 
     def _devices(self, kind: str, name: str) -> list[int]:
-        spellings = self._spellings[kind not in SOLAR]
-        return spellings.get((True, name)) or spellings.get((False, fold(name)), [])
+        """A battery goes by its unit's name, or else by its home's."""
+        for spellings in [self._units] * (kind in BATTERY) + [self._spellings[kind not in SOLAR]]:
+            if found := spellings.get((True, name)) or spellings.get((False, fold(name))):
+                return found
+        return []
+
+    def _told(self, text: str, target: str, own: Meaning) -> Meaning:
+        """What the user's map makes of a text that would else mean `own`."""
+        given = self._translated(text, target)
+        if given.ignored or given.channel != Channel():
+            return replace(given, told=bool(given.kind))
+        if own.spare and not given.kind:  # a format knows the kind, and the map adds the name
+            given = replace(given, kind=own.kind)
+        channel = own.channel._replace(role="addition") if own.channel.name else Channel()
+        if (given.kind, given.name) == (own.kind, own.name):  # as in the map that an error prints
+            return replace(given, channel=channel)
+        return replace(given, channel=channel._replace(meter=text), told=bool(given.kind))
+
+    def _translated(self, text: str, target: str) -> Meaning:
+        """The right side of a line of a map, the user's or a format's."""
+        bare = target.removeprefix("+").strip()
+        meaning = self._battery(bare) or self._understand(bare)
+        if bare != target.strip():
+            meaning = replace(meaning, channel=Channel("addition", fold(text)))
+        return replace(
+            meaning, unit=meaning.unit or split_unit(text)[1]
+        )  # "Pac (W)" keeps its unit
+
+    def _in_format(self, text: str) -> Meaning | None:
+        says = self.export.translate(text) if self.export else None
+        if says is None:
+            return None
+        meaning = replace(self._translated(text, says), spare=True)
+        return replace(meaning, kind=USAGE) if says == USAGE else meaning
+
+    def _battery(self, text: str) -> Meaning | None:
+        if match := _STORED.fullmatch(text):
+            kind, (bare, unit) = match[1].lower(), _without_unit(match[2])
+            for name, own in (match[2], None), (bare, unit):
+                if not name or len(devices := self._devices(kind, name)) == 1:
+                    exact = self.names(kind)[devices[0]] if name else None
+                    return Meaning(kind, exact, None, own, known=True, prefixed=bool(name))
+        return None
 
     def _understand(self, text: str) -> Meaning:
         if text.lower() == IGNORE:
             return Meaning(ignored=True)
+        if self._storage and (battery := self._battery(text)) and battery.name:
+            return battery
         match = _PREFIXED.fullmatch(text)
         if match is None:
             return self._loosely(text)
         kind, rest = match[1].lower(), match[3]
-        bare, unit = split_unit(rest)
-        bare = re.sub(r"[\s_/]*(?:[(\[]\s*[)\]])?\s*$", "", bare)
+        bare, unit = _without_unit(rest)
         readings: list[tuple[str, str | None, float | None]] = [
             (rest, None, None),
             (bare, unit, None),
@@ -185,30 +285,55 @@ class NameMatcher:
                 )
             if devices:
                 return Meaning(kind, self.names(kind)[devices[0]], level, unit, True, True)
+        if kind == "load" and self._storage and (battery := self._battery(f"storage_{rest}")):
+            return battery if battery.name else self._loosely(text)
         # "PV H1" is taken for pv_H1, but "load factor" is no misspelt load.
         loose = self._loosely(text)
         return replace(loose, prefixed="_" in match[2] and bool(loose.name or not loose.known))
 
     def _loosely(self, text: str) -> Meaning:
-        """A device's name, a unit, a quantile and known words, in any order."""
-        text = unicodedata.normalize("NFKC", text[:200])
+        """A device's name, a unit, a quantile, a channel and known words, in any order."""
+        text, name = self._take_name(unicodedata.normalize("NFKC", text[:200]))
+        text, unit = split_unit(text)
+        if name is None and _CAMEL.search(text):
+            rest, name = self._take_name(_CAMEL.sub(" ", text))
+            text = rest if name or _CHANNEL.search(rest) else text
+        text, coded = _OBIS.subn(_spell_obis, text)
+        level, parts = _LEVEL.search(text), list(_CHANNEL.finditer(text))
+        found = set(concepts(_CHANNEL.sub(" ", _LEVEL.sub(" ", text))))
+        channel = Channel()
+        if parts:
+            adds = any(part["addition"] for part in parts)
+            channel = Channel("addition" if adds else "part", fold(" ".join(p[0] for p in parts)))
+            found |= {"load"} if adds and not found & _KIND_WORDS else set()
+            found |= {UNKNOWN} if re.search("max|min", text, re.IGNORECASE) else set()
+        kind = _KIND_BY_WORDS.get(frozenset(found & _KIND_WORDS))
+        known = UNKNOWN not in found and (kind is not None or not found & _KIND_WORDS)
+        if not known:
+            return Meaning(name=name, unit=unit)
+        quantile, spare = _level(level) if level else None, bool(parts or coded)
+        return Meaning(kind, name, quantile, unit, known, channel=channel, spare=spare)
+
+    def _take_name(self, text: str) -> tuple[str, str | None]:
+        """The text without the longest name of a device in it, and that name."""
         tokens = list(_TOKEN.finditer(text))
-        words, name = [token[0].casefold() for token in tokens], None
+        words = [token[0].casefold() for token in tokens]
         spans = ((at, at + n) for n in range(len(words), 0, -1) for at in range(len(words) - n + 1))
         for start, end in spans:
             if names := self._by_tokens.get(tuple(words[start:end])):
                 first, last = tokens[start].start(), tokens[end - 1].end()
                 name = names[0] if len(names) == 1 else text[first:last]
-                text = f"{text[:first]} {text[last:]}"
-                break
-        text, unit = split_unit(text)
-        level = _LEVEL.search(text)
-        found = set(concepts(_LEVEL.sub(" ", text)))
-        kind = _KIND_BY_WORDS.get(frozenset(found & _KIND_WORDS))
-        known = UNKNOWN not in found and (kind is not None or not found & _KIND_WORDS)
-        if not known:
-            return Meaning(name=name, unit=unit)
-        return Meaning(kind, name, _level(level) if level else None, unit, known)
+                return f"{text[:first]} {text[last:]}", name
+        return text, None
+
+
+def _without_unit(text: str) -> tuple[str, str | None]:
+    bare, unit = split_unit(text)
+    return re.sub(r"[\s_/]*(?:[(\[]\s*[)\]])?\s*$", "", bare), unit
+
+
+def _spell_obis(code: re.Match[str]) -> str:
+    return f" {'import' if code[1] == '1' else 'export'} {f'T{code[2]}' * (code[2] != '0')} "
 
 
 def _level(match: re.Match[str]) -> float:
@@ -217,10 +342,10 @@ def _level(match: re.Match[str]) -> float:
     return number if match[0][0] in "qQ" and number < 1 else round(number / 100, 9)
 
 
-def _spellings(names: Sequence[str]) -> dict[tuple[bool, str], list[int]]:
+def _spellings(names: Sequence[str], first: int = 0) -> dict[tuple[bool, str], list[int]]:
     """The devices that an exact (True) or a loose (False) spelling may mean."""
     spellings = defaultdict(list)
-    for device, name in enumerate(names):
+    for device, name in enumerate(names, first):
         spellings[True, name].append(device)
         spellings[False, fold(name)].append(device)
     return dict(spellings)

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 
 from diffoid.data.meters.alignment import Aligned, Powers
-from diffoid.data.meters.gaps import solar_noon
+from diffoid.data.meters.gaps import runs_with, solar_noon
+from diffoid.data.meters.homes import Homes
 from diffoid.data.tables.table import warn
-from diffoid.grid.feeder import Feeder, internals
+from diffoid.grid.feeder import Feeder
+from diffoid.grid.readers.common import some
 
 _STANDBY = 0.05  # of its rating, which an inverter may draw at night
 _ABOVE_RATING = 1.1  # times the rating: worth a word, since no inverter delivers it
@@ -14,15 +16,18 @@ _MOST_PV = 3.0  # times the rating: more than any array on that inverter gives
 _MOST_LOAD = 50.0  # times its own size, or an inverter's
 _MEGAWATT_PV = 0.002  # of the rating; kW read as MW give 0.001 at the most
 _MEGAWATT_LOAD = 0.005
+_DARK = 0.01  # of the rating
+_RESTING = 0.05  # the share of a day in which a load that is always on may read 0
 _SUNNY = 0.1  # of the rating
 _BRIGHT = 0.3  # of the rating
 _STRAY = 0.02  # the share of steps that may break a rule, as meters and clocks are not exact
 _DEAD = 0.05  # of the best inverter's peak on that day, both as shares of their ratings
 _LATEST_NOON = 4  # hours from 12:00; no country's clock is further from its sun
 _ASK_UNIT = "say so with unit= (--unit), or in the heading, as in 'pv_H1 (W)'"
+_MEND_UNIT = "say so in the heading, or map it to a name with its unit, such as 'pv_H1 (W)'"
 
 
-def check_powers(aligned: Aligned, feeder: Feeder, day: np.ndarray) -> None:
+def check_powers(aligned: Aligned, feeder: Feeder, homes: Homes, day: np.ndarray) -> None:
     rating, nominal = feeder.rating.numpy(), feeder.load_p.numpy()
     for kind, powers in aligned.powers.items():
         devices = [quantity.device for quantity in powers.quantities]
@@ -42,21 +47,7 @@ def check_powers(aligned: Aligned, feeder: Feeder, day: np.ndarray) -> None:
     if pv:
         _warn_of_dead_meters(pv, load, rating, day, aligned.step / 3600)
     if pv and load:
-        _check_net_loads(pv, load, feeder)
-
-
-def inverters_behind(feeder: Feeder) -> list[list[int]]:
-    """For each load, the inverter with its name, or else those that share its connection."""
-    circuit = internals(feeder).circuit
-    by_name = {name: [at] for at, name in enumerate(feeder.inverter_names)}
-    loads = pd.Series([load.ports for load in circuit.loads], dtype=object)
-    by_ports: dict[object, list[int]] = {
-        ports: [] for ports in loads[~loads.duplicated(keep=False)]
-    }
-    for at, inverter in enumerate(circuit.inverters):
-        if inverter.ports and inverter.ports in by_ports:
-            by_ports[inverter.ports].append(at)
-    return [by_name.get(load.name) or by_ports.get(load.ports, []) for load in circuit.loads]
+        _check_net_loads(pv, load, feeder, homes)
 
 
 def _describe(
@@ -93,7 +84,8 @@ def _check_output(powers: Powers, rating: np.ndarray) -> None:
     negative = "is too negative for PV; output counts as positive"
     if (values.min(0) < -_STANDBY * rating).any():
         _reject(powers, values < -_STANDBY * rating, negative, rating)
-    too_much = f"is too much; if the values are in W, {_ASK_UNIT}"
+    ask = _ASK_UNIT if _unstated(powers).all() else _MEND_UNIT
+    too_much = f"is too much; if the values are in W, {ask}"
     peak = values.max(0) / rating
     if (peak > _MOST_PV).any():
         _reject(powers, values > _MOST_PV * rating, too_much, rating)
@@ -161,9 +153,11 @@ def _check_noon(pv: Powers, time: pd.DatetimeIndex, step: int) -> None:
         )
 
 
-def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder) -> None:
+def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder, homes: Homes) -> None:
     """A net load is negative in the sun and not in the dark, and an import is 0 there instead."""
-    rating, behind = feeder.rating.numpy(), inverters_behind(feeder)
+    measured = {quantity.device: at for at, quantity in enumerate(pv.quantities)}
+    rating = feeder.rating.numpy()[[*measured]]
+    behind = [[measured[at] for at in own if at in measured] for own in homes.inverters]
     anywhere = pv.values.sum(1) / rating.sum()
     names, zeros = feeder.load_names, np.count_nonzero(load.values == 0, axis=0)
     for column in map(int, np.flatnonzero((load.values.min(0) < 0) | (zeros > 2))):
@@ -182,7 +176,7 @@ def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder) -> None:
             problem = (
                 f"{values[negative][0]:g} kW is negative only while the sun shines, as a net load "
                 f"(load minus PV) is, so the PV would count twice; head the column net_{name}, or "
-                "give the load itself"
+                "map it so with columns= (--columns), or give the load itself"
             )
             if explained and negative.sum() > 2:
                 raise ValueError(load.message(int(negative.argmax()), column, problem))
@@ -191,7 +185,8 @@ def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder) -> None:
         elif min(dark.sum(), sunny.sum()) > 5 and zero[sunny].mean() > 0.5 > 10 * zero[dark].mean():
             problem = (
                 "the load is 0 only while the sun shines, as a net import from the grid is; "
-                f"head the column import_{name} and add export_{name}, or give the load itself"
+                f"head the column import_{name}, or map it so, and add export_{name}; "
+                "or give the load itself"
             )
             warn(load.message(int((zero & sunny).argmax()), column, problem))
 
@@ -202,15 +197,28 @@ def _warn_of_dead_meters(
     starts = np.flatnonzero(np.diff(day, prepend=-1))
     steps = np.diff(starts, append=len(day))[:, None]
     whole = steps * step_hours >= 23
-    days = np.split(pv.values, starts[1:])
+    days, rating = np.split(pv.values, starts[1:]), rating[[q.device for q in pv.quantities]]
     most, least = (np.array([f(one, 0) for one in days]) / rating for f in (np.max, np.min))
     best = most.max(1, keepdims=True, initial=0)
     dark = (most <= _DEAD * best) & (best > 2 * _SUNNY)
-    stuck = (most == least) & whole
+    for column in np.flatnonzero(dark.any(0)):  # it stays dead through the dull days beside those
+        dark[:, column] = runs_with(dark[:, column] | (most[:, column] <= 0), dark[:, column])
+    stuck = (most == least) & (most > _DARK) & whole
     _warn_of_days(pv, starts, dark | stuck, "flat, or next to nothing while others see the sun")
+    _warn_of_zeros(pv, (most.max(0) <= 0) & ~dark.any(0) & whole.any())
     if load is not None:
-        zeros = np.array([(one == 0).sum(0) for one in np.split(load.values, starts[1:])])
-        _warn_of_days(load, starts, (zeros > steps / 2) & whole, "0 for most of the day")
+        zeros = np.array([(one == 0).sum(0) for one in np.split(load.values, starts[1:])]) / steps
+        off = (zeros > 0.5) & whole
+        # A charger or a pump is at 0 for a part of every day. A home has days when it never is.
+        steady, on = (((zeros <= _RESTING) & whole).sum(0), (whole & ~off).sum(0))
+        busy = (steady > on / 2) | ((steady > _STRAY * whole.sum()) & (on > off.sum(0)))
+        _warn_of_days(load, starts, off & busy, "0 for most of the day")
+        _warn_of_zeros(load, (zeros == 1).all(0) & whole.any())
+
+
+def _warn_of_zeros(powers: Powers, columns: np.ndarray) -> None:
+    if series := [powers.series[column][0] for column in np.flatnonzero(columns)]:
+        warn(f"{series[0].places.source}: {some([s.label for s in series])} is 0 at every step")
 
 
 def _warn_of_days(powers: Powers, starts: np.ndarray, dead: np.ndarray, reading: str) -> None:

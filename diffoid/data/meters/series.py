@@ -1,6 +1,7 @@
 """One meter's values on its own steps, and the settings under which files are read."""
 
 import datetime as dt
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from diffoid.data.tables.timeline import Timeline
 
 SOLAR = ("pv", "forecast", "sigma")  # the kinds that belong to an inverter
 NET = ("net", "import", "export")  # what a meter sees of a load with its PV behind it
+USAGE = "usage"  # what a grid meter reads, until the home's other series show which of those it is
+BATTERY = ("storage", "charge", "discharge")  # "storage" is the second less the third
 EXTRA = "extra"
 
 
@@ -32,9 +35,27 @@ class ReadingRules:
 class Quantity(NamedTuple):
     """What a series measures."""
 
-    kind: str  # "load", one of SOLAR or NET, or EXTRA
+    kind: str  # "load", one of SOLAR, NET or BATTERY, USAGE, or EXTRA
     device: int  # of the feeder's inverters or loads; for EXTRA, it tells equal names apart
     variant: str | float | None = None  # a member's name, a quantile's level, or EXTRA's name
+
+
+class Channel(NamedTuple):
+    """What tells a series from others of its quantity that add to it.
+
+    Its role is "whole"; or "part", as a tariff or a phase, which a whole replaces; or "addition",
+    as a controlled load, which adds to a whole.
+    """
+
+    role: str = "whole"
+    name: str = ""  # of a part or an addition
+    meter: str = ""  # the user's name for it, where the map gives it another
+
+    @classmethod
+    def joined(cls, channels: Sequence["Channel"]) -> "Channel":
+        roles, names, meters = zip(*channels, strict=True)
+        role = next(role for role in ("addition", "part", "whole") if role in roles)
+        return cls(role, *("/".join(filter(None, words)) for words in (names, meters)))
 
 
 @dataclass(eq=False)
@@ -47,6 +68,9 @@ class MeterSeries:
     timeline: Timeline
     places: Places
     time_heading: str
+    channel: Channel
+    table: object  # the same for the series of one table
+    export: str  # the name of its file's format, if that is a known one
     units: set[str] = field(default_factory=set)  # empty if none is stated
     marks: pd.Series | None = None  # the cells such as n/a that stand for no value, by index
 

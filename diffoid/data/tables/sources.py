@@ -1,5 +1,6 @@
 """A table as people save it: text, a workbook, Parquet or a DataFrame."""
 
+import contextlib
 import datetime
 import io
 import itertools
@@ -18,14 +19,22 @@ from diffoid._checks import import_extra
 from diffoid._defaults import DECIMALS
 from diffoid.data.tables import text
 from diffoid.data.tables.numerals import is_no_value, is_number, parse_numbers
-from diffoid.data.tables.table import Cell, CellTable, Row, TableBuilder, as_line, refuse_oversize
+from diffoid.data.tables.table import (
+    BLOCK_CELLS,
+    Cell,
+    CellTable,
+    Row,
+    TableBuilder,
+    as_line,
+    refuse_oversize,
+)
 from diffoid.data.tables.timestamps import has_date
+from diffoid.data.tables.words import unit_named
 from diffoid.grid.readers.common import some
 
 SURE_HEADING = 100  # the weight of a heading such as pv_H1, which no title holds by chance
 _TITLE_ROWS = 100
 _CAREFUL_ROWS = 8000
-_BLOCK_CELLS = 1 << 18
 _FRAME_ROWS = 1 << 17  # in a block, however wide, since each column of each block has a fixed cost
 _LABEL_COLUMNS = 16  # the times and the meters' names stand in the first of a wide table
 _COMMENT = re.compile(r"(?!#+$|#[^\s!?]+[!?]$|#N/?[ADV]$)#")  # but not ####, #REF! or #N/A
@@ -34,6 +43,9 @@ _NO_HEADER = "no row has the column names; it should read like timestamp,pv_<nam
 
 Weigh: TypeAlias = Callable[[str], int]
 """How strongly a cell speaks for its row being the header: 0 to `SURE_HEADING`."""
+
+Parser: TypeAlias = Callable[[str, Iterator[str]], list[CellTable]]
+"""Makes tables of a text that is none, from its source's name and its blocks."""
 
 
 class _Header(NamedTuple):
@@ -53,15 +65,21 @@ class _BlockHints(NamedTuple):
     long_numbers: bool  # beyond 15 digits, pandas' quick way may miss the last bit
 
 
-def read_table(
+def read_table(path: Path, weigh: Weigh, **settings: Any) -> CellTable:
+    """Read the rows under the header. It takes the keywords of `read_tables`."""
+    return read_tables(path, weigh, lambda head: None, **settings)[0]
+
+
+def read_tables(
     path: Path,
     weigh: Weigh,
+    parser_for: Callable[[str], Parser | None],
     *,
     names: Collection[str] = (),
     encoding: str | None = None,
     sheet: str | None = None,
-) -> CellTable:
-    """Read the rows under the header. `names` in it tell one legacy code page from another."""
+) -> list[CellTable]:
+    """`parser_for` sees the start of a text. `names` in it tell one code page from another."""
     try:
         with text.open_bounded(path) as file:
             mark = file.read(4)
@@ -71,12 +89,15 @@ def read_table(
                     "this workbook is .xls or has a password; save it as .xlsx or .csv"
                 )
             if mark == b"PK\x03\x04":
-                return _read_workbook(file, weigh, sheet).build(str(path))
+                return [_read_workbook(file, weigh, sheet).build(str(path))]
             if sheet is not None:
                 raise ValueError(f"sheet is {sheet!r}, but this file is no workbook")
             if mark == b"PAR1":
-                return _read_parquet(file).build(str(path))
-            return _read_text(str(path), text.text_blocks(file, encoding, names), weigh)
+                return [_read_parquet(file).build(str(path))]
+            with contextlib.closing(text.text_blocks(file, encoding, names)) as rest:
+                head = next(rest)
+                blocks, parse = itertools.chain([head], rest), parser_for(head)
+                return parse(str(path), blocks) if parse else [_read_text(str(path), blocks, weigh)]
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
 
@@ -201,7 +222,8 @@ def _read_workbook(file: BinaryIO, weigh: Weigh, sheet: str | None) -> TableBuil
                 )
             return _collect(_sheet_rows(pages[titles[0]]), found[titles[0]], None)
     except (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, EOFError, OSError) as error:
-        raise ValueError("this is not an .xlsx workbook, or it is damaged") from error
+        problem = "this is a damaged workbook, or an archive; if it is a .zip, unpack it"
+        raise ValueError(problem) from error
 
 
 def _sheet_rows(page: Any) -> Iterator[Row]:
@@ -281,6 +303,8 @@ def _find_header(rows: Iterable[Row], weigh: Weigh) -> _Header:
             if not best.weight and above and above.width > 1 and len(filled) > 1:
                 best = above._replace(weight=1)
             above = None
+        elif above and above.width >= len(filled) and _only_units(filled, weigh):
+            continue  # the second row of a header
         elif filled not in seen:
             seen.add(filled)
             weights = [weigh(cell) for cell in filled if isinstance(cell, str)]
@@ -291,6 +315,14 @@ def _find_header(rows: Iterable[Row], weigh: Weigh) -> _Header:
                 best = max(best, header)
             above = header
     return best
+
+
+def _only_units(cells: Sequence[Cell], weigh: Weigh) -> bool:
+    """As in [dd.MM.yyyy HH:mm], [Wh], [V]."""
+    rest = [str(cell) for cell in cells if not (isinstance(cell, str) and unit_named(cell))]
+    return len(rest) < len(cells) and all(
+        weigh(cell) < (SURE_HEADING if cell[0] in "([" else 1) for cell in rest
+    )
 
 
 def _collect(rows: Iterator[Row], found: _Header, delimiter: str | None) -> TableBuilder:
@@ -306,7 +338,7 @@ def _collect(rows: Iterator[Row], found: _Header, delimiter: str | None) -> Tabl
         header.pop()
     builder = TableBuilder(header)
     builder.notes += filter(None, title)
-    while _add_rows(builder, itertools.islice(rows, _BLOCK_CELLS // len(header) + 1), delimiter):
+    while _add_rows(builder, itertools.islice(rows, BLOCK_CELLS // len(header) + 1), delimiter):
         pass
     return builder
 

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Iterable
 
-from diffoid._defaults import EDGES
+from diffoid._defaults import DATE_ORDERS, EDGES
 from diffoid.data.tables.timestamps import has_date
 from diffoid.data.tables.words import UNKNOWN, concepts, find_units, plain
 
@@ -42,6 +42,12 @@ def stated_units(lines: Iterable[str], kind: str) -> set[str]:
 def speaks_of_energy(line: str) -> bool:
     """As "Energy per interval" does, and the name of a firm in a longer line need not."""
     return bool(_ENERGY.search(plain(line))) and UNKNOWN not in concepts(line)
+
+
+def stated_date_order(pattern: str) -> str | None:
+    """As a pattern such as [MM/dd/yyyy HH:mm] gives it."""
+    match = re.search(r"\b([dmy])\1*[./-]([dmy])\2*[./-]([dmy])\3*\b", pattern.lower())
+    return order if match and (order := "".join(match.groups())) in DATE_ORDERS else None
 
 
 def stated_edges(lines: Iterable[str]) -> set[str]:

@@ -18,6 +18,7 @@ from diffoid.grid.readers.common import some
 
 MAX_CELLS = 150_000_000
 BLOCK_ROWS = 1 << 20
+BLOCK_CELLS = 1 << 18
 _EXACT_INTEGERS = 1e15  # beyond this, as in a meter's number, a float would lose digits
 
 Cell: TypeAlias = str | float  # a number only where the source stores one
@@ -70,7 +71,7 @@ class Places:
     headings: Sequence[str]
     columns: np.ndarray | None = None  # each cell's index into `headings`, if there are several
 
-    def take(self, cells: np.ndarray) -> "Places":
+    def take(self, cells: np.ndarray | slice) -> "Places":
         columns = None if self.columns is None else self.columns[cells]
         rows = np.asarray(self.rows)[cells]
         if len(rows) > 1 and (step := rows[1] - rows[0]) and (np.diff(rows) == step).all():
@@ -194,6 +195,15 @@ class TableBuilder:
             raise ValueError("there are no rows under the header")
         columns = [column.build() for column in self.columns]
         return CellTable(source, columns, self.notes, delimiter, np.concatenate(self._runs, axis=1))
+
+
+def table_of(source: str, header: Sequence[str], rows: Iterable[Row]) -> CellTable:
+    """From rows that are all as wide as the header."""
+    builder, rest = TableBuilder(header), iter(rows)
+    while block := list(itertools.islice(rest, BLOCK_CELLS // len(header) + 1)):
+        numbers, cells = zip(*block, strict=True)
+        builder.add(np.array(numbers), np.array(cells, dtype=object).T)
+    return builder.build(source)
 
 
 def refuse_oversize(cells: int) -> None:

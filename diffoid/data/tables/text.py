@@ -4,9 +4,10 @@ import codecs
 import csv
 import functools
 import io
+import itertools
 import os
 import stat
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -45,7 +46,7 @@ def open_bounded(path: Path) -> Iterator[BinaryIO]:
 
 def text_blocks(
     file: BinaryIO, encoding: str | None = None, names: Collection[str] = ()
-) -> Iterator[str]:
+) -> Generator[str, None, None]:
     """Whole rows of text, in any Unicode form or in the code page that shows the most `names`."""
     with io.TextIOWrapper(file, _find_encoding(file, encoding, names), errors="replace") as text:
         block = visible(text.read(_BLOCK))
@@ -86,6 +87,16 @@ def text_rows(text: str, delimiter: str, first: int = 1) -> Iterator[tuple[int, 
             cells = ['"…']
         yield start, [cell.strip() for cell in cells]
         start = first + reader.line_num
+
+
+def all_rows(blocks: Iterator[str]) -> Iterator[tuple[int, list[str]]]:
+    """The numbered rows that are not empty, of a text with no one header."""
+    head, line = next(blocks), 1
+    # Where every number has a decimal comma, there are about as many of those as of delimiters.
+    delimiter = max(DELIMITERS, key=lambda mark: head.count(mark) * (1 if mark == "," else 2))
+    for block in itertools.chain([head], blocks):
+        yield from (row for row in text_rows(block, delimiter, line) if any(row[1]))
+        line += block.count("\n")
 
 
 def read_rows(path: Path, names: Collection[str] = ()) -> list[tuple[int, list[str]]]:

@@ -1,6 +1,7 @@
 """From clock times to an even sequence of steps: time zones, daylight saving, repeats."""
 
 import datetime as dt
+import itertools
 import zoneinfo
 from dataclasses import dataclass, replace
 
@@ -84,6 +85,26 @@ class FileClock:
         ):
             last = self._last = seconds, offsets, *self._build(seconds, offsets, places)
         return last[2:]
+
+    def passes(self, seconds: np.ndarray) -> np.ndarray:
+        """The times that a clock with no offsets shows twice because it is put back.
+
+        They come more often than the hours beside them. Other times that come again are repeats.
+        """
+        counts = pd.Series(seconds).value_counts().sort_index()
+        times = counts.index.to_numpy()
+        beside = np.fmin(*(counts.reindex(times + shift).to_numpy() for shift in (-3600, 3600)))
+        often = times[counts.to_numpy() > np.nan_to_num(beside, nan=1)]
+        named = [self._given, self._stated and self._stated.zone]
+        zones = [zone for zone in named if zone] or [zoneinfo.ZoneInfo(name) for name in _RULES]
+        best, fewest = often[:0], np.inf
+        for zone, lag in itertools.product(zones, (0, 1) if self._edge == "end" else (0,)):
+            local = _as_index(often - lag).tz_localize(zone, "NaT", nonexistent="shift_forward")
+            twice = often[local.isna()]
+            if len(twice):
+                flaws = _flaws(_localize(_as_index(np.append(times, twice) - lag), zone))
+                best, fewest = (twice, flaws) if flaws < fewest else (best, fewest)
+        return best if any(named) or fewest <= _flaws(_as_index(times)) else often[:0]
 
     def _build(
         self, seconds: np.ndarray, offsets: np.ndarray, places: Places
@@ -256,7 +277,7 @@ def _check_steps(
             more = f" ({wrong.sum() - 1} more like it)" if wrong.sum() > 1 and step <= 60 else ""
             raise places.error(at, f"{time[at]:%Y-%m-%d %H:%M} {problem.format(**where)}{more}")
 
-    reject(apart == 0, "is a duplicate of row {row}; keep one of them")
+    reject(apart == 0, "is a duplicate of row {row}, with another value; keep one of them")
     if not 1 <= step <= 60:
         reject(apart == step, "is {apart} after row {row}; resample to steps of 1 to 60 minutes")
         raise places.error(0, f"it lasts {step:g} minutes; resample to steps of 1 to 60 minutes")

@@ -61,6 +61,14 @@ _UNIT = re.compile(
     r"(?![a-zà-ÿа-я\d]|\s?/\s?(?:m\^?2|k?w))",
     re.IGNORECASE,
 )
+# A unit that is run together with other words, as in consumptionKwh, PVkW or WhExported.
+_JOINED_UNIT = re.compile(
+    r"""(?<!pea|wee|pac|ban|wor|tan) (?: (?i:kwh) | (?:kW|Kw|KW)(?![a-z]) | kw\b )
+    | (?: (?<=[a-z\d]) | (?<=PV) )
+      (?: (?:Kilo[Ww]|Mega[Ww]|W)att(?:s|Hours?)? | M[Ww]h? | W[Hh]? ) (?![a-z])
+    | \b[Ww]h(?=[A-Z][a-z]) | (?<=[a-z]{2}) wh\b""",
+    re.VERBOSE,
+)
 _UNITS_IN_CJK = {"千瓦时": " kWh", "千瓦": " kW", "瓦时": " Wh", "キロワット時": " kWh"}
 
 
@@ -113,7 +121,7 @@ def find_units(text: str) -> list[tuple[str, str, str]]:
 
 def split_unit(text: str) -> tuple[str, str | None]:
     """The text without its unit, and the unit. Text with none or with several stays whole."""
-    found = find_units(text)
+    found = find_units(text) or find_units(_JOINED_UNIT.sub(r" \g<0> ", text))
     if len(found) != 1:
         return text, None
     unit, before, after = found[0]

@@ -1,0 +1,1 @@
+"""The downloads of meters and portals that are known by name."""
