@@ -26,6 +26,10 @@ def scorecard(methods: Mapping[str, Scores], steps: Steps, step_hours: float) ->
             "overload_share": scores.overloaded,
         }
         rows[name] = {measure: value.double().mean().item() for measure, value in measures.items()}
+        rows[name] |= {
+            "plans": int(scores.controls.acts.sum()),
+            "plans_not_optimal": scores.not_optimal,
+        }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
@@ -37,7 +41,7 @@ def controlled_rates(methods: Mapping[str, Scores], betas: Mapping[str, float]) 
     """
     rows = {}
     for name, scores in methods.items():
-        acts = scores.controls.selected.any(1)
+        acts = scores.controls.acts
         collapsed, count = scores.collapsed[acts], scores.collapsed[acts].numel() or math.nan
         rows[name] = {
             "controlled_overvoltage_share": int(scores.unsafe[acts].sum()) / count,

@@ -70,6 +70,11 @@ class Scores:
         return self.parts["procurement"] + self.parts["losses"]
 
     @property
+    def not_optimal(self) -> int:
+        """How many plans keep the limits, but may cost more than they must."""
+        return int((~self.controls.optimal).sum()) - len(self.controls.failures)
+
+    @property
     def unsafe(self) -> Tensor:
         """What a rate of overvoltage counts, so that a collapse cannot lower it."""
         return self.over_limit | self.collapsed

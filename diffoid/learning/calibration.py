@@ -23,14 +23,13 @@ from diffoid._batch import indices
 from diffoid._checks import TensorLike
 from diffoid._defaults import CONFIDENCE
 from diffoid._progress import track
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.base import Layer
 from diffoid.evaluation.policies import Dispatch, NoControl, Weights
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, daily_mean
 from diffoid.evaluation.steps import outcomes as came
 from diffoid.learning.tuning import given_dispatch, warn_of_missing_plans
-from diffoid.learning.weights import tunable
 
 # In units of the given c_R. The rate levels off above it, so the steps there are long.
 _LADDER = (32.0, 8.0, 4.0, 2**1.5, *(2 ** (k / 4) for k in range(4, -9, -1)), 0.125, 0.03, 0.0)
@@ -117,7 +116,7 @@ class Target:
 
 
 def calibrate(
-    layer: OIDLayer,
+    layer: Layer,
     forecast: TensorLike,
     scenarios: TensorLike,
     load_p: TensorLike,
@@ -190,7 +189,7 @@ def search(
     progress: bool = False,
 ) -> Calibration:
     """`calibrate` on checked arguments."""
-    name = "c_R" if "c_R" in tunable(policy.layer) else "beta"
+    name = "c_R" if "c_R" in policy.layer.tunable else "beta"
     ladder, days = _ladder(name, candidates, policy.weights[name]), len(steps.day.unique())
     if shortfall := target.shortfall(days):
         return _result("too few days", shortfall, None, days, [], name)

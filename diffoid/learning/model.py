@@ -14,7 +14,7 @@ from torch import nn
 from diffoid._files import PathLike, write_text
 from diffoid.data.history import History
 from diffoid.data.weights import read_weights, write_weights
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.base import Layer
 from diffoid.evaluation.policies import Dispatch, Prediction
 from diffoid.evaluation.steps import planned_loads
 from diffoid.grid.feeder import Feeder
@@ -62,7 +62,7 @@ class Model:
     fallback: torch.Tensor | None = None
 
     @cached_property
-    def layer(self) -> OIDLayer:
+    def layer(self) -> Layer:
         return self.planning.layer(self.feeder)
 
     def examples(self, history: History) -> Examples:
@@ -81,7 +81,9 @@ class Model:
         weights = dict(self.weights)
         if "min_export" in weights:  # a flag may have overruled it
             weights["min_export"] = self.planning.min_export
-        return Dispatch(self.layer, sampler.following(self.forecaster), weights)
+        return Dispatch(
+            self.layer, sampler.following(self.forecaster), weights, fallback=self.fallback
+        )
 
     def _coming(self, history: History, count: int, loads: str | None = None) -> Examples:
         """The last steps of a history, which need not be measured."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from diffoid._batch import indices
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.base import Layer
 from diffoid.evaluation.policies import Dispatch, Predict, Weights, look_up
 from diffoid.evaluation.prices import Prices
 from diffoid.evaluation.sample import affordable
@@ -81,9 +81,10 @@ class Decision:
         idle: where both parts hold only steps that may need control, what `validation` was taken
             from: the sum of the other steps' costs, and the number of all. None screens each epoch.
         most: steps in an epoch, on a street.
+        not_optimal: how many plans of each batch so far were not.
     """
 
-    layer: OIDLayer
+    layer: Layer
     training: Examples
     validation: Examples
     prices: Prices
@@ -95,6 +96,7 @@ class Decision:
     idle: tuple[float, int] | None = None
     most: int = _SCREENED_STEPS
     fallback: Tensor | None = None
+    not_optimal: list[int] = field(default_factory=list, init=False)
     _first: list[Tensor] = field(default_factory=list, init=False)
     # Only the rare hours over the limit ask for more margin. Clipping would silence them.
     longest_gradient = math.inf
@@ -112,7 +114,9 @@ class Decision:
         prediction = planned_loads(batch) | self._sampler(seed).predict(output, batch)
         policy = self._dispatch(look_up(prediction), weights, screen=False)
         came = {name: getattr(batch, name) for name in ("pv", "load_p", "load_q", "day")}
-        cost = evaluate(policy, Steps(features=row_numbers(batch), **came), self.prices).cost.sum()
+        scores = evaluate(policy, Steps(features=row_numbers(batch), **came), self.prices)
+        cost = scores.cost.sum()
+        self.not_optimal.append(scores.not_optimal)
         if self.likelihood_weight:
             cost = cost + self.likelihood_weight * forecast_loss(output, batch).sum()
         return cost
@@ -135,7 +139,7 @@ class Decision:
         return self._dispatch(predict, model.weights(), screen=self.idle is None)
 
     def _dispatch(self, predict: Predict, weights: Weights, screen: bool) -> Dispatch:
-        return Dispatch(self.layer, predict, weights, screen=screen)
+        return Dispatch(self.layer, predict, weights, screen=screen, fallback=self.fallback)
 
     def _sampler(self, seed: int) -> Sampler:
         return Sampler(self.layer.feeder, self.scenarios, seed, self.training.pv.device)

@@ -1,6 +1,7 @@
 """What is known when a step is planned, and what its plan must keep."""
 
 import math
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -8,11 +9,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-import diffoid
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
 from diffoid.data.history import History
 from diffoid.data.weights import NUMBERS
+from diffoid.dispatch.base import Layer
+from diffoid.dispatch.envelopes.firm import firm_limits
+from diffoid.dispatch.envelopes.layer import EnvelopeLayer
 from diffoid.dispatch.layer import OIDLayer
 from diffoid.evaluation.prices import Prices, priced_weights
 from diffoid.grid.feeder import Feeder
@@ -117,10 +120,10 @@ class Planning:
     def preset(self) -> Preset:
         return Preset.of(self.horizon, self.control)
 
-    def layer(self, feeder: Feeder) -> OIDLayer:
+    def layer(self, feeder: Feeder) -> Layer:
         options: dict[str, Any] = {"on_failure": "mask", "max_loading": self.max_loading}
         if self.control == "envelopes":
-            return diffoid.EnvelopeLayer(feeder, sharing=self.sharing, **options)
+            return EnvelopeLayer(feeder, sharing=self.sharing, **options)
         return OIDLayer(feeder, risk=self.risk, **options)
 
     def weights(self, prices: Prices) -> dict[str, float]:
@@ -137,12 +140,13 @@ class Planning:
     def fallback(self, feeder: Feeder, load_p: Tensor, load_q: Tensor) -> Tensor:
         """(H,) in kW: the firm limits, with each load at the lightest of these (T, L)."""
         lightest = load_p.argmin(0, keepdim=True)
-        return diffoid.firm_limits(
-            feeder,
-            load_p.gather(0, lightest)[0].double(),
-            load_q.gather(0, lightest)[0].double(),
-            sharing="proportional" if self.sharing == "proportional" else "equal",
-        )
+        loads = [load.gather(0, lightest)[0].double() for load in (load_p, load_q)]
+        sharing = "proportional" if self.sharing == "proportional" else "equal"
+        try:
+            return firm_limits(feeder, *loads, sharing=sharing, max_loading=self.max_loading)
+        except checks.SolveError as error:
+            warnings.warn(f"the fallback is no export at all, since {error}", stacklevel=2)
+            return loads[0].new_zeros(len(feeder.inverter_names))
 
 
 def _plain(number: Any) -> Any:

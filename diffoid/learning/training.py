@@ -11,18 +11,19 @@ from torch import Tensor, nn
 from diffoid import _checks as checks
 from diffoid._defaults import EPOCHS, TRAINING_SCENARIOS
 from diffoid._files import PathLike
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.base import Layer
 from diffoid.evaluation.policies import Weights
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.sample import affordable, evenly
 from diffoid.evaluation.steps import planned_loads, row_numbers
+from diffoid.learning import processes
 from diffoid.learning.examples import Examples
 from diffoid.learning.forecasting.analogues import ScenarioForecaster
 from diffoid.learning.loop import Checkpoint, best_step, minimise
 from diffoid.learning.objectives import Decision, Likelihood, PointLikelihood, by_day
 from diffoid.learning.solvers import Epochs, Schedule
 from diffoid.learning.storage import digest
-from diffoid.learning.weights import LEARNABLE, ForecasterWithWeights, all_weights, plain, tunable
+from diffoid.learning.weights import LEARNABLE, ForecasterWithWeights, all_weights, plain
 
 LEARNING_RATE = 3e-3
 _WEIGHTS_RATE = 0.05  # in log c_R, logit β and the logarithms of the surplus weights
@@ -38,11 +39,14 @@ class Training:
         validation: the validation loss at the start and after each epoch.
         best_epoch: the one that was kept; 0 if none improved on the start.
         weights: for `layer(..., **weights)` or `save_weights`; empty from `fit_likelihood`.
+        not_optimal: how many of the plans that it learned from were not; see `Plan.optimal`. A
+            resumed run counts from there on.
     """
 
     validation: tuple[float, ...]
     best_epoch: int
     weights: dict[str, Any]
+    not_optimal: int = 0
 
 
 def fit_likelihood(
@@ -132,7 +136,7 @@ def _fit_point_forecast(
 
 def train(
     forecaster: nn.Module,
-    layer: OIDLayer,
+    layer: Layer,
     training: Examples,
     validation: Examples,
     *,
@@ -157,7 +161,7 @@ def train(
 
     Args:
         layer: an `OIDLayer` or an `EnvelopeLayer`. With `on_failure="mask"`, a step that has no
-            plan counts as one without control.
+            plan counts as one without control, and one with no envelope is held to `min_export`.
         weights: where the layer's weights start; by default at its own defaults.
         learn: which of "c_R", "beta", "surplus_weights" and the envelopes' "weights" are trained
             too. One that is not in `layer.tunable` is passed over.
@@ -206,7 +210,7 @@ def lower_cost(
     groups = _groups(forecaster, schedule.learning_rate)
     if isinstance(forecaster, ScenarioForecaster):
         schedule = replace(schedule, memory=2)
-    learn = tuple(name for name in learn if name in tunable(layer))
+    learn = tuple(name for name in learn if name in layer.tunable)
     model = ForecasterWithWeights(
         forecaster, start, learn, training.pv.shape[1], training.pv.device
     )
@@ -239,8 +243,12 @@ def lower_cost(
     with _fixing_point(forecaster, training):
         solver = Epochs(model, groups, objective, schedule)
         losses = minimise(solver, label=label, checkpoint=_checkpoint(checkpoint, schedule, run))
-    learned = plain(model.weights())
-    return Training(validation=tuple(losses), best_epoch=best_step(losses), weights=learned)
+    return Training(
+        validation=tuple(losses),
+        best_epoch=best_step(losses),
+        weights=plain(model.weights()),
+        not_optimal=int(processes.add_up(training.day.new_tensor(sum(objective.not_optimal)))),
+    )
 
 
 def _fixing_point(forecaster: nn.Module, steps: Examples) -> AbstractContextManager[None]:

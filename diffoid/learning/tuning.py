@@ -14,7 +14,7 @@ import torch
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._defaults import DESCENT_STEPS
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.base import Layer
 from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Dispatch, NoControl, Weights, look_up
 from diffoid.evaluation.prices import Prices, all_prices
@@ -23,7 +23,7 @@ from diffoid.evaluation.steps import Steps, outcomes, row_numbers, steps_of
 from diffoid.learning import processes
 from diffoid.learning.loop import best_step, minimise
 from diffoid.learning.solvers import Descent
-from diffoid.learning.weights import RiskWeights, all_weights, plain, tunable
+from diffoid.learning.weights import RiskWeights, all_weights, plain
 
 _FIRST_STRIDE = 0.3  # in log c_R and logit β
 _POWERS = {
@@ -43,16 +43,18 @@ class Tuning:
         cost: the mean cost of an hour there.
         path: `c_R` (but for envelopes), `beta` and `cost` at the start and after each step.
         failures: the reason for each step that has no plan at `weights`, by its index.
+        not_optimal: how many plans at `weights` are not; see `Plan.optimal`.
     """
 
     weights: dict[str, Any]
     cost: float
     path: pd.DataFrame
     failures: dict[int, str]
+    not_optimal: int = 0
 
 
 def tune(
-    layer: OIDLayer,
+    layer: Layer,
     forecast: TensorLike,
     scenarios: TensorLike,
     load_p: TensorLike,
@@ -100,6 +102,9 @@ class SimulatedCost:
     Args:
         screen: False takes it that any step can be moved.
         shared: each process takes its share of the steps, and all get the whole cost.
+
+    Attributes:
+        not_optimal: how many of this process's plans were not, in the last call.
     """
 
     @torch.no_grad()
@@ -127,7 +132,7 @@ class SimulatedCost:
 
     def __call__(self, weights: Callable[[], Weights]) -> tuple[float, dict[int, str]]:
         """The cost and the steps with no plan. Any gradient flows back at once, batch by batch."""
-        cost, failures = self._fixed.clone(), dict[int, str]()
+        cost, failures, self.not_optimal = self._fixed.clone(), dict[int, str](), 0
         for number, rows in enumerate(self.policy.batches(self.steps)):
             policy = replace(self.policy, last_plans=self._last_plans[number])
             scores = evaluate(policy.with_weights(weights()), self.steps[rows], self.prices)
@@ -135,12 +140,13 @@ class SimulatedCost:
             if part.requires_grad:
                 part.backward()
             cost += part.detach()
+            self.not_optimal += scores.not_optimal
             failures |= {int(self.rows[rows[k]]): v for k, v in scores.controls.failures.items()}
         return float(self.add_up(cost)), failures
 
     def highest_beta(self) -> float:
         """That has a slope. Where β bounds a CVaR, any tail of one scenario or less is the same."""
-        if "c_R" in tunable(self.policy.layer) or not len(self._one):
+        if "c_R" in self.policy.layer.tunable or not len(self._one):
             return 1.0
         count = self.policy.predict(self._one)["scenarios"].shape[1]
         return 1 - 1.001 / count if count > 1 else 1.0
@@ -157,14 +163,14 @@ def descend(
     if start["beta"] > highest:
         start["beta"] = 1 - 1.5 / 1.001 * (1 - highest)  # a tail of one and a half scenarios
     risk = RiskWeights(start, cost.rows.device)
-    points: list[tuple[dict[str, Any], dict[int, str]]] = []
+    points: list[tuple[dict[str, Any], dict[int, str], int]] = []
 
     def backward() -> float:
         value, failures = cost(risk)
         for parameter in risk.parameters():
             own = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
             parameter.grad = cost.add_up(own)
-        points.append((start | plain(risk()) if points else start, failures))
+        points.append((start | plain(risk()) if points else start, failures, cost.not_optimal))
         return value
 
     project = partial(risk.keep_in_range, highest)
@@ -176,13 +182,15 @@ def descend(
             "or the scenarios have no spread",
             stacklevel=2,
         )
-    path = pd.DataFrame([at for at, _ in points], columns=list(risk())).assign(cost=costs)
-    weights, failures = points[best_step(costs)]
-    return Tuning(weights=weights, cost=min(costs), path=path, failures=failures)
+    path = pd.DataFrame([at for at, *_ in points], columns=list(risk())).assign(cost=costs)
+    weights, failures, not_optimal = points[best_step(costs)]
+    return Tuning(
+        weights=weights, cost=min(costs), path=path, failures=failures, not_optimal=not_optimal
+    )
 
 
 def given_dispatch(
-    layer: OIDLayer, weights: Weights | None, *powers: TensorLike | None
+    layer: Layer, weights: Weights | None, *powers: TensorLike | None
 ) -> tuple[Dispatch, Steps]:
     """Check the `powers` of `tune` or `calibrate`: one batch dimension T, which broadcasts."""
     weights = all_weights(layer, weights)
@@ -226,6 +234,6 @@ def warn_of_missing_plans(failures: dict[int, str]) -> None:
     if failures:
         warnings.warn(
             f"there is no plan for {len(failures)} of the steps, so they count as steps without "
-            f"control; the first is {next(iter(failures.values()))}",
+            f"control, or with envelopes at min_export; the first is {next(iter(failures.values()))}",
             stacklevel=3,
         )

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from diffoid import _checks as checks
 from diffoid.data.weights import BY_INVERTER, NUMBERS
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.base import Layer
 from diffoid.evaluation.policies import Weights
 
 LEARNABLE = ("c_R", "beta", "surplus_weights")
@@ -16,18 +16,14 @@ C_R_RANGE = (1e-3, 1e3)
 BETA_RANGE = (1e-3, 0.999)
 
 
-def tunable(layer: OIDLayer) -> tuple[str, ...]:
-    return getattr(layer, "tunable", LEARNABLE if layer.risk == "surplus" else ("beta",))
-
-
-def all_weights(layer: OIDLayer, weights: Weights | None) -> dict[str, Any]:
+def all_weights(layer: Layer, weights: Weights | None) -> dict[str, Any]:
     """`weights`, checked, with the defaults of the layer's kind filled in."""
-    if not isinstance(layer, OIDLayer):
+    if not isinstance(layer, Layer):
         raise ValueError(
             f"layer is a {type(layer).__name__}; pass diffoid.OIDLayer(feeder) or "
             "diffoid.EnvelopeLayer(feeder)"
         )
-    control = getattr(layer, "control", "dispatch")
+    control = layer.control
     cpu, filled = torch.device("cpu"), dict[str, Any](NUMBERS[control])
     each = (len(layer.feeder.inverter_names),)
     shapes: dict[str, list[tuple]] = {name: [()] for name in filled} | {

@@ -55,6 +55,7 @@ def write(study: TrainStudy, folder: Path) -> None:
         "synthetic": study.synthetic,
         "settings": study.settings,
         "validation": stages,
+        "not_optimal_in_training": study.baseline.not_optimal + study.decision.not_optimal,
         "test_daily_cost": study.daily_cost.to_dict("list"),
         **caveats(study),
     }
@@ -100,4 +101,5 @@ def caveats(study: TrainStudy | TuneStudy) -> dict[str, Any]:
 
 
 def closing(study: TrainStudy | TuneStudy, feeder: Feeder) -> str:
-    return text.estimated_pv(study.estimated_pv, feeder)
+    counts = (int(study.test[name].sum()) for name in ("plans_not_optimal", "plans"))
+    return text.sentences(text.not_optimal(*counts), text.estimated_pv(study.estimated_pv, feeder))

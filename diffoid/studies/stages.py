@@ -28,7 +28,7 @@ from diffoid.learning.planning import Planning
 from diffoid.learning.solvers import Schedule
 from diffoid.learning.training import LEARNING_RATE, Training, fit_likelihood, lower_cost
 from diffoid.learning.tuning import SimulatedCost, descend
-from diffoid.learning.weights import LEARNABLE, tunable
+from diffoid.learning.weights import LEARNABLE
 from diffoid.studies.arguments import Device, check_history, usable_device
 
 CHECKPOINTS = {stage: f"{stage}.checkpoint.pt" for stage in ("likelihood", "baseline", "decision")}
@@ -154,7 +154,7 @@ class Stages:
         # Two weights cannot overfit, so they may use the validation days too.
         steps = objective.training._join(objective.validation)
         descent: dict[str, Any] = {"steps": DESCENT_STEPS, "progress": self._progress}
-        if "c_R" not in tunable(fitted.layer):
+        if "c_R" not in fitted.layer.tunable:
             policy = policy.with_weights({"beta": _FIRST_BETA})
             descent |= {"steps": _BETA_STEPS, "stride": _BETA_STRIDE}
         steps = at_most(objective.most, steps, 0)

@@ -27,7 +27,6 @@ from diffoid.learning.model import Model
 from diffoid.learning.planning import Planning
 from diffoid.learning.processes import Shared
 from diffoid.learning.tuning import SimulatedCost, descend
-from diffoid.learning.weights import tunable
 from diffoid.studies.arguments import Device, usable_device
 from diffoid.studies.tune_data import Sampling, history_data, horizon_data, paper_data
 
@@ -154,7 +153,12 @@ def run_tune(
     if max_overvoltage_rate is not None:
         target = _target(feeder, fitting, max_overvoltage_rate, confidence)
 
-    policies = {"default": Dispatch(layer, data.predict, planning.weights(prices))}
+    fallback = data.model and data.model.fallback
+    if fallback is None and planning.control == "envelopes":
+        fallback = planning.fallback(feeder, fitting.load_p, fitting.load_q)
+    policies = {
+        "default": Dispatch(layer, data.predict, planning.weights(prices), fallback=fallback)
+    }
     cost = SimulatedCost(policies["default"], fitting, prices, shared=True)
     tuning = descend(cost, steps=steps, progress=progress)
     policies["tuned"] = final = policies["default"].with_weights(tuning.weights)
@@ -183,7 +187,7 @@ def run_tune(
     settings["test_from"] = test_from and str(test_from)
     rates = controlled_rates(scores, {k: v.weights["beta"] for k, v in policies.items()})
     grid = _FINE_GRID if is_papers_day else _COARSE_GRID
-    grid = grid if "c_R" in tunable(layer) else (_BETAS, 1)
+    grid = grid if "c_R" in layer.tunable else (_BETAS, 1)
     if calibrates:
         settings |= {"max_overvoltage_rate": max_overvoltage_rate, "confidence": confidence}
     return TuneStudy(

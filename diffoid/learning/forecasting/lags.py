@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding_bag
 
 from diffoid._batch import indices
 from diffoid.data.history import History
@@ -103,18 +103,22 @@ class Lags:
         newest, count = rows - self.lead - earlier, self.steps(hours)
         if count <= 1:
             return signal(newest)
-        # Running sums over the rows that lie in some window, so that windows share their work.
+        # The windows' ends cut the grid into pieces, whose sums overlapping windows share.
         ends, starts = (newest + 1).clamp(min=0), (newest + 1 - count).clamp(min=0)
+        cuts, places = torch.stack([starts, ends]).unique(return_inverse=True)
         one = torch.ones_like(rows)
         edges = rows.new_zeros(self.size + 1).index_add(0, starts, one).index_add(0, ends, -one)
-        covered = edges.cumsum(0) > 0
-        values, before = signal(indices(covered)), pad(covered.cumsum(0), (1, 0))
-        total, seen = (
-            sums[:, before[ends]] - sums[:, before[starts]]
-            for part in (values.nan_to_num(), ~values[:, :1].isnan())
-            for sums in [pad(part.T.contiguous().cumsum(1, dtype=torch.float64), (1, 0))]
-        )
-        return (total / seen).float().T.contiguous()
+        needed = indices(edges.cumsum(0) > 0)
+        values, offsets = signal(needed), torch.searchsorted(needed, cuts)
+
+        def in_windows(values: Tensor) -> Tensor:
+            """The last piece is empty, so that rolled to the front it starts the sums at 0."""
+            every = torch.arange(len(values), device=rows.device)
+            pieces = embedding_bag(every, values, offsets, mode="sum").T.contiguous()
+            before = pieces.roll(1, 1).cumsum(1, dtype=torch.float64).T.contiguous()
+            return (before[places[1]] - before[places[0]]).float()
+
+        return in_windows(values.nan_to_num()) / in_windows((~values[:, :1].isnan()).float())
 
     def newest(self, values: Stored, rows: Tensor) -> Tensor:
         """The newest value; in a gap, the usual one at this time of day; with no past, 0."""
