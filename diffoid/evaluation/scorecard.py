@@ -26,10 +26,6 @@ def scorecard(methods: Mapping[str, Scores], steps: Steps, step_hours: float) ->
             "overload_share": scores.overloaded,
         }
         rows[name] = {measure: value.double().mean().item() for measure, value in measures.items()}
-        rows[name] |= {
-            "plans": int(scores.controls.acts.sum()),
-            "plans_not_optimal": scores.not_optimal,
-        }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
@@ -48,6 +44,8 @@ def controlled_rates(methods: Mapping[str, Scores], betas: Mapping[str, float]) 
             "worst_bus_share": _most(scores.over_limit_each[acts], collapsed) / count,
             "worst_branch_share": _most(scores.overloaded_each[acts], collapsed) / count,
             "one_minus_beta": 1 - betas.get(name, math.nan),
+            "plans": int(acts.sum()),
+            "plans_not_optimal": scores.not_optimal,
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 

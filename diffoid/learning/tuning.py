@@ -234,6 +234,7 @@ def warn_of_missing_plans(failures: dict[int, str]) -> None:
     if failures:
         warnings.warn(
             f"there is no plan for {len(failures)} of the steps, so they count as steps without "
-            f"control, or with envelopes at min_export; the first is {next(iter(failures.values()))}",
+            f"control, or with envelopes at min_export; the first is "
+            f"{next(iter(failures.values()))}",
             stacklevel=3,
         )

@@ -188,5 +188,5 @@ def run_train(
         synthetic=synthetic,
         settings=settings | {"seed": seed, **prices},
         sample=sample,
-        estimated_pv=getattr(history, "estimated_pv", ()),
+        estimated_pv=history.estimated_pv,
     )

@@ -208,7 +208,7 @@ def run_tune(
         feeder=feeder,
         settings=settings,
         sample=data.sample,
-        estimated_pv=getattr(history, "estimated_pv", ()),
+        estimated_pv=history.estimated_pv if history else (),
     )
 
 
