@@ -3,8 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +11,12 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid.analysis.names import NAMES
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.analysis.names import NAMES, Names
+from diffoid.dispatch.base import Layer, joined
+from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.steps import Steps, steps_of
-
-_Plan = TypeVar("_Plan", bound=Plan)
+from diffoid.grid.feeder import internals
 
 _NUMBERS = NAMES["dispatch"].swept  # one for each instance
 _SETS = ("pv", "noise", "later_noise")  # which, like scenarios, have many rows for each instance
@@ -32,7 +31,7 @@ class Arguments:
         dtype: that of the layer's results.
     """
 
-    def __init__(self, layer: OIDLayer, keywords: Mapping[str, Any]) -> None:
+    def __init__(self, layer: Layer, keywords: Mapping[str, Any]) -> None:
         given = {name: value for name, value in keywords.items() if value is not None}
         given.pop("warm_start", None)  # a start changes no result
         given |= {_OWN + name: value for name, value in given.pop("parameters", {}).items()}
@@ -55,6 +54,7 @@ class Arguments:
             size = len(feeder.inverter_names), "inverter"
             if name.startswith("load_"):
                 size = len(feeder.load_names), "load"
+                value = internals(feeder).as_loads(name, value, self.device, None)
         least = 0.0 if name in ("forecast", "sigma", "pv") else None
         tensor = checks.as_tensor(name, value, self.device, size=size, minimum=least, dtype=None)
         if size and (tensor.ndim < trailing or (trailing == 2 and not tensor.shape[-2])):
@@ -84,7 +84,7 @@ class Arguments:
             taken[name] = flat.double().expand(len(rows), *flat.shape[1:])
         return taken
 
-    def solve(self, given: Mapping[str, Tensor]) -> Plan:
+    def solve(self, given: Mapping[str, Tensor]) -> Plan | Envelope:
         """Call the layer. Failures are masked, and `check` reports them for the whole batch."""
         layer = copy.copy(self.layer)
         layer.on_failure = "mask"
@@ -93,15 +93,20 @@ class Arguments:
             keywords["parameters"] = own
         return layer(**{"scenarios": None} | keywords)
 
-    def check(self, plan: Plan) -> None:
+    def check(self, plan: Plan | Envelope) -> None:
         """Raise as the layer would have, for the plans of the whole batch."""
         if self.layer.on_failure == "raise" and not plan.solved.all():
             reasons = [status for status in np.ravel(plan.status).tolist() if status != "solved"]
-            raise checks.batch_error(f"the {control_of(self.layer)}", ~plan.solved, reasons)
+            raise checks.batch_error(f"the {self.layer.control}", ~plan.solved, reasons)
 
 
-def control_of(layer: OIDLayer) -> str:
-    return "dispatch"
+def names_of(layer: Layer) -> Names:
+    if not isinstance(layer, Layer):
+        raise ValueError(
+            f"layer is a {type(layer).__name__}; pass diffoid.OIDLayer(feeder) or "
+            "diffoid.EnvelopeLayer(feeder)"
+        )
+    return NAMES[layer.control]
 
 
 def simulated_steps(pv: Tensor, load_p: Tensor, load_q: Tensor) -> Steps:
@@ -115,12 +120,7 @@ def simulated_steps(pv: Tensor, load_p: Tensor, load_q: Tensor) -> Steps:
     return steps_of(*powers)
 
 
-def join_plans(parts: Sequence[_Plan], shape: tuple[int, ...]) -> _Plan:
-    """Flat batches of plans, one after the other, as one batch of `shape`."""
-    fields: dict[str, Any] = {
-        name: torch.cat([getattr(part, name) for part in parts]).reshape(shape + value.shape[1:])
-        for name, value in vars(parts[0]).items()
-        if isinstance(value, Tensor)
-    }
-    statuses = np.array([status for part in parts for status in part.status], dtype=object)
-    return replace(parts[0], status=statuses.reshape(shape).tolist(), **fields)
+def join_plans(parts: Sequence[Plan | Envelope], shape: tuple[int, ...]) -> Plan | Envelope:
+    """Flat batches, one after the other, as one batch of `shape`."""
+    whole = joined(parts)
+    return whole[torch.arange(len(whole), device=whole.solved.device).reshape(shape)]

@@ -12,10 +12,11 @@ from torch import Tensor
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
 from diffoid._progress import require_memory
-from diffoid.analysis.arguments import Arguments, control_of, join_plans, simulated_steps
+from diffoid.analysis.arguments import Arguments, join_plans, names_of, simulated_steps
 from diffoid.analysis.law import Law
-from diffoid.analysis.names import NAMES, TOTAL, count_derivatives, labels
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.analysis.names import TOTAL, count_derivatives, labels
+from diffoid.dispatch.base import Layer
+from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Controls, Planned
 from diffoid.evaluation.prices import Prices, all_prices
@@ -42,7 +43,7 @@ class Sensitivities:
     """
 
     jacobian: dict[str, dict[str, Tensor]]
-    plan: Plan
+    plan: Plan | Envelope
     cost: Tensor | None
     feeder: Feeder
 
@@ -66,7 +67,7 @@ class Sensitivities:
 
 
 def sensitivities(
-    layer: OIDLayer,
+    layer: Layer,
     forecast: TensorLike,
     sigma: TensorLike,
     load_p: TensorLike,
@@ -110,13 +111,14 @@ def sensitivities(
             shift with the loads. They are the outcomes for the cost too, unless `pv` is given.
         arguments: further keywords of the layer, such as `c_R=2.0`.
     """
-    outputs, inputs = NAMES[control_of(layer)].choose(outputs, inputs)
+    outputs, inputs = names_of(layer).choose(outputs, inputs)
     prices, feeder = all_prices(prices, layer.max_loading), layer.feeder
     known = {"forecast": forecast, "load_p": load_p, "load_q": load_q} | arguments
     call = inspect.signature(layer.forward).bind(scenarios=None, **known)
     given = Arguments(layer, known)
     call.apply_defaults()
-    neutral = _NEUTRAL | {"max_export": feeder.rating}
+    floor = given.tensors.get("min_export", torch.zeros((), device=given.device))
+    neutral = _NEUTRAL | {"max_export": feeder.rating.to(given.device).maximum(floor)}
     for name in set(inputs) - {"sigma", *given.tensors}:
         given.add(name, neutral[name] if call.arguments[name] is None else call.arguments[name])
 

@@ -10,19 +10,22 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid.analysis.arguments import Arguments, control_of, simulated_steps
-from diffoid.analysis.names import BY_INVERTER, NAMES
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.analysis.arguments import Arguments, names_of, simulated_steps
+from diffoid.analysis.names import BY_INVERTER
+from diffoid.dispatch.base import Layer
+from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Controls, Planned
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.scores import Scores, evaluate
+from diffoid.grid.feeder import internals
 
+_NOTICED = 1e-6  # kW
 _RISKS = ("overvoltage_rate", "overload_rate")
 
 
 @torch.no_grad()
 def sweep(
-    layer: OIDLayer,
+    layer: Layer,
     forecast: TensorLike,
     scenarios: TensorLike | None,
     load_p: TensorLike,
@@ -50,12 +53,12 @@ def sweep(
         One row for each point, with its weights and these means over the batch and the outcomes:
         `cost` and its parts `procurement`, `losses` and `overvoltage`; `overvoltage_rate`;
         `curtailed_kw`; `inverters_called`; and `solved` and `optimal`, the shares of the plans that
-        are. A plan that was not solved counts as no control. `collapse_rate` is the share of
-        outcomes with no power flow, which count in the cost and in `overvoltage_rate`. Where
-        ratings are kept there are also `overload` and `overload_rate`. `on_frontier` marks the
-        points that no other beats in `procurement + losses` and in each rate.
+        are. A plan that was not solved counts as no control, and an envelope as its floor.
+        `collapse_rate` is the share of outcomes with no power flow, which count in the cost and in
+        `overvoltage_rate`. Where ratings are kept there are also `overload` and `overload_rate`.
+        `on_frontier` marks the points that no other beats in `procurement + losses` and each rate.
     """
-    points = _points(grid, arguments, NAMES[control_of(layer)].swept)
+    points = _points(grid, arguments, names_of(layer).swept)
     feeder, prices = layer.feeder, all_prices(prices, layer.max_loading)
     given = {"forecast": forecast, "scenarios": scenarios, "load_p": load_p, "load_q": load_q}
     inputs = Arguments(layer, given | arguments)
@@ -63,8 +66,10 @@ def sweep(
     sun, batch = inputs.tensors["pv"], inputs.batch
     real = [inputs.tensors[name].unsqueeze(-2) for name in ("load_p", "load_q")]
     if loads is not None:
-        size = len(feeder.load_names), "load"
-        real = [checks.as_tensor("loads", load, inputs.device, size=size) for load in loads]
+        real = [
+            internals(feeder).as_loads(f"the {name} of loads", load, inputs.device)
+            for name, load in zip(("load_p", "load_q"), loads, strict=True)
+        ]
         shapes = (power.shape[:-1] for power in (sun, *real))
         checks.batch_shape(dict(zip(("pv", "loads", "their reactive part"), shapes, strict=True)))
     steps = simulated_steps(*(checks.flatten_batch(x.double(), batch, 2) for x in (sun, *real)))
@@ -81,7 +86,8 @@ def sweep(
     for index in range(len(points)):
         plan = plans[index]._index(everyone.shape, everyone)
         controls = Controls.of(plan)
-        if controls.selected.any():
+        acting = plan.selected if isinstance(plan, Plan) else plan.curtailed > _NOTICED
+        if not isinstance(plan, Plan) or acting.any():
             scores = evaluate(Planned(feeder, controls), steps, prices)
         else:
             uncontrolled = uncontrolled or evaluate(Planned(feeder, controls), steps, prices)
@@ -89,10 +95,11 @@ def sweep(
         measures = {"cost": scores.cost, **scores.parts} | {
             "overvoltage_rate": scores.unsafe,
             "curtailed_kw": scores.curtailed,
-            "inverters_called": plan.selected.sum(-1),
+            "inverters_called": acting.sum(-1),
             "solved": plan.solved,
             "on_frontier": plan.solved,  # holds the column's place
             "collapse_rate": scores.collapsed,
+            "optimal": plan.optimal,
         }
         if "overload" in scores.parts:
             measures["overload_rate"] = scores.overloaded

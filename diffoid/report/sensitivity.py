@@ -9,7 +9,7 @@ import numpy as np
 from diffoid.report.files import write_csv
 from diffoid.report.plots.figures import numbered_names, save_figure
 from diffoid.report.plots.sensitivity import jacobian_figure, limits_figure, sweep_figure
-from diffoid.report.text import format_table, paragraph
+from diffoid.report.text import format_table, not_optimal, paragraph
 from diffoid.studies.sensitivity import SensitivityStudy
 
 _ROWS_SHOWN = 8
@@ -34,7 +34,9 @@ def summary(study: SensitivityStudy) -> str:
     frontier = frontier[is_shown | (frontier["cost"] == frontier["cost"].min())]
     table = format_table(shown, frontier[shown].itertuples(index=False))
     heading = "Points on the frontier of cost against risk, as means over the steps:"
-    return "\n\n".join([heading, table, *map(paragraph, study.notes)])
+    plan = study.sensitivities.plan
+    notes = [*study.notes, not_optimal(int((plan.solved & ~plan.optimal).sum()), len(plan))]
+    return "\n\n".join([heading, table, *(paragraph(note) for note in notes if note)])
 
 
 def warn(study: SensitivityStudy) -> None:

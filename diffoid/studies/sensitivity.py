@@ -16,7 +16,8 @@ from diffoid.analysis.sensitivity import Sensitivities, join_sensitivities, sens
 from diffoid.analysis.sweep import join_sweeps, sweep
 from diffoid.data.cases import paper_day
 from diffoid.data.history import History
-from diffoid.dispatch.layer import OIDLayer
+from diffoid.dispatch.base import Layer
+from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
 from diffoid.evaluation.policies import Weights
 from diffoid.evaluation.scorecard import time_labels
@@ -184,7 +185,7 @@ def run_sensitivity(
 class _Analysis:
     """The Jacobian and the sweep of a few steps at a time, on the same draws."""
 
-    layer: OIDLayer
+    layer: Layer
     outlook: GaussianOutlook | SpreadOutlook
     outputs: Sequence[str]
     inputs: Sequence[str]
@@ -224,7 +225,7 @@ class _Analysis:
 
 
 def _by_step(
-    plan: Plan, columns: dict[str, str], times: list[str], names: pd.Index
+    plan: Plan | Envelope, columns: dict[str, str], times: list[str], names: pd.Index
 ) -> pd.DataFrame:
     """`columns` names the plan's field for each column."""
     values = {

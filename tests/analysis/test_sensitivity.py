@@ -40,9 +40,36 @@ def by_hand(layer, forecast, sigma, load_p, load_q, **weights):
     ],
 )
 def test_jacobians_match_central_differences(options, inputs):
-    layer, given, step = diffoid.OIDLayer(FEEDER, **options), LAW | WEIGHTS, 3e-4
+    check_differences(diffoid.OIDLayer(FEEDER, **options), LAW | WEIGHTS, OUTPUTS, inputs, 3e-4)
+
+
+@pytest.mark.parametrize("sharing", ["efficient", "equal"])
+def test_the_jacobians_of_envelopes_match_central_differences(sharing):
+    ramp = torch.linspace(0, 1, 6).double()
+    given = LAW | {"sigma": 0.3 * LAW["forecast"], "beta": 0.713, "weights": 0.8 + 0.4 * ramp}
+    given |= {"min_export": 1.0 + 0.1 * ramp, "max_export": 1.5 + 3 * ramp}
+    outputs = ["export_limit", "curtailed", "voltage_cvar", "objective", "cost"]
+    layer = diffoid.EnvelopeLayer(FEEDER, sharing=sharing)
+    slopes = check_differences(layer, given, outputs, list(given), 1e-5).jacobian["cost"]
+    assert slopes["beta"].abs().max() > 0.01
+
+
+def test_envelopes_have_their_own_defaults_and_names():
+    layer = diffoid.EnvelopeLayer(FEEDER)
+    result = diffoid.sensitivities(layer, **LAW, count=20, draws=5, **sampling())
+    assert isinstance(result.plan, diffoid.Envelope)
+    assert list(result.jacobian) == ["export_limit", "curtailed", "voltage_cvar", "cost"]
+    assert len(result.to_frame()) == 2 * (6 + 6 + 10 + 1) * (1 + 4 * 6)
+    asked = {"outputs": "total_curtailed", "inputs": ["max_export", "weights"], "count": 20}
+    again = diffoid.sensitivities(layer, **LAW, **asked, **sampling())
+    torch.testing.assert_close(again.plan.export_limit, result.plan.export_limit)
+    with pytest.raises(ValueError, match="inputs is 'c_R', but must be one of 'beta'"):
+        diffoid.sensitivities(layer, **LAW, inputs="c_R")
+
+
+def check_differences(layer, given, outputs, inputs, step):
     result = diffoid.sensitivities(
-        layer, **given, outputs=OUTPUTS, inputs=inputs, count=100, draws=50, **sampling()
+        layer, **given, outputs=outputs, inputs=inputs, count=100, draws=50, **sampling()
     )
     torch.testing.assert_close(result.cost, by_hand(layer, **given)["cost"])
     random = np.random.default_rng(0)
@@ -52,11 +79,12 @@ def test_jacobians_match_central_differences(options, inputs):
         above, below = (
             by_hand(layer, **given | {name: given[name] + sign * step * move}) for sign in (1, -1)
         )
-        for output in OUTPUTS:
+        for output in outputs:
             expected = (above[output] - below[output]) / (2 * step)
             block = result.jacobian[output][name]
             error = (block if scalar else block @ move) - expected
             assert error.abs().max() <= 0.01 * expected.abs().max() + 1e-7, (output, name)
+    return result
 
 
 def test_one_solve_and_one_factorisation(monkeypatch):
