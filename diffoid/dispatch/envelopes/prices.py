@@ -7,10 +7,13 @@ factorises a K × K matrix, forward and backward, and never one of homes by home
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix, indices
+from diffoid._compiled import arrays, compiles
+from diffoid.dispatch.envelopes.kernels import clearing_prices
 from diffoid._implicit import attach
 from diffoid.dispatch.envelopes.supply import Supply
 
@@ -19,6 +22,7 @@ from diffoid.dispatch.envelopes.supply import Supply
 _GIVE = 1e-7
 _TOLERANCE = 1e-10
 _NEWTON_STEPS, _INTERIOR_STEPS = 5, 80
+_KERNEL_ROWS = 100  # beyond, taking on one row at a time is slower than the interior-point method
 _TO_BOUNDARY = 0.995
 
 
@@ -70,7 +74,11 @@ def clear(market: Market, start: Tensor) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         fixed, prices = market.detach(), start.detach()
         error = torch.full_like(prices[:, 0], torch.inf)
-        if prices.any():
+        if compiles(prices) and prices.shape[1] <= _KERNEL_ROWS:
+            found = arrays(prices)[0].copy(), np.empty(len(prices))
+            clearing_prices(len(prices), *arrays(*vars(fixed).values()), _GIVE, _TOLERANCE, *found)
+            prices, error = map(torch.from_numpy, found)
+        elif prices.any():
             prices, error = _newton(fixed, prices)
         if len(far := indices(~(error <= _TOLERANCE))):
             part = fixed.take(far)

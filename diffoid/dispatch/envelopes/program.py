@@ -27,10 +27,11 @@ from diffoid.dispatch.problem import Status
 from diffoid.dispatch.response import ExportLimit
 from diffoid.risk.hinge import rounded_excess, smooth_threshold
 
-_ROUNDS = (0.7, 0.5)  # how far each new estimate of the tail replaces the last
+# A home's own tail depends on the limits, which would swing if it replaced the first guess in full.
+_OWN_TAIL = 0.75
 # The tail fades out over this many standard deviations, divided by the fourth root of S(1 - β).
 # A sharp one would fit the limits to the accidents of a few scenarios.
-_FADE = 0.8
+_FADE = 0.6
 _ANY_SCENARIO = 0.02  # the share of the tail that is spread over all scenarios
 _SOLVED = 1e-6  # of a mean rating
 
@@ -77,14 +78,13 @@ class Homes(Program):
         mean = mean * self.weights[:, None]
         net_export = self.output.sum(2) - scenarios.load_p.sum(2)
         tail = exports.share_above(_tail(net_export[:, None], scenarios.mass).mT)
-        need, price = self.untouched - self.limits, idle.price
-        for step in _ROUNDS if count > 1 else ():
-            program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
-            shares = program._share(need, price)
-            weights, priced = self._tail_of_each_home(shares)
-            price, tail = shares.price, tail + step * priced * (exports.share_above(weights) - tail)
-        supply = Supply.of(exports, idle.setpoints, mean, tail)
-        return replace(self, supply=supply), replace(idle, price=price.detach())
+        # The first guess at every tail is that of the feeder's net export.
+        program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
+        shares = program._share(self.untouched - self.limits, idle.price)
+        weights, relieves = self._tail_of_each_home(shares)
+        tail = tail + _OWN_TAIL * relieves * (exports.share_above(weights) - tail)
+        program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
+        return program, replace(idle, price=shares.price.detach())
 
     def solve(self, bounds: Tensor, last: Trial) -> Trial:
         shares = self._share(self.untouched - bounds, last.price)

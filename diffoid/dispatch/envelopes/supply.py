@@ -13,7 +13,7 @@ from torch import Tensor
 
 from diffoid._batch import Batched
 
-_STEPS = 12  # from a home's largest export to its least; more change the energy by under 0.1%
+_STEPS = 8  # from a home's largest export to its least; more change the energy by about 0.1%
 _SURPRISE = 1e-4  # the share of the tail that is taken to lie above the largest scenario
 # Prices within this share of each other split the work, or limits would jump from home to home.
 _SHARED = 0.04
