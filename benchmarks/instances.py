@@ -103,6 +103,39 @@ def with_voltage_risk(instances: Instances, seed: int) -> Instances:
     return Instances(instances.feeder, instances.options | {"risk": "voltage"}, arguments)
 
 
+def with_envelopes(instances: Instances, seed: int) -> Instances:
+    """Their powers for `EnvelopeLayer`, at times with floors, ceilings, weights or curves."""
+    random, feeder = np.random.default_rng([seed, 3]), instances.feeder
+    powers = with_voltage_risk(instances, seed).arguments
+    kept = ("forecast", "scenarios", "load_p", "load_q", "beta")
+    arguments = {name: value for name, value in powers.items() if name.startswith(kept)}
+    options = {
+        "sharing": str(random.choice(["efficient", "equal", "proportional"], p=[0.7, 0.15, 0.15]))
+    }
+    options["max_loading"] = instances.options.get("max_loading")
+
+    def shares(low: float, high: float) -> Tensor:
+        return torch.from_numpy(random.uniform(low, high, powers["forecast"].shape))
+
+    if random.random() < 0.15:  # steep, and centred on the limit
+        limit = float(feeder.v_max.max())
+        volt_watt = [(limit - 0.01, 1.0), (limit + 0.03, 0.2)]
+        volt_var = (
+            [(limit - 0.03, 0.0), (limit + 0.01, -0.3)] if not options["max_loading"] else None
+        )
+        feeder = feeder.with_curves(diffoid.Curves(volt_watt, volt_var))
+    if random.random() < 0.3:
+        arguments["weights"] = 10 ** shares(-2, 2) * (shares(0, 1) > 0.05)
+    if random.random() < 0.3 and not options["max_loading"]:
+        firm = diffoid.firm_limits(feeder, 0.0, 0.0, max_loading=None)
+        arguments["min_export"] = shares(-0.3, 0.5).relu() * firm
+    if random.random() < 0.3:
+        arguments["max_export"] = (
+            arguments.get("min_export", 0) + shares(-0.1, 1.2).relu() * feeder.rating
+        )
+    return Instances(feeder, options, arguments)
+
+
 def with_ratings(instances: Instances, seed: int) -> Instances:
     """The same with most branches rated, so low that the PV, or even the loads, overload them."""
     random, circuit = np.random.default_rng([seed, 2]), internals(instances.feeder).circuit

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from diffoid._batch import Batched, apply_matrix, indices
 from diffoid._compiled import arrays, compiles
-from diffoid.dispatch.envelopes.kernels import clearing_prices
 from diffoid._implicit import attach
+from diffoid.dispatch.envelopes.kernels import clearing_prices
 from diffoid.dispatch.envelopes.supply import Supply
 
 # A row may fall short by this much for each unit of its price. So there always is a solution, also

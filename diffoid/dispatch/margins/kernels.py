@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from diffoid._compiled import batch_kernel, subroutine
 
-_TOLERANCE = 1e-8  # pu, on the last change; far below the tolerance of any CVaR
+_TOLERANCE = 1e-6  # pu, on a change; the last step after it leaves about a hundredth of that
 _MOST_SWEEPS, _COLLAPSING = 100, 1e-4  # a change above this, after so many sweeps, is a collapse
 
 
