@@ -136,8 +136,8 @@ def main() -> int:
         "--features",
         nargs="*",
         choices=_FEATURES,
-        help='give every feeder just these: risk="voltage", max_loading, the sparse algebra, envelopes; '
-        "default: a random mix",
+        help='give every feeder just these: risk="voltage", max_loading, the sparse algebra, '
+        "envelopes; default: a random mix",
     )
     args = parser.parse_args()
     batch = args.batch or _BATCH[args.backend]

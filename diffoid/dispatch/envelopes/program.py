@@ -62,7 +62,7 @@ class Homes(Program):
             share = (
                 (spare / rise.clamp(min=1e-12)).masked_fill(rise < 1e-12, 1).amin(1, keepdim=True)
             )
-            return least.maximum(exports.top + share.clamp(max=1) * gap)
+            return self.within_range(least.maximum(exports.top + share.clamp(max=1) * gap))
 
         def excess(level: Tensor) -> Tensor:
             rise = self.slopes.rise((self._limit_at(level) - exports.top).relu())
@@ -88,7 +88,7 @@ class Homes(Program):
 
     def solve(self, bounds: Tensor, last: Trial) -> Trial:
         shares = self._share(self.untouched - bounds, last.price)
-        limit = shares.limit + (shares.limit.maximum(self.exports.floor) - shares.limit).detach()
+        limit = self.within_range(shares.limit)
         modelled = self.untouched - shares.relief
         real = self.scenarios.cvar(self.rows, ExportLimit(limit), self.rows.inner.circuit.curves)
         trial = Trial.unsolved(limit, modelled, real, self.tolerance, self.tolerance)
@@ -100,6 +100,11 @@ class Homes(Program):
         trial.price, trial.residual = shares.price.detach(), shares.error
         self.blame(trial, {row: self._explain(trial, row) for row in indices(short).tolist()})
         return trial
+
+    def within_range(self, limit: Tensor) -> Tensor:
+        """`limit` (B, H), without the rounding error that takes it past its floor or ceiling."""
+        exact = limit.detach().clamp(self.exports.floor.detach(), self.exports.ceiling.detach())
+        return exact + (limit - limit.detach())
 
     @property
     def _unit(self) -> Tensor:

@@ -138,7 +138,7 @@ def rating_limits(feeder: Feeder, device: torch.device, max_loading: float | Non
 
 def _assignments(network: Network, rows: sparse.csr_array) -> tuple[np.ndarray, ...]:
     """From the ports' currents to `rows` @ V: by sparse factors, or directly if that is cheaper."""
-    factored, ports = network.nodes.impedance(rows)._assignments, len(network.port_open)
+    factored, ports = network.nodes.impedance(rows).assignments, len(network.port_open)
     if len(factored[-1]) + 2 * len(factored[0]) < rows.shape[0] * ports:
         return factored
     matrix = sparse.csr_array(network.nodes.dense_impedance(rows))
