@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from diffoid._implicit import transforming
-from diffoid._threads import in_parallel
+from diffoid._threads import in_parallel, useful_threads
 
 ENABLED = os.environ.get("DIFFOID_COMPILED") != "0"
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
@@ -81,7 +81,7 @@ def batch_kernel(function: Callable[..., None]) -> Callable[..., None]:
 
     def run(batch: int, *arguments: Any) -> None:
         parts = batch // _INSTANCES_PER_THREAD
-        if parts < 2 or (parts := min(parts, torch.get_num_threads())) < 2:
+        if parts < 2 or (parts := min(parts, useful_threads())) < 2:
             return compiled(0, batch, *arguments)
         ends = [batch * part // parts for part in range(parts + 1)]
         in_parallel(lambda part: compiled(ends[part], ends[part + 1], *arguments), parts)

@@ -1,6 +1,7 @@
 """The compiled kernels against the torch code that they stand in for."""
 
 import threading
+import time
 
 import pytest
 import torch
@@ -115,6 +116,8 @@ def test_both_paths_agree_on_power_flows_up_to_the_collapse(monkeypatch, repeats
 @pytest.fixture(params=["torch's threads", "a pool"])
 def three_threads(request, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(_threads._Team, "paused_until", 0.0)
+    monkeypatch.setattr(_threads, "_PAUSE", 0.0)
     if request.param == "a pool":
         monkeypatch.setattr(_threads, "_openmp", lambda: None)
 
@@ -124,6 +127,25 @@ def test_threads_change_nothing(monkeypatch, three_threads):
     expected = decisions(layer(**HOURS))
     monkeypatch.setattr(_compiled, "_INSTANCES_PER_THREAD", 1)
     assert torch.equal(decisions(layer(**HOURS)), expected)
+
+
+def test_a_team_that_loses_time_is_paused_and_torch_gets_its_threads_back(monkeypatch):
+    monkeypatch.setattr(_threads, "_Team", type("Team", (_threads._Team,), {"paused_until": 0}))
+    monkeypatch.setattr(_threads, "_PAUSE", 1e6)
+    if (runtime := _threads._openmp()) is None:
+        pytest.skip("torch has no OpenMP runtime here")
+    before = torch.get_num_threads()
+    runtime.omp_set_num_threads(2)
+    try:
+        _threads._Team.record(1.0)
+        assert _threads.useful_threads() == 2
+        _threads.in_parallel(lambda _: time.sleep(0.02), 2)  # as if it had lost its core
+        assert _threads.useful_threads() == 1
+        with _threads.sparing_threads(256):
+            assert torch.get_num_threads() == 1
+        assert torch.get_num_threads() == 2
+    finally:
+        runtime.omp_set_num_threads(before)
 
 
 def test_parts_run_at_once_and_an_interrupt_in_one_is_not_lost(three_threads):

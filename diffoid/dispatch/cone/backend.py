@@ -14,7 +14,7 @@ from diffoid.dispatch.cone.conic import Ending
 from diffoid.dispatch.cone.extension import Extension, PlanVariables
 from diffoid.dispatch.cone.grid_model import GridModel, LinearisedGrid, row_prices
 from diffoid.dispatch.cone.literal import LiteralTail
-from diffoid.dispatch.cone.program import Program, Quadratic
+from diffoid.dispatch.cone.program import Quadratic, Subproblem
 from diffoid.dispatch.cone.relaxed import RelaxedGrid, check_exactness
 from diffoid.dispatch.cone.solver import Job
 from diffoid.dispatch.cone.sqp import SQP
@@ -41,7 +41,7 @@ class ConeBackend:
                 f"extension is a {type(extension).__name__}; wrap it in diffoid.Extension"
             )
         self._network, self._extension = network, extension
-        self._programs: dict[tuple[bool, ...], tuple[Program, GridModel]] = {}
+        self._programs: dict[tuple[bool, ...], tuple[Subproblem, GridModel]] = {}
         self.parameter_shapes: dict[str, tuple[int, ...]] = {}
         self._signs: dict[str, int] = {}
         if extension is not None:
@@ -82,14 +82,14 @@ class ConeBackend:
             _blame_extension(solution, progress)
         return solution
 
-    def _compiled(self, system: System, fair: bool) -> tuple[Program, GridModel]:
+    def _compiled(self, system: System, fair: bool) -> tuple[Subproblem, GridModel]:
         key = (system.uncertain_p, system.uncertain_q, fair)
         if key not in self._programs:
             network = self._network
             grid: GridModel = (
                 LinearisedGrid(system) if network == "ac" else RelaxedGrid(system, network)
             )
-            self._programs[key] = Program(system, fair, grid.declare, self._extension), grid
+            self._programs[key] = Subproblem(system, fair, grid.declare, self._extension), grid
         return self._programs[key]
 
     def _check_signs(self, parameters: Mapping[str, Tensor]) -> None:
@@ -99,7 +99,7 @@ class ConeBackend:
 
 
 def _differentiate(
-    program: Program, grid: GridModel, instances: Instances, progress: Progress
+    program: Subproblem, grid: GridModel, instances: Instances, progress: Progress
 ) -> dict[str, Tensor]:
     """The outputs (B, ...) of the program centred on each solution; zero where there is none.
 
@@ -161,7 +161,7 @@ def _blame_extension(solution: Solution, progress: Progress) -> None:
             solution.notes[row] = "the extension's cost has no minimum in its own variables"
 
 
-def converge(program: Program, grid: GridModel, instances: Instances) -> Progress:
+def converge(program: Subproblem, grid: GridModel, instances: Instances) -> Progress:
     """Run SQP until each instance has its status: on the smoothed risk, its scenarios, or both."""
     problem, risk = instances.problem, instances.risk
     progress = Progress.start(problem)
@@ -202,7 +202,7 @@ def _has_exact_hinges(problem: Problem, risk: Risk) -> Tensor:
 
 
 def _solve_exactly(
-    program: Program,
+    program: Subproblem,
     grid: GridModel,
     progress: Progress,
     instances: Instances,

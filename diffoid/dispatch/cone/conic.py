@@ -43,7 +43,7 @@ _ENDINGS = {"PrimalInfeasible": Ending.INFEASIBLE, "DualInfeasible": Ending.UNBO
 
 
 @dataclass(frozen=True)
-class Point:
+class ConicPoint:
     x: np.ndarray
     y: np.ndarray
     v: np.ndarray
@@ -58,7 +58,7 @@ class ConeProgram:
     b: np.ndarray
     cones: Cones
 
-    def solve(self, tolerance: float) -> tuple[Ending, Point]:
+    def solve(self, tolerance: float) -> tuple[Ending, ConicPoint]:
         """Clarabel's answer, for a positive semidefinite P."""
         ending, point = self._clarabel(tolerance, careful=False)
         if ending == Ending.FOUND and point.error <= 100 * tolerance:
@@ -68,16 +68,16 @@ class ConeProgram:
             return ending, point
         return second, other
 
-    def refine(self, start: Point, tolerance: float = 0.0) -> Point:
+    def refine(self, start: ConicPoint, tolerance: float = 0.0) -> ConicPoint:
         """The best point of a few semismooth Newton steps. It need not beat `start`."""
         x, v, size = start.x, start.v, len(self.q)
-        best = Point(x, start.y, v, math.inf)
+        best = ConicPoint(x, start.y, v, math.inf)
         for steps in range(_NEWTON_STEPS + 1):
             slope = projection_slope(self.cones, v)
             y = slope @ v  # the projection is positively homogeneous
             dual, primal, error = self._residuals(x, y, y - v)
             if error < best.error:
-                best = Point(x, y, v, error)
+                best = ConicPoint(x, y, v, error)
             if not max(tolerance, _NEWTON_TOLERANCE) < error < 1e6 or steps == _NEWTON_STEPS:
                 break
             damping = min(error, _MAX_DAMPING)
@@ -88,7 +88,9 @@ class ConeProgram:
             x, v = x - step[:size], v - step[size:]
         return best
 
-    def adjoint(self, point: Point, by_x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def adjoint(
+        self, point: ConicPoint, by_x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The gradients in q and b from that in x, and which x the program leaves undetermined."""
         size, rows = len(self.q), len(self.b)
         if not by_x.any():
@@ -127,7 +129,7 @@ class ConeProgram:
         drift = solve(flat * scale * np.random.default_rng(0).uniform(1, 2, size))[:size]
         return -solution[:size], solution[size:], np.abs(drift) > 1e-3 * scale
 
-    def _clarabel(self, tolerance: float, careful: bool) -> tuple[Ending, Point]:
+    def _clarabel(self, tolerance: float, careful: bool) -> tuple[Ending, ConicPoint]:
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = False
         settings.chordal_decomposition_enable = False
@@ -150,7 +152,7 @@ class ConeProgram:
             error = max(self._residuals(x, y, s)[2], gap / math.sqrt(len(y)))
         if ending == Ending.FOUND and not error < 1e-2:
             ending = Ending.STALLED
-        return ending, Point(x, y, y - s, error)
+        return ending, ConicPoint(x, y, y - s, error)
 
     def _residuals(
         self, x: np.ndarray, y: np.ndarray, s: np.ndarray

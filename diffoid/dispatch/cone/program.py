@@ -66,7 +66,7 @@ class Quadratic(Batched):
     penalty: Tensor  # (B,), the price of the largest excess over a limit
 
 
-class Program:
+class Subproblem:
     """The compiled layer for one structure of problem."""
 
     def __init__(

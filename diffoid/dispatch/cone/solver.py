@@ -12,7 +12,7 @@ from torch import Tensor
 
 from diffoid._implicit import eager
 from diffoid.dispatch.cone.cones import EXP, POS, PSD, SOC, ZERO
-from diffoid.dispatch.cone.conic import ConeProgram, Ending, Point
+from diffoid.dispatch.cone.conic import ConeProgram, ConicPoint, Ending
 from diffoid.dispatch.cone.literal import LiteralRisk
 
 ABSENT = 1e30  # an inequality with this much room is left out of the program
@@ -23,13 +23,13 @@ _WARM_TOLERANCE = 1e-9
 class Job:
     """How to solve one instance. The solver fills in `ending` and `point`."""
 
-    start: Point | None = None  # with one, Newton's method runs instead of Clarabel
+    start: ConicPoint | None = None  # with one, Newton's method runs instead of Clarabel
     settled: bool = False  # `start` is the answer already, and the program is centred on it
     tolerance: float = 0.0
     refine: bool = True  # whether Newton's method follows Clarabel
     risk: LiteralRisk | None = None
     ending: Ending = Ending.STALLED
-    point: Point | None = None
+    point: ConicPoint | None = None
 
 
 def refusing_nan(name: str, value: Tensor) -> Tensor:
@@ -113,7 +113,7 @@ class ClarabelSolver(SolverInterface):
             by_A[-1][np.append(adrift, False)[columns] & (np.abs(prices) > 1e-7)] = np.nan
         return None, torch.from_numpy(np.stack(by_q)), torch.from_numpy(np.stack(by_A))
 
-    def _run(self, program: ConeProgram, job: Job) -> tuple[Ending, Point]:
+    def _run(self, program: ConeProgram, job: Job) -> tuple[Ending, ConicPoint]:
         start = job.start
         if start is not None and job.settled:
             x, rows = start.x[: self._width].copy(), len(program.b)

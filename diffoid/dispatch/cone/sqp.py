@@ -13,7 +13,7 @@ from diffoid._batch import Batched, apply_matrix, indices
 from diffoid.dispatch.cone.conic import Ending
 from diffoid.dispatch.cone.grid_model import GridModel, GridPoint
 from diffoid.dispatch.cone.literal import LiteralTail
-from diffoid.dispatch.cone.program import Program, Quadratic
+from diffoid.dispatch.cone.program import Quadratic, Subproblem
 from diffoid.dispatch.cone.search import Line, risk_model, search
 from diffoid.dispatch.cone.solver import Job
 from diffoid.dispatch.cone.state import Instances, Progress, State
@@ -67,7 +67,7 @@ class SQP:
 
     def __init__(
         self,
-        program: Program,
+        program: Subproblem,
         grid: GridModel,
         progress: Progress,
         literal: LiteralTail | None = None,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched
-from diffoid.dispatch.cone.conic import Ending, Point
+from diffoid.dispatch.cone.conic import ConicPoint, Ending
 from diffoid.dispatch.problem import Problem, Risk, Status
 from diffoid.grid.flow import solve_currents
 
@@ -53,7 +53,7 @@ class Progress:
     """The state of each instance, with its last cone program's own answer."""
 
     state: State
-    points: list[Point | None]
+    points: list[ConicPoint | None]
     endings: list[Ending]  # Clarabel's last
 
     @classmethod

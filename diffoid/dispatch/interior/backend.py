@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import cached_rows, indices
+from diffoid._threads import sparing_threads
 from diffoid.dispatch.interior import method
 from diffoid.dispatch.interior.gradient import attach_gradient
 from diffoid.dispatch.interior.method import Termination
@@ -58,6 +59,10 @@ class InteriorPointBackend:
     def solve(self, problem: Problem, risk: Risk | None, parameters: dict[str, Tensor]) -> Solution:
         if problem.system.sparse_kkt and not problem.rest.is_cpu:
             return self._solve_on_host(problem, risk, parameters)
+        with sparing_threads(len(problem.rest), method.is_tiny(problem)):
+            return self._solve(problem, risk)
+
+    def _solve(self, problem: Problem, risk: Risk | None) -> Solution:
         # Inference mode makes each of the many small operations cheaper.
         with torch.inference_mode(), torch.autocast(problem.c_R.device.type, enabled=False):
             system, result, rows = _solve_screened(problem.detach(), risk and risk.detach())

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from diffoid._implicit import attach
+from diffoid._threads import sparing_threads
 from diffoid.dispatch.constraints import Constraints, LinearisedConstraints
 from diffoid.dispatch.interior.kkt import Solve
-from diffoid.dispatch.interior.method import Termination, kkt_solver
+from diffoid.dispatch.interior.method import Termination, is_tiny, kkt_solver
 from diffoid.dispatch.interior.newton import Linearisation, add_norm_gradient, norm_weights
 from diffoid.dispatch.problem import NARROWEST_HINGE, Problem, Status
 from diffoid.grid.flow import OperatingPoint, solve_currents
@@ -85,6 +86,7 @@ def attach_gradient(
         change = newton.rows.change(step, rise)
         return step, torch.where(solved[:, None], newton.row_weight * change, 0)
 
+    @sparing_threads(len(scale), is_tiny(problem))
     def pull_back(by_x: Tensor) -> Tensor:
         # One step of the method of multipliers restores the stiffness that K leaves out.
         force = respond(by_x, torch.zeros_like(multipliers[1]))[1]

@@ -34,6 +34,7 @@ from diffoid.risk.tail import Tail, Widths
 _PATIENCE = 12  # iterations before a start that is not wide open may prove infeasible
 _LARGE_ITERATIONS = 150  # among a thousand inverters, many saddle points lie on the way
 _SHRINK = 0.7  # the share of the batch that still runs when the rest is dropped
+_LEAST_DROP = 600  # variables
 _FEW = 8  # instances: these may all have converged, which is worth a wait before the step
 
 Newton: TypeAlias = NewtonSystem | CompiledNewton
@@ -79,6 +80,11 @@ def kkt_solver(system: System) -> type[KKTSolver]:
     return CompiledKKT if small and compiles(system.rating) else DenseKKT
 
 
+def is_tiny(problem: Problem) -> bool:
+    """Whether kernels do all the work on matrices, and leave torch only products with vectors."""
+    return kkt_solver(problem.system) is CompiledKKT and compiled_tracking.suits(problem)
+
+
 def solve(
     problem: Problem,
     risk: tuple[Tail, Widths] | Hinges | None,
@@ -95,12 +101,23 @@ def solve(
         running = work.left = _iterate(work, stage, number)
         if not running:
             break
-        pays = work.place.is_cpu or not work.problem.launch_bound()
-        if pays and running <= _SHRINK * len(work.place):
+        if _pays_to_drop(work, running):
             parts.append((work.place, _result(work)))
             work = work.take(indices(work.running[:, 0], running))
     parts.append((work.place, _result(work)))
     return functools.reduce(lambda result, part: result.put(*part), parts[1:], parts[0][1])
+
+
+def _pays_to_drop(work: _Work, running: int) -> bool:
+    """Whether copying the instances that still run costs less than carrying the others along."""
+    problem, batch = work.problem, len(work.place)
+    if problem.launch_bound() and not work.place.is_cpu:
+        return False
+    light = (
+        not isinstance(work.risk, Hinges)
+        and problem.system.variables * (batch - running) < _LEAST_DROP
+    )
+    return running <= _SHRINK * batch and not light
 
 
 def _start(problem: Problem, risk: tuple[Tail, Widths] | Hinges | None, stage: Stage) -> _Work:

@@ -6,7 +6,7 @@ multiplier of Kirchhoff's current law. Eliminating all but x gives the K of `Den
 share no entry, so each is factorised apart; only the risk and the fairness, of low rank, join them.
 
 The matrix is the Hessian of a sum of products of linear forms in the unknowns. The forms are
-fixed (`Layout`), and an iterate only changes their coefficients.
+fixed (`SparseForms`), and an iterate only changes their coefficients.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ _KEPT_LAYOUTS = 4
 _PAIRS = np.triu_indices(3)
 
 
-class Layout:
+class SparseForms:
     """The forms of one system and set of rows, in the order of `SparseKKT`'s coefficients."""
 
     def __init__(self, problem: Problem) -> None:
@@ -93,7 +93,7 @@ class Layout:
         self.pattern = Pattern(terms)
 
     @classmethod
-    def of(cls, problem: Problem) -> "Layout":
+    def of(cls, problem: Problem) -> "SparseForms":
         """From the system's cache, as a layer mostly watches the same rows call after call."""
         system, levels = problem.system, problem.level_map
         rows = system.rows.numpy(force=True).tobytes()
@@ -118,7 +118,7 @@ def _node_impedance(system: System) -> np.ndarray:
 class SparseKKT(Batched):
     """See `KKTSolver`. The fields are the coefficients of the network's forms."""
 
-    layout: Layout
+    layout: SparseForms
     response: (
         Tensor  # (B, ·): of conj(current) at each port, to its powers, its rise and conj(rise)
     )
@@ -155,7 +155,7 @@ class SparseKKT(Batched):
             hessian[:, :-2] += growth * point.port_unit.conj()[:, None]
             rest.append((growth * point.port_unit[:, None]).flatten(1))
         return cls(
-            layout=Layout.of(problem),
+            layout=SparseForms.of(problem),
             response=response.flatten(1),
             unit=unit,
             hessian=torch.cat([hessian.flatten(1), *rest], 1),

@@ -199,17 +199,25 @@ def _derivatives(
     (powers, ports), rows = directions.shape, phasor.shape[1]
     # The products want real matrices, and the rest is shorter in complex numbers.
     impedance, bus_impedance = _real_form(to_ports), _real_form(to_rows)
-    parts, responses = np.empty((3, powers, 2 * ports)), np.empty((powers, 2 * rows))
+    parts, responses = np.zeros((3, powers, 2 * ports)), np.empty((powers, 2 * rows))
     numbers, response = parts.view(np.complex128), responses.view(np.complex128)
     source, tangent, rise = numbers[0], numbers[1], numbers[2]
+    moved, at = np.nonzero(directions)
     across, half = np.empty((2, powers, rows)), np.empty((2, powers, powers))
     for b in range(first, last):
         size = 0.0
+        rise[:] = 0
+        for k in range(len(moved)):  # a power enters at few ports, so this is no full product
+            v, p = moved[k], at[k]
+            source[v, p] = own = directions[v, p].conjugate() * inverse[b, p]
+            size = max(size, own.real**2 + own.imag**2)
+            for j in range(2 * ports):
+                parts[2, v, j] += (
+                    own.real * impedance[2 * p, j] + own.imag * impedance[2 * p + 1, j]
+                )
         for v in range(powers):
-            for p in range(ports):
-                source[v, p] = tangent[v, p] = directions[v, p].conjugate() * inverse[b, p]
-                size = max(size, source[v, p].real ** 2 + source[v, p].imag ** 2)
-        np.dot(parts[1], impedance, parts[2])
+            for j in range(2 * ports):
+                parts[1, v, j] = parts[0, v, j]
         for _ in range(sweeps):
             unsettled = 0
             for v in range(powers):
