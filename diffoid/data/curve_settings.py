@@ -25,9 +25,12 @@ _POINT_COLUMNS = {
 }
 _RESPONSE_COLUMNS = ("volt_watt_response_s", "volt_var_response_s")
 _NAME, _RATING, _EXPORT = "inverter", "rating_kva", "export_limit_kw"
+_TAPER_COLUMNS = ("volt_var_from_percent", "volt_var_full_from_percent")
 _MAX_REACTIVE = "max_reactive_percent"
 _KNOWN = re.compile(
-    "|".join([_NAME, _RATING, _EXPORT, _MAX_REACTIVE, *_RESPONSE_COLUMNS, *CHOICES])
+    "|".join(
+        [_NAME, _RATING, _EXPORT, _MAX_REACTIVE, *_RESPONSE_COLUMNS, *_TAPER_COLUMNS, *CHOICES]
+    )
     + "".join(f"|{c.format('[1-9][0-9]*')}" for pair in _POINT_COLUMNS.values() for c in pair)
 )
 _SETTING = re.compile(r"volt_?(watt|var)|export|max_reactive")  # other columns are the user's notes
@@ -60,6 +63,10 @@ def settings_table(curves: Curves, feeder: Feeder) -> pd.DataFrame:
             row["priority"] = settings["priority"]
             if (curves.max_reactive < 1).any():
                 row[_MAX_REACTIVE] = 100 * settings["max_reactive"]
+            for column, share in zip(
+                _TAPER_COLUMNS, settings.get("volt_var_taper", ()), strict=False
+            ):
+                row[column] = 100 * float(share)
         if "export_limit" in settings:
             row[_EXPORT] = settings["export_limit"]
         rows.append(row)
@@ -149,6 +156,8 @@ class _Row:
         settings |= {kind: points for kind in _POINT_COLUMNS if (points := self.points(kind))}
         settings["response_time"] = list(map(self.number, _RESPONSE_COLUMNS, RESPONSE_TIME))
         settings["max_reactive"] = self.number(_MAX_REACTIVE, 100) / 100
+        if self.cells.keys() & set(_TAPER_COLUMNS):
+            settings["volt_var_taper"] = [self.number(name, 0) / 100 for name in _TAPER_COLUMNS]
         if _EXPORT in self.cells:
             settings["export_limit"] = self.number(_EXPORT)
         try:

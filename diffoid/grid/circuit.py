@@ -61,7 +61,7 @@ class Inverter:
     @property
     def is_fixed(self) -> bool:
         """Whether its file decides its reactive power, so that a plan cannot."""
-        return bool(self.fixed_kvar or self.fixed_tangent)
+        return bool(self.fixed_kvar or self.planned_kvar or self.fixed_tangent)
 
     @property
     def reactive_limit(self) -> float:

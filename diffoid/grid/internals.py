@@ -20,7 +20,9 @@ from diffoid.grid.regulators.settling import Settled, Settler
 
 CPU = torch.device("cpu")
 _CHUNK_VALUES = 1 << 17  # of a power flow's currents: enough to hide overhead, and still cached
-_CACHED_VALUES = 40_000_000  # about, in the networks that are kept for other taps
+_CACHED_BYTES = 640_000_000  # in the networks that are kept for other taps, on all devices together
+_CACHED_TAPS = 512
+_SPARSE_BYTES = 1600  # about, for each node of a sparse matrix with its factors
 
 Respond: TypeAlias = Callable[["Internals", Tensor, Tensor, Tensor, Tensor], Sequence[Tensor]]
 
@@ -33,6 +35,7 @@ class Internals:
         self._networks = {CPU: network}
         self._branch_networks: dict[torch.device, Network] = {}
         self._sites: dict[torch.device, Sites] = {}
+        self._kept_in: TapCache[Internals] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Circuit, Network]]:
         return Internals, (self.circuit, self._networks[CPU])
@@ -46,6 +49,7 @@ class Internals:
         if device not in self._networks:
             with torch.inference_mode(False):  # the copy outlives the call that asks for it
                 self._networks[device] = self._networks[CPU].to(device)
+            self._make_room()
         return self._networks[device]
 
     @cached_property
@@ -58,19 +62,35 @@ class Internals:
 
     @cached_property
     def frozen(self) -> "TapCache[Internals]":
-        network = self._networks[CPU]
-        ports, nodes = network.connections.port_rows.shape
-        values = nodes * (4 * ports if network.is_dense else 100)
-        return TapCache(max(4, min(512, _CACHED_VALUES // values)))
+        return TapCache(_CACHED_TAPS)
 
     def at(self, taps: tuple[float, ...]) -> "Internals":
         """The feeder with its regulators frozen at `taps`."""
 
         def build() -> Internals:
             circuit = self._stamps.circuit_at(taps)
-            return Internals(circuit, self._networks[CPU].with_admittance(circuit.admittance))
+            frozen = Internals(circuit, self._networks[CPU].with_admittance(circuit.admittance))
+            frozen._kept_in = self.frozen
+            frozen._make_room()
+            return frozen
 
         return self.frozen.get(taps, build) if self.live and taps else self
+
+    @property
+    def nbytes(self) -> int:
+        """What its networks hold so far, on all devices."""
+        networks = *self._networks.values(), *self._branch_networks.values()
+        tensors = {
+            id(v): v for each in networks for v in vars(each).values() if isinstance(v, Tensor)
+        }
+        ports, nodes = self._networks[CPU].connections.port_rows.shape
+        response = 16 * ports * nodes * any(each.is_dense for each in networks)  # in `Nodes`
+        return sum(tensor.nbytes for tensor in tensors.values()) + response + _SPARSE_BYTES * nodes
+
+    def _make_room(self) -> None:
+        """The others in its cache will grow as it has, so fewer of them fit."""
+        if (cache := self._kept_in) is not None:
+            cache.size = max(1, min(cache.size, _CACHED_BYTES // self.nbytes))
 
     def edited(self, circuit: Circuit) -> "Internals":
         """With a `circuit` that differs in its limits or its curves, and so shares the network."""
@@ -99,14 +119,15 @@ class Internals:
     def settle(self, powers: Sequence[Tensor], respond: Respond | None = None) -> Settled:
         """Where the regulators rest at p, q, load_p and load_q, each (B, ·).
 
-        `respond` gives the p and q of inverters that depend on the voltage.
+        `respond` gives the p and q of inverters that depend on the voltage. It also gets any
+        further `powers`.
         """
 
         def inject(taps: tuple[float, ...], rows: np.ndarray) -> tuple[Network, Tensor]:
             frozen, own = self.at(taps), take(powers, rows)
             network = frozen.network(own[0].device)
             output = own[:2] if respond is None else respond(frozen, *own)
-            return network, network.injection(*output, *own[2:])
+            return network, network.injection(*output, *own[2:4])
 
         return self.settler.settle(powers, inject)
 
@@ -156,6 +177,7 @@ class Internals:
             network, rows = self.network(device), self.circuit.branches.current
             with torch.inference_mode(False):
                 cache[device] = network.observing(rows if rows.shape[0] else network.bus_rows[:0])
+            self._make_room()
         return cache[device]
 
     def loading(self, current: Tensor, voltage: Tensor) -> Tensor:

@@ -33,6 +33,12 @@ def check_circuit(circuit: Circuit) -> None:
                 f"inverter {inverter.name!r} has a rating of {inverter.rating} kVA; "
                 "give it a positive one"
             )
+        least, most = inverter.reactive_range
+        if not (least <= most and inverter.max_output >= 0):
+            raise FeederError(
+                f"inverter {inverter.name!r} may give {least:g} to {most:g} kvar and up to "
+                f"{inverter.max_output:g} kW, which leaves it nothing; check its limits"
+            )
         if not 0 < inverter.min_power_factor <= 1:
             raise FeederError(
                 f"min_power_factor of inverter {inverter.name!r} is {inverter.min_power_factor}, "

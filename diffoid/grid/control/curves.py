@@ -15,7 +15,7 @@ RESPONSE_TIME = (10.0, 5.0)  # s, of volt-watt and volt-var: the defaults of IEE
 NARROWEST_SEGMENT = 1e-6  # pu
 CHOICES = {
     "priority": ("reactive", "active"),
-    "volt_watt_base": ("rating", "available"),
+    "volt_watt_base": ("rating", "available", "rated_power"),
     "volt_var_base": ("rating", "available"),
 }
 _VOLTAGE_RANGE = (0.4, 1.6)
@@ -33,17 +33,20 @@ class Curves:
 
     Args:
         volt_watt: the most active power that an inverter delivers.
-        volt_var: its reactive power; negative is absorbed. It acts at night too.
+        volt_var: its reactive power; negative is absorbed. With no taper it acts at night too.
         export_limit: a number or (H,), the most kW that a home's output may exceed its load by.
             `math.inf` is no limit.
         priority: which power an inverter keeps at its rating, "reactive" as the standards ask, or
             "active". Like the next two, it is one name or one for each inverter.
-        volt_watt_base: its shares are of the "rating", or of the "available" active power.
+        volt_watt_base: its shares are of the "rating", of the "available" active power, or of the
+            "rated_power" in kW, which is the rating unless the feeder's file gives a lower one.
         volt_var_base: its shares are of the "rating", or of the reactive power that is "available"
             beside the active power.
         max_reactive: a number or (H,), the share of the rating that volt-var keeps within.
         response_time: (2,) or (H, 2), the seconds in which volt-watt and volt-var make 90% of a
             step; a number stands for both. It bears on `curve_stability`, not on the steady state.
+        volt_var_taper: (2,) or (H, 2), two outputs as shares of the rated power. Volt-var is off
+            below the first. Below the second, its reach falls in proportion to the output.
     """
 
     volt_watt: Tensor | None
@@ -54,6 +57,7 @@ class Curves:
     volt_var_base: str | tuple[str, ...]
     max_reactive: Tensor
     response_time: Tensor
+    volt_var_taper: Tensor | None = None
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class Curves:
         volt_var_base: str | Sequence[str] = "rating",
         max_reactive: TensorLike = 1.0,
         response_time: TensorLike = RESPONSE_TIME,
+        volt_var_taper: TensorLike | None = None,
     ) -> None:
         vars(self).update(
             volt_watt=None if volt_watt is None else _points("volt_watt", volt_watt),
@@ -76,6 +81,7 @@ class Curves:
             volt_var_base=_choice("volt_var_base", volt_var_base),
             max_reactive=_max_reactive(max_reactive),
             response_time=_response_time(response_time),
+            volt_var_taper=None if volt_var_taper is None else _taper(volt_var_taper),
         )
         if len(set((counts := self._counts()).values())) > 1:
             listed = " and ".join(f"{name} is for {count}" for name, count in counts.items())
@@ -83,10 +89,12 @@ class Curves:
 
     @classmethod
     def ieee_1547(cls) -> Self:
-        """The default curves of IEEE 1547-2018 for category B (clauses 5.3.3 and 5.4.2)."""
+        """The default curves of IEEE 1547-2018 for category B (clauses 5.2, 5.3.3 and 5.4.2)."""
         return cls(
             volt_watt=[(1.06, 1.0), (1.10, 0.0)],
             volt_var=[(0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44)],
+            volt_watt_base="rated_power",
+            volt_var_taper=(0.05, 0.2),
         )
 
     @classmethod
@@ -114,7 +122,7 @@ class Curves:
 
     def _counts(self) -> dict[str, int]:
         """The number of inverters of each setting that is not one for all."""
-        shared = {"volt_watt": 2, "volt_var": 2, "response_time": 1}
+        shared = {"volt_watt": 2, "volt_var": 2, "response_time": 1, "volt_var_taper": 1}
         return {
             name: len(value)
             for name, value in vars(self).items()
@@ -228,6 +236,14 @@ def _response_time(value: TensorLike) -> Tensor:
     if seconds.ndim > 2:
         raise ValueError(f"response_time has shape {tuple(seconds.shape)}, not (2,) or (H, 2)")
     return seconds
+
+
+def _taper(value: TensorLike) -> Tensor:
+    shares = _numbers("volt_var_taper", value, size=(2, "of its start and its end"), minimum=0.0)
+    checks.require("volt_var_taper", shares, shares <= 1, "a share of the rated power, at most 1")
+    if shares.ndim > 2:
+        raise ValueError(f"volt_var_taper has shape {tuple(shares.shape)}, not (2,) or (H, 2)")
+    return shares
 
 
 def _choice(name: str, value: str | Sequence[str]) -> str | tuple[str, ...]:

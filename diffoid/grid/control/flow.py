@@ -26,11 +26,19 @@ def controlled_flow(
     load_q: Tensor,
     *,
     on_failure: str,
+    cap: Tensor | None = None,
 ) -> tuple[SteadyState, PowerFlow]:
-    """As `Feeder.power_flow`, for inverters that are offered p (..., H) and told to give q."""
+    """As `Feeder.power_flow`, for inverters that are offered p (..., H) and told to give q.
+
+    A `cap` (..., H) in kW lowers their output as an export limit does, and not what is available.
+    """
     checks.require_choice("on_failure", on_failure, ("raise", "mask"))
     curves, inner = check_curves(curves, len(feeder.inverter_names)), internals(feeder)
+    if cap is not None:
+        p, cap = torch.broadcast_tensors(p, cap)
     batch, powers = inner.flatten_powers(p.device, p, q, load_p, load_q)
+    if cap is not None:
+        powers.append(checks.flatten_batch(cap.double(), batch, 1))
     sites, ports = inner.sites(p.device), len(inner.network(p.device).port_open)
 
     def steady(frozen: Internals, *powers: Tensor) -> SteadyState:
@@ -44,7 +52,7 @@ def controlled_flow(
     groups = settled.groups(max(16, _CHUNK_VALUES // ports))
     first, *others = (steady(inner.at(taps), *take(powers, rows)) for taps, rows in groups)
     state = first.map(lambda *parts: in_order(parts, groups), *others)
-    flow = inner.flow(settled, [state.p, state.q, *powers[2:]], batch, torch.float64, "mask")
+    flow = inner.flow(settled, [state.p, state.q, *powers[2:4]], batch, torch.float64, "mask")
     state = state.map(lambda part: part.reshape(batch + part.shape[1:]))
     lost = state.collapsed | state.unsettled
     failed = lost | ~flow.converged

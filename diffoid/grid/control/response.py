@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from diffoid._batch import Batched
-from diffoid.grid.control.capability import headroom, within
+from diffoid.grid.control.capability import headroom, taper_share, within
 from diffoid.grid.control.curves import Curves, share_at, steepest_slope
 from diffoid.grid.control.sites import Sites
 from diffoid.grid.flow import OperatingPoint, magnitude
@@ -24,7 +24,8 @@ class Setpoints(Batched):
 
     offered: Tensor  # (B, H) kW; what is available and the plan leaves, even beyond the rating
     power: Tensor  # (B, 2, H) with no curve
-    most_output: Tensor  # (B, H) kW; that output, within the export limit
+    most_output: Tensor  # (B, H) kW; that output, within the export limit; if fixed, not yet rated
+    tapering: Tensor | None = None  # (B, H) kW that tapers read, in place of what volt-watt leaves
 
 
 class InverterResponse:
@@ -46,34 +47,73 @@ class InverterResponse:
         self.active_first = where(curves.priority, "active")
         self.watt_of_available = where(curves.volt_watt_base, "available")
         self.var_of_available = where(curves.volt_var_base, "available")
+        self.watt_base, own = sites.rating, sites.capability
+        if (of_rated := where(curves.volt_watt_base, "rated_power")) is not None:
+            self.watt_base = torch.where(of_rated, own.rated_power, sites.rating)
+        taper = numbers(curves.volt_var_taper)
+        self.taper = None if taper is None else (taper * own.rated_power[:, None]).unbind(-1)
+        # Volt-var is a mode of its own, which takes the place of a fixed kvar or power factor.
+        self.fixed = own.fixed
+        if self.fixed is not None and self.volt_var is not None:
+            self.fixed = self.fixed & (self.volt_var[..., 1] == 0).all(-1)
 
-    def setpoints(self, p: Tensor, q: Tensor, load_p: Tensor) -> Setpoints:
-        """From the powers (B, H) that are offered, and the loads (B, L)."""
-        output = most = p.clamp(max=self.sites.rating)
+    def setpoints(
+        self, p: Tensor, q: Tensor, load_p: Tensor, cap: Tensor | None = None
+    ) -> Setpoints:
+        """From the powers (B, H) that are offered, the loads (B, L), and a further cap in kW."""
+        own = self.sites.capability
+        p = own.usable(p)
+        output = most = p.clamp(max=own.rating)
+        if own.fixed is not None:
+            most = torch.where(own.fixed, p, most)
+        if cap is not None:
+            output, most = _capped(output, cap), _capped(most, cap)
+        if own.fixed is not None:
+            output, q = self._or_fixed(own.fixed, most, output, q)
         if self.export_limit is not None:
             allowed = (self.export_limit + self.sites.home_load(load_p)).clamp(min=0)
-            most = _capped(output, allowed)
+            most = _capped(most, allowed)
         return Setpoints(p, torch.stack([output, q], 1), most)
 
     def __call__(self, voltage: Tensor, setpoints: Setpoints) -> Tensor:
         """The power (B, 2, H) at the voltages (B, H) that the inverters read."""
-        rating, p, q = self.sites.rating, setpoints.most_output, setpoints.power[:, 1]
+        own, p, q = self.sites.capability, setpoints.most_output, setpoints.power[:, 1]
         if self.volt_watt is not None:
-            base = rating
+            base = self.watt_base
             if self.watt_of_available is not None:
-                base = torch.where(self.watt_of_available, setpoints.offered, rating)
+                base = torch.where(self.watt_of_available, setpoints.offered, base)
             p = _capped(p, base * share_at(self.volt_watt, voltage))
+        allowed, tapering = p, p if setpoints.tapering is None else setpoints.tapering
         if self.volt_var is not None:
-            base = bound = rating
+            rating = base = bound = own.rating
             if self.var_of_available is not None:
                 base = torch.where(self.var_of_available, headroom(rating, p), rating)
             if self.active_first is not None:
                 bound = torch.where(self.active_first, headroom(rating, p), rating)
-            own = within(base * share_at(self.volt_var, voltage), self.max_reactive)
-            q = within(q + own, bound)
+            share = share_at(self.volt_var, voltage)
+            if self.taper is not None:
+                reach, ends = taper_share(tapering, *self.taper), self.volt_var[..., 1]
+                least, most = ends[..., -1].clamp(max=0), ends[..., 0].clamp(min=0)
+                share = torch.where(reach < 1, share.clamp(reach * least, reach * most), share)
+            asked = q if own.fixed is None else torch.where(own.fixed, 0, q)
+            q = own.limited(
+                within(asked + within(base * share, self.max_reactive), bound), tapering
+            )
             room = headroom(rating, q)
             p = torch.where(room < p - 1e-12 * rating, room, p)  # rounding must not count as shed
+        if self.fixed is not None:
+            p, q = self._or_fixed(self.fixed, allowed, p, q)
         return torch.where(self.sites.connected, torch.stack([p, q], 1), setpoints.power)
+
+    def _or_fixed(self, fixed: Tensor, offered: Tensor, p: Tensor, q: Tensor) -> tuple[Tensor, ...]:
+        own_p, own_q = self.sites.capability.fixed_power(offered)
+        return torch.where(fixed, own_p, p), torch.where(fixed, own_q, q)
+
+    @property
+    def tapers_with_voltage(self) -> bool:
+        """Whether volt-watt can take vars away, so that the response need not fall with voltage."""
+        tapers = self.taper is not None or self.sites.capability.taper is not None
+        return tapers and self.volt_watt is not None and self.volt_var is not None
 
     def slope(self, voltage: Tensor, setpoints: Setpoints, power: Tensor) -> Tensor:
         """(B, 2, H) the change of `power`, which holds at `voltage`, for each pu more."""

@@ -14,6 +14,7 @@ from diffoid.grid.control.capability import Capability
 from diffoid.grid.network import Network
 
 _OPPOSITE = -0.87  # the cosine of 150°, halfway between two phases and two legs of a centre tap
+_DENSE = 10_000  # inverters times loads
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Sites:
     bus_scale: Tensor  # (H,) what it reads with its bus at 1 pu; 1 unless it has its own nominal
     v_max: Tensor  # (H,) the upper limit of its bus, as the inverter reads it
     home_loads: Tensor  # (H, L) sparse, the share of each load that is behind each meter
+    _dense_homes: Tensor | None  # (L, H) the same, on a small feeder
 
     @classmethod
     def of(cls, circuit: Circuit, network: Network) -> Self:
@@ -34,13 +36,15 @@ class Sites:
 
         voltages = list(_voltages(circuit, network.bus_open.tolist()))
         nominal, across, v_max = vector(voltages).reshape(-1, 3).T
+        homes = _home_loads(circuit).to(device)
         return cls(
             capability=Capability(inverters, device),
             connected=vector([len(inverter.ports) for inverter in inverters]) > 0,
             nominal=nominal,
             bus_scale=across / nominal,
             v_max=v_max * across / nominal,
-            home_loads=_home_loads(circuit).to(device),
+            home_loads=homes,
+            _dense_homes=homes.to_dense().T.contiguous() if homes.numel() <= _DENSE else None,
         )
 
     @property
@@ -50,23 +54,31 @@ class Sites:
 
     def home_load(self, load_p: Tensor) -> Tensor:
         """(B, H) from the loads (B, L)."""
-        return torch.sparse.mm(self.home_loads, load_p.T).T
+        if self._dense_homes is not None:
+            return load_p @ self._dense_homes
+        (homes, loads), shares = self.home_loads.indices(), self.home_loads.values()
+        none = load_p.new_zeros(len(load_p), len(self.home_loads))
+        return none.index_add(1, homes, load_p.index_select(1, loads) * shares)
 
 
 def _voltages(circuit: Circuit, idle_phasor: Sequence[complex]) -> Iterator[tuple[float, ...]]:
     """Each inverter's nominal voltage, that of its terminals, and its bus's upper limit.
 
-    That of the terminals is the bus's, times √3 across two phases or 2 across two legs.
+    Where no limited voltage lies across its terminals, theirs is the bus's, times √3 across two
+    phases or 2 across two legs.
     """
+    limited = {frozenset(bus.port): bus for bus in circuit.buses if bus.port}
     phases = {
         bus.port[0]: (bus, phasor / abs(phasor))
         for bus, phasor in zip(circuit.buses, idle_phasor, strict=True)
         if bus.port and phasor
     }
     for inverter in circuit.inverters:
-        ends = [phases[node] for port in inverter.ports[:1] for node in port if node in phases]
-        across, v_max = (ends[0][0].nominal, ends[0][0].v_max) if ends else (1.0, math.inf)
-        if len(ends) == 2:
+        port = inverter.ports[0] if inverter.ports else ()
+        ends = [phases[node] for node in port if node in phases]
+        bus = limited.get(frozenset(port)) or (ends[0][0] if ends else None)
+        across, v_max = (bus.nominal, bus.v_max) if bus else (1.0, math.inf)
+        if len(ends) == 2 and frozenset(port) not in limited:
             across *= 2 if (ends[0][1] / ends[1][1]).real < _OPPOSITE else math.sqrt(3)
         yield inverter.nominal or across, across, v_max
 

@@ -11,7 +11,12 @@ from diffoid.grid.control.curves import Curves, check_curves
 InverterSettings: TypeAlias = Mapping[str, Any]
 """Keywords of `Curves` for one inverter, as numbers, names and lists. A missing one is off."""
 
-_IDLE = {"volt_watt": [[1.0, 1.0]], "volt_var": [[1.0, 0.0]], "export_limit": math.inf}
+_IDLE = {
+    "volt_watt": [[1.0, 1.0]],
+    "volt_var": [[1.0, 0.0]],
+    "export_limit": math.inf,
+    "volt_var_taper": [0.0, 0.0],
+}
 _PADDING = 0.001  # pu between the points that are added to a short curve
 
 

@@ -5,7 +5,7 @@ iteration on that equation oscillates once the curves are steep. Newton's steps 
 no matrix of inverters by inverters is ever formed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,6 +32,7 @@ UNSETTLED = (
 _POWER_TOLERANCE = 1e-10  # of the rating, besides what the power flow's own error causes
 _MAX_ITERATIONS = 200
 _MAX_COLLAPSES = 4
+_TAPER_ROUNDS, _FINISHING_STEPS = 40, 5
 _STEP_TOLERANCE = 1e-4
 _LINE_TOLERANCE = 0.1
 _MAX_BISECTIONS = 40
@@ -66,23 +67,25 @@ def steady_state(
     q: Tensor,
     load_p: Tensor,
     load_q: Tensor,
+    cap: Tensor | None = None,
 ) -> SteadyState:
     """What inverters deliver that are offered p (B, H) and told to give q, at the loads (B, L).
 
-    Gradients reach the curves and all four powers, by implicit differentiation.
+    Gradients reach the curves and all the powers, by implicit differentiation.
     """
     response = InverterResponse(curves, sites)
-    setpoints, loads = response.setpoints(p, q, load_p), network.load_injection(load_p, load_q)
+    setpoints = response.setpoints(p, q, load_p, cap)
+    loads = network.load_injection(load_p, load_q)
     if curves.volt_watt is None and curves.volt_var is None:
         never = torch.zeros(len(p), dtype=torch.bool, device=p.device)
-        return SteadyState(response(p, setpoints)[:, 0], q, never, never)
-    for given in p, q, load_p, load_q, *vars(curves).values():
+        power = response(p, setpoints)
+        return SteadyState(power[:, 0], power[:, 1], never, never)
+    for given in p, q, load_p, load_q, cap, *vars(curves).values():
         if isinstance(given, Tensor):
             refuse_transforms(given)  # a tangent would pass the iteration by, and come out wrong
     with torch.no_grad():
-        voltage, collapsed, unsettled = _solve(
-            network, response, setpoints.detach(), loads.detach()
-        )
+        solve = _solve_tapered if response.tapers_with_voltage else _solve
+        voltage, collapsed, unsettled = solve(network, response, setpoints.detach(), loads.detach())
     settled = ~(collapsed | unsettled)
     power = response(voltage, setpoints)
     if torch.is_grad_enabled() and (power.requires_grad or loads.requires_grad):
@@ -92,19 +95,58 @@ def steady_state(
     return SteadyState(power[:, 0], power[:, 1], collapsed, unsettled)
 
 
-def _solve(
+def _solve_tapered(
     network: Network, response: InverterResponse, setpoints: Setpoints, loads: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_solve`, whose line search needs a response that falls with the voltage.
+
+    So the tapers are held, first at the output before volt-watt and then at the last one found.
+    That descends to the state which an inverter reaches as the voltage rises. After each round,
+    Newton's method on the true response gets a few steps to finish.
+    """
+    held = replace(setpoints, tapering=setpoints.most_output)
+    voltage, collapsed, unsettled = _solve(network, response, held, loads)
+    rows, tolerance = indices(~(collapsed | unsettled)), _POWER_TOLERANCE * response.sites.rating
+    held = held.take(rows)
+    for _ in range(_TAPER_ROUNDS):
+        true = setpoints.take(rows)
+        power = response(voltage[rows], true)
+        off = indices(((power - response(voltage[rows], held)).abs() > tolerance).flatten(1).any(1))
+        rows, true, power = rows[off], true.take(off), power[off]
+        if not len(rows):
+            break
+        found, lost, late = _solve(network, response, true, loads[rows], power, _FINISHING_STEPS)
+        voltage[rows], left = found, indices(lost | late)
+        rows, power = rows[left], power[left]
+        if not len(rows):
+            break
+        held = replace(true.take(left), tapering=power[:, 0])
+        voltage[rows], lost, late = _solve(network, response, held, loads[rows], power)
+        collapsed[rows], unsettled[rows], left = lost, late, indices(~(lost | late))
+        rows, held = rows[left], held.take(left)
+    unsettled[rows] = True
+    return voltage, collapsed, unsettled
+
+
+def _solve(
+    network: Network,
+    response: InverterResponse,
+    setpoints: Setpoints,
+    loads: Tensor,
+    start: Tensor | None = None,
+    iterations: int | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The voltages (B, H) that the inverters read, and where it collapsed or is unsettled."""
     sites, rows = response.sites, torch.arange(len(loads), device=loads.device)
     tolerance = sites.rating * (_POWER_TOLERANCE + TOLERANCE * response.steepest())
-    start = torch.stack([setpoints.most_output, setpoints.power[:, 1]], 1)
+    if start is None:
+        start = torch.stack([setpoints.most_output, setpoints.power[:, 1]], 1)
     state = _CurveTrial(
         rows, setpoints, loads, start, torch.zeros_like(start), torch.zeros_like(rows)
     )
     voltages, collapsed = torch.ones_like(setpoints.most_output), rows < 0
     unsettled = ~collapsed
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(iterations or _MAX_ITERATIONS):
         injection = network.add_output(state.loads, *state.power.unbind(1))
         current, solved = solve_currents(network, injection)
         voltage = sensed_voltage(network, sites, network.port_voltage(current))

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from diffoid._checks import require_choice
-from diffoid.grid.circuit import GROUND, Bus, Port
+from diffoid.grid.circuit import GROUND, Bus, Inverter, Load, Port
 
 DEFAULT_V_MIN, DEFAULT_V_MAX = 0.9, 1.1
 _METRES_PER_DEGREE = 111_195.0
@@ -60,6 +60,61 @@ def unique_names(names: Sequence[str], labels: Iterable[object]) -> list[str]:
     ]
 
 
+def with_storage(loads: Sequence[Load], units: Sequence[Load]) -> tuple[Load, ...]:
+    """The loads and then the storage units, each of which gives way to a load of its name."""
+    taken = {load.name for load in loads}
+    return *loads, *(replace(u, name=f"{u.name}#storage") if u.name in taken else u for u in units)
+
+
+def warn_of_set_points(inverters: Sequence[Inverter], kw: Sequence[float], limits: str) -> None:
+    """Where a file's own power flow ignores limits that hold here, whose names are `limits`."""
+    names = [
+        each.name
+        for each, p in zip(inverters, kw, strict=True)
+        if each.ports
+        and (
+            p > each.max_output * (1 + 1e-9)
+            or each.planned_kvar != each.fixed_kvar
+            or math.hypot(p, each.fixed_kvar) > each.rating * (1 + 1e-9)
+        )
+    ]
+    if names:
+        warnings.warn(
+            f"the set point of {some(names)} is beyond its {limits}; plans and simulations keep "
+            "within those",
+            stacklevel=2,
+        )
+
+
+def warn_of_narrowed_plans(inverters: Sequence[Inverter]) -> None:
+    """Where a plan, whose model is linear, cannot follow all that the file lets an inverter do."""
+    connected = [each for each in inverters if each.ports]
+    if names := [each.name for each in connected if each.taper[0] and not each.is_fixed]:
+        warnings.warn(
+            f"the vars of {some(names)} cut out at low output (%PminNoVars), so a plan procures "
+            "only curtailment there",
+            stacklevel=2,
+        )
+    if names := [each.name for each in connected if any(each.taper) and each.is_fixed]:
+        warnings.warn(
+            f"the fixed vars of {some(names)} fade at low output (%PminNoVars, %PminkvarMax); a "
+            "simulation follows that, but a plan counts on them at any output",
+            stacklevel=2,
+        )
+    if names := [
+        each.name
+        for each in connected
+        if each.fixed_tangent
+        and each.planned_rating
+        < 0.999 * min(each.rating / math.hypot(1, each.fixed_tangent), each.max_output)
+    ]:
+        warnings.warn(
+            f"the power factor of {some(names)} needs more vars than its kvar limit (kvarMax, "
+            "kvarMaxAbs) at full output, so a plan curtails it to where the two agree",
+            stacklevel=2,
+        )
+
+
 def some(names: Sequence[object], limit: int = 5) -> str:
     """The first few names in quotes, and a count of the rest."""
     text = ", ".join(repr(str(name)[:80]) for name in names[:limit])
@@ -73,6 +128,15 @@ def warn_frozen(names: Sequence[str], where: str) -> None:
             'off; pass regulators="live" (--regulators live) to let them move',
             stacklevel=3,
         )
+
+
+def warn_of_runaway(name: str) -> None:
+    warnings.warn(
+        f"the tap of {name!r} runs to the end of its range under reverse flow, as in OpenDSS: with "
+        "reversible=yes it tries to move the source's voltage. If the power comes from PV, set "
+        "cogen=yes or reversible=no on its RegControl",
+        stacklevel=2,
+    )
 
 
 def supplied_nodes(admittance: sparse.csc_array, sources: np.ndarray) -> np.ndarray:

@@ -75,6 +75,11 @@ class RegControl:
             np.where(flips, self.reverse_delay, delay),
         )
 
+    def has_run_away(self, position: np.ndarray, reverse: np.ndarray) -> np.ndarray:
+        """In reverse it regulates the side of the source, which a tap can hardly move."""
+        at_an_end = (position <= self.lowest) | (position >= self.highest)
+        return reverse & (self.reversal == "reverse") & at_an_end
+
     def _volts(self, read: dict[str, np.ndarray], reverse: np.ndarray) -> tuple[np.ndarray, ...]:
         """The voltage that is regulated, and that which is limited."""
         sizes, rows = abs(read["winding"]), np.arange(len(reverse))

@@ -72,6 +72,7 @@ class Regulator:
     control: Control | None = None
     # How OpenDSS is told a position: the winding, its ratio at 0 and the ratio's step.
     winding: tuple[int, float, float] | None = None
+    start: float | None = None  # where its control begins, if not at `position`
 
     def change(self, position: float) -> np.ndarray:
         """(n, n), what a move to `position` adds to the element's admittance matrix."""

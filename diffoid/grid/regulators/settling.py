@@ -12,8 +12,9 @@ from torch import Tensor
 from diffoid.grid.circuit import Circuit
 from diffoid.grid.flow import TOLERANCE, magnitude, solve_currents
 from diffoid.grid.network import Network
-from diffoid.grid.readers.common import some
+from diffoid.grid.readers.common import some, warn_of_runaway
 from diffoid.grid.regulators.coarse import CoarseNetwork, CoarseState
+from diffoid.grid.regulators.controls import RegControl
 from diffoid.grid.regulators.positions import Groups, by_taps
 
 _ROUGH = 3e-3  # pu, for the first power flow, which the coarse model goes on to refine
@@ -75,7 +76,8 @@ class Settler:
         One whose voltage collapses stays where it did so.
         """
         regulators = self._circuit.regulators
-        taps = np.tile([regulator.position for regulator in regulators], (len(powers[0]), 1))
+        starts = [each.position if each.start is None else each.start for each in regulators]
+        taps = np.tile(starts, (len(powers[0]), 1))
         hunting, names = np.zeros(taps.shape, bool), tuple(each.name for each in regulators)
         if not (self.live and len(taps)):
             return Settled(taps, hunting, names)
@@ -113,10 +115,17 @@ class Settler:
             guess = self._coarse.predict(voltage[rows[stale]], (reached / anchored)[stale])
             voltage[rows[stale]] = np.where(np.isfinite(guess), guess, voltage[rows[stale]])
             going = stale & ~(hunted & hunting[rows].any(1))
+            self._warn_of_runaways(taps[live][~going], reverse[~going])
             rows, reverse = rows[going], reverse[going]
             if not len(rows):
                 return
         hunting[rows[:, None], self.live] = moved[going]
+
+    def _warn_of_runaways(self, taps: np.ndarray, reverse: np.ndarray) -> None:
+        for regulator, *state in zip(self._regulators, taps.T, reverse.T, strict=True):
+            control = regulator.control
+            if isinstance(control, RegControl) and control.has_run_away(*state).any():
+                warn_of_runaway(regulator.name)
 
     def _anchor(
         self, rows: np.ndarray, inject: Inject, settled: Settled, rough: bool

@@ -207,3 +207,32 @@ def test_public_feeders_at_light_load(name, outside_data, tmp_path):
         )
         engine.Commands(["set controlmode=off", *commands])
         assert (flow.phasor[row] - reference.voltages(feeder.bus_names)).abs().max() < 1e-5
+
+
+def test_a_tap_that_runs_away_under_reverse_flow_is_named(tmp_path):
+    def taps(settings, share):
+        script = FEEDER.format(f"{REGULATOR} {settings}")
+        feeder = read(tmp_path, script, regulators="live")
+        return feeder.power_flow(0.0, 0.0, share * feeder.load_p, share * feeder.load_q).taps
+
+    runaway = "'transformer.t' runs to the end of its range under reverse flow"
+    with pytest.warns(UserWarning, match=runaway):
+        assert taps("reversible=yes revvreg=120", -0.7).abs() == 16
+    with warnings.catch_warnings(action="error"):
+        assert taps("reversible=yes vreg=135", 0.5) == 16
+        assert taps("cogen=yes", -0.7).abs() < 16
+    exporting = FEEDER.format(f"{REGULATOR} reversible=yes\nEdit Load.town kw=-1500")
+    with pytest.warns(UserWarning, match="frozen"), pytest.warns(UserWarning, match=runaway):
+        read(tmp_path, exporting)
+
+
+def test_the_networks_kept_for_other_taps_stay_within_their_bytes(tmp_path, monkeypatch):
+    inner = internals(read(tmp_path, FEEDER.format(REGULATOR), regulators="live"))
+    first = inner.at((0.0,))
+    budget = 4 * first.nbytes
+    monkeypatch.setattr("diffoid.grid.internals._CACHED_BYTES", budget)
+    asked = [inner.at((float(tap),)) for tap in range(1, 9)]
+    assert inner.at((5.0,)) is asked[4] and inner.at((0.0,)) is not first
+    # A copy on another device counts too.
+    asked[-1].network(torch.device("meta"))
+    assert first.nbytes < asked[-1].nbytes <= budget / inner.frozen.size

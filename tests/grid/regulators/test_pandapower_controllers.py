@@ -48,12 +48,18 @@ def shunt(net):
     DiscreteShuntController(net, 0, 1.0, tol=0.008)
 
 
+def shunt_that_resets(net):
+    pp.create_shunt(net, 5, q_mvar=-0.7, step=5, max_step=5)
+    DiscreteShuntController(net, 0, 0.98, tol=0.03, reset_at_init=True)
+
+
 CASES = {
     "discrete": (discrete, {}),
     "tap on the low side": (discrete, {"tap_side": "lv", "tap_step_degree": 20.0}),
     "several at once": (lambda net: DiscreteTapControl(net, [4, 2], 0.99, 1.02), {}),
     "three windings": (lambda net: DiscreteTapControl(net, 0, 1.0, 1.02, element="trafo3w"), {}),
     "shunt": (shunt, {}),
+    "shunt from step 0": (shunt_that_resets, {}),
 }
 
 

@@ -53,6 +53,9 @@ class CaseTable:
     def __getitem__(self, column: str) -> np.ndarray:
         return self.values[:, _NUMBER_OF[self.kind][column] - 1]
 
+    def __contains__(self, column: str) -> bool:
+        return _NUMBER_OF[self.kind][column] <= self.values.shape[1]
+
     @property
     def names(self) -> list[str]:
         if self.kind == "bus":

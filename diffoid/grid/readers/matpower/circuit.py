@@ -9,9 +9,16 @@ from scipy import sparse
 
 from diffoid.grid.circuit import Circuit, FeederError, Inverter, Load
 from diffoid.grid.ratings import Branches
-from diffoid.grid.readers.common import ReadOptions, grounded_ports, some, supplied_nodes
+from diffoid.grid.readers.common import (
+    ReadOptions,
+    grounded_ports,
+    some,
+    supplied_nodes,
+    warn_of_set_points,
+)
 from diffoid.grid.readers.generators import RegulatingGenerator, held_powers
 from diffoid.grid.readers.matpower.case import NONE, PQ, PV, REF, CaseTable, MatpowerCase, read_case
+from diffoid.grid.readers.matpower.properties import TABLES
 
 
 def matpower_circuit(path: Path, options: ReadOptions) -> Circuit:
@@ -50,16 +57,20 @@ def matpower_circuit(path: Path, options: ReadOptions) -> Circuit:
     fixed = [as_loads[row] for row in np.flatnonzero((gen_type == PQ) & consuming)]
     for row, kva in zip(regulating, held, strict=True):
         fixed.append(replace(as_loads[row], q=-kva.imag))
+    inverters = tuple(
+        _inverter(as_loads[row], gen, row, rating, options) for row, rating in ratings.items()
+    )
+    warn_of_set_points(inverters, [-drawn[row][0] for row in ratings], "PMAX, QMIN or QMAX")
+    TABLES["gen"].check(
+        lambda column: [(as_loads[row].name, gen[column][row]) for row in ratings if column in gen]
+    )
     branches = np.arange(len(case.branch.values))
     return Circuit(
         admittance=admittance,
         source_nodes=nodes[sources],
         source_voltage=source_voltage,
         buses=tuple(options.bus(*row) for row in zip(bus.names, ports, *limits, strict=True)),
-        inverters=tuple(
-            Inverter(as_loads[row].name, as_loads[row].ports, rating, options.min_power_factor)
-            for row, rating in ratings.items()
-        ),
+        inverters=inverters,
         loads=loads,
         fixed_loads=tuple(fixed),
         min_power_factor=options.min_power_factor,
@@ -71,6 +82,22 @@ def matpower_circuit(path: Path, options: ReadOptions) -> Circuit:
             node=nodes[end_rows],
             bus=end_rows,
         ),
+    )
+
+
+def _inverter(own: Load, gen: CaseTable, row: int, rating: float, options: ReadOptions) -> Inverter:
+    """As at a bus, 0 stands for no limit: in PMAX, or in both QMIN and QMAX."""
+    most, low, high = (float(1e3 * gen[column][row]) for column in ("PMAX", "QMIN", "QMAX"))
+    most = most if most > 0 else np.inf
+    return Inverter(
+        own.name,
+        own.ports,
+        rating,
+        options.min_power_factor,
+        rated_power=most,
+        max_output=most,
+        reactive_range=(low, high) if low <= high and (low or high) else (-np.inf, np.inf),
+        fixed_kvar=-own.q + 0.0,
     )
 
 

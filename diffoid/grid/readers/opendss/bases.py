@@ -14,17 +14,20 @@ from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.common import some
 from diffoid.grid.readers.opendss.model import Element, SolvedScript, bus_of
 from diffoid.grid.readers.opendss.rules import BRANCHES, WINDINGS
+from diffoid.grid.readers.opendss.services import STRAY_VOLTS
 
-_STRAY_VOLTS = 50.0  # below this, a bus is dead or has only a neutral
 _FIT = 1.101  # a winding may be wound this far above or below its level, as 440 V is for 400 V
 _ROOT_3 = math.sqrt(3)
 
 
-def node_bases(model: SolvedScript, idle: np.ndarray, *, listed: bool) -> np.ndarray:
+def node_bases(
+    model: SolvedScript, idle: np.ndarray, deltas: dict[str, float], *, listed: bool
+) -> np.ndarray:
     """(nodes,) in volts to ground.
 
     Args:
         idle: (nodes,) the complex volts with no device connected.
+        deltas: the idle volts between the phases of each delta bus. Its base is theirs over √3.
         listed: whether the script gives bases of its own. If not, OpenDSS's defaults may be there.
     """
     index = {bus: row for row, bus in enumerate(model.bases)}
@@ -32,8 +35,12 @@ def node_bases(model: SolvedScript, idle: np.ndarray, *, listed: bool) -> np.nda
     names, given = np.array(list(index)), np.array(list(model.bases.values()))
     highest = np.zeros(len(names))
     np.maximum.at(highest, buses, abs(idle))
-    live = highest > _STRAY_VOLTS
-    rated = _rated_levels(model, np.append(idle, 0), buses, given)
+    live = highest > STRAY_VOLTS
+    across = np.array([deltas.get(name, 0.0) for name in index])
+    highest = np.where(across > 0, across / _ROOT_3, highest)
+    rated = _rated_levels(model, np.append(idle, 0), buses, given, across)
+    # OpenDSS picks a base by the voltage to ground, which says nothing about a delta.
+    given = np.where((across > 0) & (abs(given / rated - 1) > _FIT - 1), 0.0, given)
     missing = ~(given > 0)
     with np.errstate(divide="ignore"):
         off = np.maximum(rated / given, given / rated)
@@ -71,7 +78,7 @@ def _line_kv(volts: float) -> str:
 
 
 def _rated_levels(
-    model: SolvedScript, idle: np.ndarray, buses: np.ndarray, given: np.ndarray
+    model: SolvedScript, idle: np.ndarray, buses: np.ndarray, given: np.ndarray, across: np.ndarray
 ) -> np.ndarray:
     """(buses,) the volts to ground that the sources and windings on each voltage level are for.
 
@@ -80,7 +87,7 @@ def _rated_levels(
     level = _levels(model, idle, buses, len(given))
     claims: dict[int, list[tuple[float, float]]] = defaultdict(list)
     for element in model.enabled("vsource", *WINDINGS):
-        for node, kva, volts in _ratings(element, idle):
+        for node, kva, volts in _ratings(element, idle, across[buses]):
             claims[level[buses[node]]].append((kva, volts))
     rated = np.full(len(given), np.nan)
     for each, found in claims.items():
@@ -98,7 +105,7 @@ def _levels(model: SolvedScript, idle: np.ndarray, buses: np.ndarray, size: int)
     links = []
     for branch in model.enabled(*BRANCHES):
         if branch.kind not in WINDINGS or _is_regulator(branch):
-            live = abs(idle[branch.nodes]).max(1) > _STRAY_VOLTS
+            live = abs(idle[branch.nodes]).max(1) > STRAY_VOLTS
             ends = buses[branch.nodes.max(1)[live]]
             links += [(ends[0], end) for end in ends[1:]]
     pairs = np.array(links, int).reshape(-1, 2).T
@@ -107,13 +114,18 @@ def _levels(model: SolvedScript, idle: np.ndarray, buses: np.ndarray, size: int)
 
 
 def _is_regulator(transformer: Element) -> bool:
-    conns = transformer.properties["conns"].replace(",", " ").strip("[] ").split()
+    conns = transformer.words("conns")
     one_rating = len(set(transformer.numbers("kvs"))) == 1
     return one_rating and (transformer.phases > 1 or len(set(conns)) == 1)
 
 
-def _ratings(element: Element, idle: np.ndarray) -> Iterator[tuple[int, float, float]]:
-    """A node, the kVA and the rated volts to ground of a source, or of each live winding."""
+def _ratings(
+    element: Element, idle: np.ndarray, across: np.ndarray
+) -> Iterator[tuple[int, float, float]]:
+    """A node, the kVA and the rated volts to ground of a source, or of each live winding.
+
+    `across` (nodes,) is the idle voltage between the phases on a delta, and else 0.
+    """
     if element.kind == "vsource":
         terminals = [(element.nodes[0], math.inf, element.number("basekv"))]
         # OpenDSS spaces a source's phases evenly, and basekv is between two neighbours.
@@ -125,10 +137,13 @@ def _ratings(element: Element, idle: np.ndarray) -> Iterator[tuple[int, float, f
         terminals, share = list(zip(element.nodes, kvas, kvs, strict=True)), 1 / _ROOT_3
     for nodes, kva, kv in terminals:
         volts = idle[nodes]
-        if not (abs(volts).max() > _STRAY_VOLTS and kv > 0):
+        if not (abs(volts).max() > STRAY_VOLTS and kv > 0):
             continue
         if element.kind != "vsource" and element.phases == 1:
             # It runs from a phase to the neutral, to another phase, or to the opposite leg.
             found = abs(volts).max() / max(abs(volts[0] - volts[1]), 1e-9)
             share = min((1.0, 1 / _ROOT_3, 0.5), key=lambda option: abs(option - found))
+            if whole := across[nodes.max()]:  # it is a side of the delta, half of one, or a ray
+                found = whole / _ROOT_3 / max(abs(volts[0] - volts[1]), 1e-9)
+                share = min((1 / _ROOT_3, 2 / _ROOT_3, 1.0), key=lambda option: abs(option - found))
         yield int(nodes.max()), kva, 1000 * kv * share

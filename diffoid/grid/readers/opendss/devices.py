@@ -23,7 +23,8 @@ _SHARES_OF_MODEL = {
 _SHARES_OF_EXPONENT = {0.0: CONSTANT_POWER, 1.0: _CURRENT, 2.0: _IMPEDANCE}
 _KINDS = ("load", "pvsystem", "generator", "storage")
 _EXPONENTIAL, _ZIPV = 4, 8
-_CONSTANT_POWER_MODELS = {("storage", 1), ("generator", 1), ("generator", 4), ("generator", 7)}
+_LOAD_MODEL_OF_GENERATOR = {1: 1, 2: 2, 3: 1, 4: 1, 5: 3, 7: 1}
+HOLDS_VOLTAGE = 3  # the model of a generator
 _FIXED_KVAR = (6, 7)  # models whose kvar no multiplier scales
 
 
@@ -40,29 +41,59 @@ def loads(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
 
 def inverters(model: SolvedScript, grid: NodeGrid, min_power_factor: float) -> Iterator[Inverter]:
     for system in model.all("pvsystem"):
-        rating = system.number("kva")
-        most_kvar = min(abs(system.number(limit)) for limit in ("kvarmax", "kvarmaxabs"))
-        # At this power factor the inverter reaches its kvar limit just at its rating.
-        factor = math.sqrt(1 - (most_kvar / rating) ** 2) if most_kvar < rating else 0.0
-        yield Inverter(system.name, _ports(system, grid), rating, max(factor, min_power_factor))
+        panels, given = system.number("pmpp"), system.properties
+        night, kw, kvar = model.unlimited.get(system.name, (0.0, 1.0, 0.0))
+        factor = system.number("pf") if not night and (kvar or not kw) else 1.0
+        if not 0 < abs(factor) <= 1:
+            raise FeederError(f"{system} has pf={factor:g}; give it one from -1 to 1, but not 0")
+        yield Inverter(
+            system.name,
+            _ports(system, grid),
+            system.number("kva"),
+            min_power_factor,
+            rated_power=panels,
+            max_output=panels * system.number("%pmpp") / 100,
+            reactive_range=(-abs(system.number("kvarmaxabs")), abs(system.number("kvarmax"))),
+            taper=(
+                panels * max(system.number("%pminnovars"), 0) / 100,
+                panels * max(system.number("%pminkvarmax"), 0) / 100,
+            ),
+            fixed_kvar=night,
+            fixed_tangent=math.sqrt(1 - factor**2) / factor + 0.0,
+            priority="power_factor"
+            if given["pfpriority"] == "yes"
+            else "active"
+            if given["wattpriority"] == "yes"
+            else "reactive",
+        )
 
 
-def fixed_loads(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
-    """Generators and storage, at the power that OpenDSS found for them."""
+def storage(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
+    """At the power that OpenDSS found for each unit."""
+    for unit in model.all("storage"):
+        ports = _ports(unit, grid)
+        kva = unit.solved_kva if ports else 0j
+        yield Load(unit.name, ports, kva.real, kva.imag)
+
+
+def generators(model: SolvedScript, grid: NodeGrid) -> Iterator[Load]:
+    """At the power that OpenDSS found for them, and the voltage that it found there."""
     regulating = []
-    for device in model.all("generator", "storage"):
+    for device in model.all("generator"):
         if not (ports := _ports(device, grid)):
             continue
-        law = device.kind, device.number("model")
-        if law == ("generator", 3):
-            regulating.append(device.name)
-        elif law not in _CONSTANT_POWER_MODELS:
+        if (law := int(device.number("model"))) not in _LOAD_MODEL_OF_GENERATOR:
             raise FeederError(
-                f"diffoid cannot model {device} with model={device.properties['model']}; use "
-                "model=1 (constant power), or disable it"
+                f"diffoid cannot model {device} with model={law}; use model=1 (constant power), "
+                "or disable it"
             )
-        kva = complex(device.volts @ device.amps.conj()) / 1000
-        yield Load(device.name, ports, kva.real, kva.imag)
+        regulating += [device.name] * (law == HOLDS_VOLTAGE)
+        nodes = [grid.node(node) for node in device.nodes[0].tolist()]
+        volts = {GROUND: 0j} | dict(zip(nodes, device.volts.tolist(), strict=True))
+        across = np.array([abs(volts[first] - volts[second]) for first, second in ports])
+        found = math.sqrt(np.mean(across**2)) / float(grid.base[device.nodes.max()])
+        kva, shares = device.solved_kva, _SHARES_OF_MODEL[_LOAD_MODEL_OF_GENERATOR[law]]
+        yield Load(device.name, ports, kva.real, kva.imag, *shares, nominal=found)
     if regulating:
         warn_of_held_power(regulating)
 

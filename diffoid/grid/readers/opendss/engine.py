@@ -18,7 +18,7 @@ from typing import IO, Any
 from diffoid._checks import import_extra
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.opendss import worker as program
-from diffoid.grid.readers.opendss.model import PROPERTIES, Element, SolvedScript
+from diffoid.grid.readers.opendss.model import FETCHED, Element, SolvedScript
 from diffoid.grid.readers.opendss.rules import PASSED_CLASSES
 from diffoid.grid.readers.opendss.script.reader import Script, Vocabulary, read_script
 
@@ -37,7 +37,7 @@ def solve_script(path: Path) -> tuple[SolvedScript, Script]:
         if "voltagebases" in script.options and not verbs & {"calcvoltagebases", "setkvbase"}:
             steps = [*steps, ("the end of the script", "calcvoltagebases")]
         started, answer = worker.run(
-            {"commands": [command for _, command in steps], "properties": PROPERTIES}
+            {"commands": [command for _, command in steps], "properties": FETCHED}
         )
     if "error" in answer:
         place = f"{steps[started - 1][0]}: " if 0 < started <= len(steps) else ""

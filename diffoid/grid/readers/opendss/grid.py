@@ -12,6 +12,7 @@ from diffoid.grid.readers.common import supplied_nodes
 from diffoid.grid.readers.opendss import rules
 from diffoid.grid.readers.opendss.bases import node_bases
 from diffoid.grid.readers.opendss.model import Element, SolvedScript
+from diffoid.grid.readers.opendss.services import Deltas, find_deltas
 
 _LIVE = 0.3  # pu; a neutral stays below it, and a phase above
 
@@ -27,6 +28,7 @@ class NodeGrid:
     kept: np.ndarray  # coupled to a source in any way
     wired: np.ndarray  # joined to a source or to ground by conductors and windings
     fed: np.ndarray  # the same, but only to a source
+    deltas: Deltas
     live: np.ndarray  # fed, and a phase
     source_voltage: np.ndarray  # in pu, of the ideal nodes
 
@@ -67,7 +69,8 @@ def read_grid(model: SolvedScript, *, bases_listed: bool) -> NodeGrid:
     kept = supplied_nodes(siemens, sources)
     fed, wired = _reach(np.array(wires), sources, size)
     volts = fed * _idle_volts(siemens, kept, np.array(emf))
-    bases = node_bases(model, volts[: len(names)], listed=bases_listed)
+    deltas = find_deltas(model, volts[: len(names)])
+    bases = node_bases(model, volts[: len(names)], deltas.across, listed=bases_listed)
     bases = np.append(bases, bases[behind])
     scale = sparse.diags_array(bases[kept])
     return NodeGrid(
@@ -78,6 +81,7 @@ def read_grid(model: SolvedScript, *, bases_listed: bool) -> NodeGrid:
         kept=kept,
         wired=wired & kept,
         fed=fed & kept,
+        deltas=deltas,
         live=abs(volts) > _LIVE * bases,
         source_voltage=np.array(emf) / bases[sources],
     )

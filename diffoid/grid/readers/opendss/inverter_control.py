@@ -3,7 +3,6 @@
 import itertools
 import re
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,9 +22,6 @@ _CURVES_OF_MODE = {
     "vv_vw": ("volt_var", "volt_watt"),
 }
 _CURVE_PROPERTY = {"volt_var": "vvc_curve1", "volt_watt": "voltwatt_curve"}
-# Any other value makes the answer depend on the past, or on a voltage elsewhere.
-_REQUIRED = {"voltage_curvex_ref": "rated", "hysteresis_offset": "0", "monbus": ""}
-_IGNORED = {"varfollowinverter": "no", "pfpriority": "no", "%pminnovars": "0", "%pminkvarmax": "0"}
 _VOLTAGES = (0.5, 1.5)  # pu; the part of a curve that is kept
 
 
@@ -33,7 +29,7 @@ def with_inverter_controls(circuit: Circuit, model: SolvedScript, grid: NodeGrid
     """`circuit` with the script's curves. They are in pu of each PVSystem's kV, as in OpenDSS."""
     systems = {system.name.lower(): system for system in model.all("pvsystem")}
     settings: dict[str, dict[str, Any]] = {name: {} for name in systems}
-    for control in model.enabled("invcontrol"):
+    for control in model.enabled("invcontrol") if model.controls_on else ():
         for kind in _kinds_of_curve(control):
             points = _points(control, kind, model)
             for name in _controlled(control, systems):
@@ -45,14 +41,20 @@ def with_inverter_controls(circuit: Circuit, model: SolvedScript, grid: NodeGrid
                 settings[name] |= read(control, systems[name], points)
     if not any(settings.values()):
         return circuit
-    _warn_of_ignored([systems[name] for name in systems if "volt_var" in settings[name]])
-    inverters = tuple(
-        replace(inverter, nominal=devices.nominal(system, grid))
-        if settings[name] and inverter.ports
-        else inverter
-        for inverter, (name, system) in zip(circuit.inverters, systems.items(), strict=True)
-    )
-    return replace(circuit, inverters=inverters, curves=stack(list(settings.values())))
+    reactive = [systems[name] for name in systems if "volt_var" in settings[name]]
+    if found := [system for system in reactive if system.properties["pfpriority"] == "yes"]:
+        warnings.warn(
+            f"pfpriority of {some(found)} is ignored: volt-var keeps its vars or its watts",
+            stacklevel=2,
+        )
+    inverters = []
+    for inverter, (name, system) in zip(circuit.inverters, systems.items(), strict=True):
+        if settings[name] and inverter.ports:
+            inverter = replace(inverter, nominal=devices.nominal(system, grid))
+        if "volt_var" in settings[name]:  # its kvar is just where the control left it
+            inverter = replace(inverter, fixed_kvar=0.0, fixed_tangent=0.0)
+        inverters.append(inverter)
+    return replace(circuit, inverters=tuple(inverters), curves=stack(list(settings.values())))
 
 
 def _kinds_of_curve(control: Element) -> tuple[str, ...]:
@@ -63,11 +65,6 @@ def _kinds_of_curve(control: Element) -> tuple[str, ...]:
             f"diffoid cannot model {control} with {setting}={given[setting]}; use mode=voltvar, "
             "mode=voltwatt or combimode=vv_vw, or disable it"
         )
-    for name, value in _REQUIRED.items():
-        if given[name].strip("[] ") != value:
-            raise FeederError(
-                f"diffoid cannot model {control} with {name}={given[name][:40]}; leave {name} out"
-            )
     return _CURVES_OF_MODE[given[setting]]
 
 
@@ -114,16 +111,10 @@ def _volt_var(control: Element, system: Element, points: np.ndarray) -> dict[str
     if control.properties["refreactivepower"] == "varmax":
         within = np.array(_scaled(points, 1, 1, least=-1)).T
         return settings | {"volt_var": _scaled(within, supplied, absorbed, least=-1)}
-    limits = min(supplied, 1), min(absorbed, 1)
-    if limits[0] != limits[1] and np.abs(points[1]).max() > min(limits):
-        raise FeederError(
-            f"diffoid cannot model {control} on {system}, whose kvarMax and kvarMaxAbs differ; "
-            "make them equal, or use RefReactivePower=VARMAX"
-        )
     return settings | {
         "volt_var": _scaled(points, 1, 1, least=-1),
         "volt_var_base": "available",
-        "max_reactive": min(limits),
+        "max_reactive": min(max(supplied, absorbed), 1),
     }
 
 
@@ -159,12 +150,3 @@ def _scaled(points: np.ndarray, above: float, below: float, *, least: float) -> 
     values = np.interp(voltages, x, y)
     shares = np.clip(values * np.where(values > 0, above, below), least, 1).round(12)
     return np.stack([voltages, shares], 1).tolist()
-
-
-def _warn_of_ignored(systems: Sequence[Element]) -> None:
-    for name, default in _IGNORED.items():
-        if found := [system for system in systems if system.properties[name] != default]:
-            warnings.warn(
-                f"{name} of {some(found)} is ignored: volt-var acts at any sun, within the rating",
-                stacklevel=6,
-            )

@@ -8,27 +8,27 @@ import numpy as np
 
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.opendss.rules import BRANCHES, CONTROLS, DEVICES, WINDINGS
+from diffoid.grid.readers.opendss.script.properties import PROPERTIES
 
-_UNDER_CONTROL = (
-    *("kv", "pmpp", "%pmpp", "wattpriority", "pfpriority", "varfollowinverter"),
-    *("%pminnovars", "%pminkvarmax"),
-)
-# The classes whose elements are read, and the properties that are read of each.
-PROPERTIES: dict[str, tuple[str, ...]] = dict.fromkeys((*BRANCHES, *DEVICES, *CONTROLS), ()) | {
-    "line": ("length", "units", "linecode"),
-    **dict.fromkeys(WINDINGS, ("conns", "kvs", "kvas", "taps")),
-    "capacitor": ("states",),
-    "regcontrol": ("transformer",),
-    "capcontrol": ("capacitor",),
-    "vsource": ("basekv",),
-    "load": ("bus1", "conn", "model", "kv", "kw", "kvar", "status", "zipv", "cvrwatts", "cvrvars"),
-    "pvsystem": ("conn", "kva", "kvarmax", "kvarmaxabs", *_UNDER_CONTROL),
-    "invcontrol": (
-        *("derlist", "mode", "combimode", "vvc_curve1", "voltwatt_curve", "refreactivepower"),
-        *("voltwattyaxis", "voltage_curvex_ref", "hysteresis_offset", "monbus", "monvoltagecalc"),
-    ),
-    "generator": ("conn", "model"),
-    "storage": ("conn", "model"),
+_MODELLED = {
+    "line": "length units linecode",
+    **dict.fromkeys(WINDINGS, "conns kvs kvas taps"),
+    "capacitor": "states",
+    "regcontrol": "transformer",
+    "capcontrol": "capacitor",
+    "vsource": "basekv",
+    "load": "bus1 conn model kv kw kvar status zipv cvrwatts cvrvars",
+    "pvsystem": "bus1 conn kv kva pmpp %pmpp pf kvarmax kvarmaxabs wattpriority pfpriority "
+    "%pminnovars %pminkvarmax",
+    "invcontrol": "derlist mode combimode vvc_curve1 voltwatt_curve refreactivepower voltwattyaxis "
+    "monvoltagecalc",
+    "generator": "conn model",
+    "storage": "conn",
+}
+# The classes whose elements are fetched from OpenDSS, and the properties that are fetched of each.
+FETCHED = {
+    kind: (*_MODELLED.get(kind, "").split(), *PROPERTIES[kind].rules)
+    for kind in (*BRANCHES, *DEVICES, *CONTROLS, "invcontrol")
 }
 
 
@@ -60,6 +60,11 @@ class Element:
         arrays |= {"closed": closed, "nodes": nodes}
         return cls(**found | arrays)
 
+    @property
+    def solved_kva(self) -> complex:
+        """What a generator or a storage unit draws."""
+        return complex(self.volts @ self.amps.conj()) / 1000
+
     def number(self, name: str) -> float:
         try:
             value = float(self.properties[name])
@@ -69,10 +74,13 @@ class Element:
             raise FeederError(f"{name} of {self} is not a finite number")
         return value
 
+    def words(self, name: str) -> list[str]:
+        """An array, such as [wye, delta, ]."""
+        return re.findall(r"[^][(),\s]+", self.properties[name])
+
     def numbers(self, name: str) -> list[float]:
-        """An array, such as [7.2, 0.12, ]."""
         try:
-            return [float(word) for word in re.findall(r"[^][(),\s]+", self.properties[name])]
+            return [float(word) for word in self.words(name)]
         except ValueError:
             raise FeederError(f"{name} of {self} is not a list of numbers") from None
 
@@ -93,12 +101,22 @@ class SolvedScript:
     converged: bool
     controls_on: bool
     controls: list[dict[str, Any]]  # for `regulators.py`
+    unlimited: dict[str, list[float]]  # each PVSystem's kvar at night, and its kW and kvar in sun
 
     def all(self, *kinds: str) -> list[Element]:
         return [element for element in self.elements if element.kind in kinds]
 
     def enabled(self, *kinds: str) -> list[Element]:
         return [element for element in self.all(*kinds) if element.enabled]
+
+    def check_properties(self) -> None:
+        for kind in FETCHED:
+            found = self.enabled(kind) if self.controls_on or kind != "invcontrol" else []
+
+            def values(name: str, found: list[Element] = found) -> list[tuple[str, str]]:
+                return [(str(element), element.properties[name]) for element in found]
+
+            PROPERTIES[kind].check(values)
 
     def require_convergence(self) -> None:
         if not self.converged:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from diffoid.grid.circuit import GROUND, FeederError
-from diffoid.grid.readers.common import some, warn_frozen
+from diffoid.grid.readers.common import some, warn_frozen, warn_of_runaway
 from diffoid.grid.readers.opendss.grid import NodeGrid
 from diffoid.grid.readers.opendss.model import Element, SolvedScript
 from diffoid.grid.regulators.controls import Band, CapControl, RegControl
@@ -31,6 +31,7 @@ class _Found:
     ratios: list[float]  # at which a transformer was sampled; a capacitor has a sample each step
     matrices: list[list[float]]
     closed: bool
+    backward: bool  # whether power enters the element at the winding that the control senses
 
     def __getitem__(self, name: str) -> float:
         return self._finite(name, self.settings[name])
@@ -82,6 +83,8 @@ def read_regulators(model: SolvedScript, grid: NodeGrid, live: bool) -> tuple[Re
             control = meters.switch(found) if is_capacitor else meters.regulator(found, regulator)
             mechanism = _mechanism(found, regulator, element, grid)
             regulator = replace(regulator, mechanism=mechanism, control=control)
+        elif not is_capacitor and _has_run_away(found, regulator):
+            warn_of_runaway(name)
         regulators[name] = regulator
         movable.append(name)
     if live and stuck:
@@ -90,6 +93,12 @@ def read_regulators(model: SolvedScript, grid: NodeGrid, live: bool) -> tuple[Re
     if not live:
         warn_frozen(movable, "where the file's own loads put them")
     return tuple(regulators.values())
+
+
+def _has_run_away(found: _Found, regulator: Regulator) -> bool:
+    """At the file's own powers."""
+    turns = found.yes("reversible") and not found.yes("cogen")
+    return turns and found.backward and abs(regulator.position) >= found["numtaps"] / 2
 
 
 def _transformer(found: _Found, name: str) -> Regulator:

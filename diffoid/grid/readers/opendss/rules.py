@@ -16,7 +16,8 @@ SKIPPED_COMMANDS = _names("""
     nodelist panel phaselosses plot powers puvoltages refine_buslevels relcalc reprocessbuses
     reset rotate sample save seqcurrents seqpowers seqvoltages show summary top totalpowers totals
     userclasses uuids variable varnames varvalues vdiff visualize voltages wait yearlycurves ysc
-    zsc zsc012 zsc10 zscrefresh
+    zsc zsc012 zsc10 zscrefresh // _docontrolactions _initsnap _samplecontrols _solvedirect
+    _solvenocontrol _solvepflow comhelp pstcalc quit updatestorage
 """)
 
 PASSED_OPTIONS = _names("""
@@ -33,6 +34,7 @@ SKIPPED_OPTIONS = _names("""
     pricesignal processtime querylog random recorder reduceoption registryupdate sampleenergymeters
     seasonrating seasonsignal sec showexport showreports stepsize steptime terminal time tolerance
     totaltime tracecontrol trapezoidal ueregs ueweight voltexceptionreport zmag zonelock
+    circuit linetypes
 """)
 
 WINDINGS = ("transformer", "autotrans")
@@ -43,8 +45,15 @@ SHAPES = ("loadshape", "tshape", "priceshape", "growthshape", "xycurve", "tcc_cu
 CODES = ("linecode", "wiredata", "cndata", "tsdata", "linespacing", "linegeometry", "xfmrcode")
 PASSED_CLASSES = (*CODES, *SHAPES, *BRANCHES, *DEVICES, *CONTROLS, "invcontrol")
 SKIPPED_CLASSES = ("monitor", "energymeter", "sensor")  # they measure, and write what they measure
+WARNED_CLASSES = {"storagecontroller": "storage keeps its own power, or follows the history"}
 
 DATA_FILE_PROPERTIES = _names("csvfile pqcsvfile sngfile dblfile")
+RENAMED_PROPERTIES = {
+    "pvsystem": {"kvarlimit": "kvarmax", "pctpmpp": "%pmpp"},
+    "invcontrol": {"vv_refreactivepower": "refreactivepower"},
+}
+# Scripts carry other numbers too, such as a Generator's 7 on a PVSystem. Those mean constant power.
+LAST_MODEL = {"load": 8, "generator": 7, "pvsystem": 3, "storage": 3}
 SKIPPED_PROPERTIES = _names("debugtrace eventlog memorymapping")
 # Patterns, so that they also hold for properties that a later OpenDSS adds.
 REFUSED_PROPERTY = re.compile(r"file|dll|trace|^(user|shaft|dyn)")

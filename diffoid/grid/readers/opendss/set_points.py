@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from diffoid.grid.circuit import Circuit
+from diffoid.grid.readers.opendss.devices import HOLDS_VOLTAGE
 from diffoid.grid.readers.opendss.model import Element, SolvedScript
 from diffoid.grid.readers.opendss.rules import BRANCHES, CONTROLS, WINDINGS
 from diffoid.grid.readers.opendss.script.syntax import quoted
@@ -22,7 +23,13 @@ BatchEdit Generator..* {_ANY_VOLTAGE}
 BatchEdit Storage..* {_ANY_VOLTAGE}
 ! The plan's powers are at the inverters' terminals.
 New XYCurve.diffoid_flat npts=2 xarray=[0 1] yarray=[1 1]"""
-_PLAIN_INVERTER = "model=1 %Pmpp=100 %CutIn=0 %CutOut=0 EffCurve=diffoid_flat P-TCurve=diffoid_flat"
+_PLAIN_INVERTER = (
+    "model=1 %CutIn=0 %CutOut=0 EffCurve=diffoid_flat %PminNoVars=0 %PminkvarMax=0 Balanced=no "
+    f"LimitCurrent=no VarFollowInverter=no {_ANY_VOLTAGE}"
+)
+_BLANK = """\
+! An InvControl leaves its last limit on a PVSystem, and only `like` clears it.
+New PVSystem.diffoid_blank enabled=no"""
 
 
 @dataclass(frozen=True)
@@ -32,11 +39,15 @@ class ScriptState:
     inverters: int  # how many are the script's own
     connections: dict[str, str]  # by load, the properties that put a device beside it
     controlled: tuple[str, ...]  # commands that put taps and switches where they settled
+    under_control: tuple[str, ...] = ()  # each PVSystem's connection, if there is an InvControl
 
     @classmethod
     def of(cls, model: SolvedScript) -> Self:
         connections = {load.name: _connection(load) for load in model.all("load")}
-        return cls(len(model.all("pvsystem")), connections, tuple(_controlled(model)))
+        systems = model.all("pvsystem")
+        under_control = tuple(map(_connection, systems if model.all("invcontrol") else ()))
+        controlled = *_controlled(model), *_held_generators(model)
+        return cls(len(systems), connections, controlled, under_control)
 
 
 def set_point_script(circuit: Circuit, output: np.ndarray, demand: np.ndarray) -> str:
@@ -44,17 +55,34 @@ def set_point_script(circuit: Circuit, output: np.ndarray, demand: np.ndarray) -
     state = circuit.origin
     if not isinstance(state, ScriptState):
         raise ValueError("the feeder did not come from an OpenDSS script")
-    lines = [_PREAMBLE, *state.controlled]
-    for load, kva in zip(circuit.loads, demand.tolist(), strict=True):
+    lines = [_PREAMBLE, *state.controlled, *[_BLANK] * bool(state.under_control)]
+    loads, count = demand.tolist(), len(circuit.consumers)
+    for load, kva in zip(circuit.consumers, loads[:count], strict=True):
         lines.append(f"Edit {_word(f'Load.{load.name}')} kW={kva.real!r} kvar={kva.imag!r}")
+    for unit, kva in zip(circuit.storage, loads[count:], strict=True):
+        size = abs(kva) + 1  # so that no limit of the unit's binds
+        lines += [
+            f"Edit {_word(f'Storage.{unit}')} {_PLAIN_INVERTER}",
+            f"~ kWrated={size!r} kVA={size!r} kvarMax={size!r} kvarMaxAbs={size!r} %kWrated=100",
+            "~ DispMode=external %stored=50 %reserve=0 %IdlingkW=0",
+            f"~ kW={-kva.real + 0.0!r} kvar={-kva.imag + 0.0!r}",
+        ]
     for row, (inverter, kva) in enumerate(zip(circuit.inverters, output.tolist(), strict=True)):
         name, rating = _word(f"PVSystem.{inverter.name}"), inverter.rating
-        if row < state.inverters:
-            lines.append(f"Edit {name}")
+        if row >= state.inverters:
+            lines.append(f"New {name} {state.connections[inverter.name]}")
+        elif state.under_control:
+            lines += [
+                f"Edit {name} like=diffoid_blank",
+                f"Edit {name} enabled=yes {state.under_control[row]}",
+            ]
         else:
-            lines.append(f"New {name} {state.connections[inverter.name]} kVA={rating!r}")
-        lines.append(f"~ {_PLAIN_INVERTER} {_ANY_VOLTAGE}")
-        lines.append(f"~ Pmpp={rating!r} irradiance={kva.real / rating!r} kvar={kva.imag!r}")
+            lines.append(f"Edit {name}")
+        lines += [
+            f"~ {_PLAIN_INVERTER} P-TCurve=diffoid_flat %Pmpp=100",
+            f"~ kVA={rating!r} kvarMax={rating!r} kvarMaxAbs={rating!r}",
+            f"~ Pmpp={rating!r} irradiance={kva.real / rating!r} kvar={kva.imag!r}",
+        ]
     return "\n".join(lines) + "\n"
 
 
@@ -75,6 +103,14 @@ def _connection(load: Element) -> str:
     given = " ".join(f"{key}={_word(load.properties[key])}" for key in ("bus1", "conn", "kv"))
     on = load.enabled and load.closed.any()
     return f"phases={load.phases} {given}" + ("" if on else " enabled=no")
+
+
+def _held_generators(model: SolvedScript) -> Iterator[str]:
+    """Those that hold their voltage in the script are fixed powers in the plan."""
+    for generator in model.enabled("generator"):
+        if generator.number("model") == HOLDS_VOLTAGE:
+            kva, name = -generator.solved_kva, _word(str(generator))
+            yield f"Edit {name} model=1 status=fixed kW={kva.real!r} kvar={kva.imag!r}"
 
 
 def _controlled(model: SolvedScript) -> Iterator[str]:

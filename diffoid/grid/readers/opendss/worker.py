@@ -45,8 +45,10 @@ def run(engine: Any, request: dict[str, Any], tick: Callable[[], object]) -> dic
         if not engine.Basic.NumCircuits():
             return {"error": "the script has no `New Circuit`; name the feeder's master file"}
         controls_on = engine.Solution.ControlMode() >= 0
+        bands = _widen_bands(engine)
         state = {"converged": _solve_finally(engine), "controls_on": controls_on}
-        return _circuit(engine, request["properties"]) | state | {"controls": _controls(engine)}
+        state |= _circuit(engine, request["properties"], bands)
+        return state | {"controls": _controls(engine), "unlimited": _unlimited(engine)}
     except engine.DSSException as error:
         return {"error": "OpenDSS reports: " + " ".join(str(error.args[-1]).split())[:400]}
 
@@ -72,10 +74,22 @@ def _solve(engine: Any) -> None:
             engine.CktElement.Enabled(True)
 
 
-def _solve_finally(engine: Any) -> bool:
-    # Outside these voltages they would turn into impedances, and misreport their power.
+def _widen_bands(engine: Any) -> dict[str, dict[str, str]]:
+    """Outside its band a device turns into an impedance, and misreports its power.
+
+    Returns the bands that the script gave, by element.
+    """
+    bands = {}
+    for name in engine.Circuit.AllElementNames():
+        if name.lower().startswith(("generator.", "storage.")):
+            engine.Circuit.SetActiveElement(name)
+            bands[name] = {key: engine.Properties.Value(key) for key in ("vminpu", "vmaxpu")}
     for kind in "generator", "storage":
         engine.Command(f"batchedit {kind}..* vminpu=0.001 vmaxpu=1000")
+    return bands
+
+
+def _solve_finally(engine: Any) -> bool:
     _solve(engine)
     if converged := engine.Solution.Converged():
         # Rounding may keep this solve from its tolerance, but it still comes closer.
@@ -84,7 +98,9 @@ def _solve_finally(engine: Any) -> bool:
     return converged
 
 
-def _circuit(engine: Any, properties: dict[str, list[str]]) -> dict[str, Any]:
+def _circuit(
+    engine: Any, properties: dict[str, list[str]], bands: dict[str, dict[str, str]]
+) -> dict[str, Any]:
     bases, code_units, elements = {}, {}, []
     for index, bus in enumerate(engine.Circuit.AllBusNames()):
         engine.Circuit.SetActiveBusi(index)
@@ -97,6 +113,7 @@ def _circuit(engine: Any, properties: dict[str, list[str]]) -> dict[str, Any]:
         if (kind := name.partition(".")[0].lower()) in properties:
             engine.Circuit.SetActiveElement(name)
             elements.append(_element(engine, kind, properties[kind]))
+            elements[-1]["properties"] |= bands.get(name, {})
     return {
         "nodes": [name.lower() for name in engine.Circuit.YNodeOrder()],
         "nodes_by_bus": [name.lower() for name in engine.Circuit.AllNodeNames()],
@@ -134,10 +151,26 @@ def _element(engine: Any, kind: str, properties: list[str]) -> dict[str, Any]:
     return found
 
 
+def _unlimited(engine: Any) -> dict[str, list[float]]:
+    """Each PVSystem's kvar at night, and its kW and kvar in the sun, with its limits lifted.
+
+    No property says whether its kvar or its power factor was set last, and so rules.
+    """
+    found: dict[str, list[float]] = {}
+    for sun in 0, 1:
+        engine.Command(
+            "batchedit pvsystem..* kva=1e9 kvarmax=1e9 kvarmaxabs=1e9 %cutin=0 %cutout=0 "
+            f"%pminnovars=0 %pminkvarmax=0 varfollowinverter=no irradiance={sun}"
+        )
+        for system in engine.PVsystems:
+            found.setdefault(system.Name(), []).extend([system.kW()] * sun + [system.kvar()])
+    return found
+
+
 def _controls(engine: Any) -> list[dict[str, Any]]:
     """Each RegControl and CapControl, with its element's matrix at a few positions.
 
-    This leaves the elements at other positions, so it comes last.
+    This leaves the elements at other positions, so it comes after the circuit is read.
     """
 
     def settings(name: str) -> dict[str, str]:
@@ -155,6 +188,8 @@ def _controls(engine: Any) -> list[dict[str, Any]]:
         nodes, ratios = engine.CktElement.NodeRef(), []
         engine.Circuit.SetActiveElement(target)
         closed = not engine.CktElement.IsOpen(1, 0)
+        watts = engine.CktElement.TotalPowers()[::2] if engine.CktElement.Enabled() else []
+        backward = sum(watts[int(own.get("winding", 0)) - 1 :][:1]) > 0
         if "capacitor" in own:
             own = settings(target) | own
             count = int(own["numsteps"])
@@ -168,7 +203,8 @@ def _controls(engine: Any) -> list[dict[str, Any]]:
                 ratios = [low, (low + high) / 2, high] if 0 < low < high else []
             edits.append([("tap", repr(ratio)) for ratio in ratios])
         found = {"name": name, "target": target, "settings": own, "nodes": nodes, "closed": closed}
-        controls.append(found | {"ratios": ratios, "matrices": []})
+        samples: dict[str, Any] = {"backward": backward, "ratios": ratios, "matrices": []}
+        controls.append(found | samples)
     for step in range(max(map(len, edits), default=0)):
         due = [
             (control, own[step]) for control, own in zip(controls, edits, strict=True) if own[step:]

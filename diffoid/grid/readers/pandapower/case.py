@@ -8,19 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from diffoid.grid.circuit import FeederError
+from diffoid.grid.readers.pandapower.properties import NETWORK_OPTIONS, OPTIONS
 from diffoid.grid.readers.pandapower.tables import in_service, numbers, refuse
 
-# Those of a net's own `user_pf_options` that change the network and not just the solver.
-_MODEL_OPTIONS = (
-    "calculate_voltage_angles",
-    "consider_line_temperature",
-    "neglect_open_switch_branches",
-    "switch_rx_ratio",
-    "trafo3w_losses",
-    "trafo_loading",
-    "trafo_model",
-    "voltage_depend_loads",
-)
 _ZERO_SEQUENCE = {
     "ext_grid": "s_sc_max_mva rx_max x0x_max r0x0_max",
     "line": "r0_ohm_per_km x0_ohm_per_km c0_nf_per_km",
@@ -51,11 +41,10 @@ def convert(net: Any) -> tuple[dict[str, Any], Conductors]:
     from pandapower.pypower.idx_bus import BUS_TYPE, REF, VA, VM
 
     chosen = net.get("user_pf_options") or {}
-    if chosen.get("tdpf") or chosen.get("distributed_slack"):
-        raise FeederError(
-            "diffoid cannot model tdpf or distributed_slack; remove it from net.user_pf_options"
-        )
-    net["user_pf_options"] = {name: chosen[name] for name in _MODEL_OPTIONS if name in chosen}
+    OPTIONS.check(lambda name: [("the net", chosen.get(name))])
+    net["user_pf_options"] = {
+        name: chosen[name] for name in NETWORK_OPTIONS.split() if name in chosen
+    }
     net["_pd2ppc_lookups"] = dict.fromkeys(("bus", "bus_dc", "ext_grid", "gen", "branch"))
     parameters = inspect.signature(runpp).parameters.values()
     given = {each.name: each.default for each in parameters if each.default is not each.empty}

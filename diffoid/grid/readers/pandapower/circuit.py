@@ -9,10 +9,16 @@ from typing import Any
 import numpy as np
 
 from diffoid.grid.circuit import GROUND, Bus, Circuit, FeederError, Inverter, Load, Port
-from diffoid.grid.readers.common import ReadOptions, grounded_ports, some
+from diffoid.grid.readers.common import (
+    ReadOptions,
+    grounded_ports,
+    some,
+    warn_of_set_points,
+    with_storage,
+)
 from diffoid.grid.readers.generators import RegulatingGenerator, held_powers
 from diffoid.grid.readers.pandapower.case import Conductors, convert, three_phases
-from diffoid.grid.readers.pandapower.devices import DeviceRow, NetDevices, table_devices
+from diffoid.grid.readers.pandapower.devices import DeviceRow, NetDevices, limit, table_devices
 from diffoid.grid.readers.pandapower.distances import positions, spans
 from diffoid.grid.readers.pandapower.ratings import read_branches
 from diffoid.grid.readers.pandapower.regulators import read_regulators
@@ -42,24 +48,30 @@ def pandapower_circuit(net: Any, options: ReadOptions) -> Circuit:
     node_of_bus = copy._pd2ppc_lookups["bus"][: len(copy.bus)]
     node_of_bus = np.where(node_of_bus < nodes, node_of_bus, -1)
     places = _BusNodes(copy, node_of_bus)
-    fixed = [each for kind in ("storage", "motor", "ward") for each in table_devices(net, kind)]
+    fixed = [each for kind in ("motor", "ward") for each in table_devices(net, kind)]
     generation = [replace(sgen, kva=-sgen.kva) for sgen in devices.inverters]
-    fixed += _held_generators(net, places, balanced, [*devices.loads, *fixed, *generation])
+    demand = [*devices.loads, *devices.storage, *fixed, *generation]
+    fixed += _held_generators(net, places, balanced, demand)
     fixed = [each for each in fixed if places.node(each) >= 0]
     conductors = _unbalanced(copy, balanced) if is_unbalanced(net) else balanced
     phases = conductors.phases
-    _warn_of_devices(net, devices, fixed, phases)
+    units = [unit for unit in devices.storage if places.node(unit) >= 0]
+    _warn_of_devices(net, devices, [*units, *fixed], phases)
+    inverters = tuple(places.inverter(sgen, phases, options) for sgen in devices.inverters)
+    kw = [sgen.kva.real for sgen in devices.inverters]
+    warn_of_set_points(inverters, kw, "sn_mva, max_p_mw, min_q_mvar or max_q_mvar")
     size, points = conductors.admittance.shape[0], positions(copy, node_of_bus, nodes)
     return Circuit(
         admittance=conductors.admittance,
         source_nodes=conductors.source_nodes,
         source_voltage=conductors.source_voltage,
         buses=tuple(_buses(net, node_of_bus, phases, options)),
-        inverters=tuple(
-            Inverter(sgen.name, places.ports(sgen, phases), sgen.rating, options.min_power_factor)
-            for sgen in devices.inverters
+        inverters=inverters,
+        loads=with_storage(
+            [places.load(each, phases) for each in devices.loads],
+            [places.load(each, phases) for each in devices.storage],
         ),
-        loads=tuple(places.load(each, phases) for each in devices.loads),
+        storage=tuple(unit.name for unit in devices.storage),
         fixed_loads=tuple(places.load(each, phases) for each in fixed),
         branches=read_branches(net, copy, case, conductors, node_of_bus),
         positions=None if points is None else np.resize(points.repeat(phases, 0), (size, 2)),
@@ -95,6 +107,18 @@ class _BusNodes:
         return tuple(
             (3 * node + phase, 3 * node + (phase + 1) % 3 if device.delta else GROUND)
             for phase in device.phases
+        )
+
+    def inverter(self, sgen: DeviceRow, phases: int, options: ReadOptions) -> Inverter:
+        return Inverter(
+            sgen.name,
+            self.ports(sgen, phases),
+            sgen.rating,
+            options.min_power_factor,
+            rated_power=sgen.limits[0],
+            max_output=sgen.limits[0],
+            reactive_range=sgen.limits[1:],
+            fixed_kvar=sgen.kva.imag,
         )
 
     def load(self, device: DeviceRow, phases: int) -> Load:
@@ -135,16 +159,15 @@ def _held_generators(
     regulating &= numbers(table, "slack") != 1
     if not regulating.any():
         return []
-    p = 1000 * numbers(table, "p_mw") * numbers(table, "scaling")
+    chosen, none = net.get("user_pf_options") or {}, np.full(len(table), np.inf)
+    p = 1000 * numbers(table, "p_mw")
+    if chosen.get("enforce_p_lims"):
+        p = p.clip(limit(table, "min_p_mw"), limit(table, "max_p_mw"))
+    p = p * numbers(table, "scaling")
     refuse(net, "gen", regulating & ~np.isfinite(p), "its power is not a finite number")
-    enforced = (net.get("user_pf_options") or {}).get("enforce_q_lims")
-    low, high = (
-        np.where(np.isfinite(limit) & bool(enforced), 1000 * limit, none)
-        for limit, none in (
-            (numbers(table, "min_q_mvar"), -np.inf),
-            (numbers(table, "max_q_mvar"), np.inf),
-        )
-    )
+    low, high = -none, none
+    if chosen.get("enforce_q_lims"):
+        low, high = limit(table, "min_q_mvar"), limit(table, "max_q_mvar")
     columns = np.stack([p, numbers(table, "vm_pu"), low, high], axis=1).tolist()
     rows = [row for row in rows if regulating[row.row]]
     powers = held_powers(

@@ -34,6 +34,7 @@ class DeviceRow:
     rating: float = math.nan  # kVA, of an sgen
     zip_p: _Shares = CONSTANT_POWER
     zip_q: _Shares = CONSTANT_POWER
+    limits: tuple[float, float, float] = (math.inf, -math.inf, math.inf)  # max kW; min, max kvar
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class NetDevices:
     loads: tuple[DeviceRow, ...]
     idle: tuple[DeviceRow, ...]  # sgens with neither a rating nor any power
     names: dict[str, list[str]]  # of each table's rows
+    storage: tuple[DeviceRow, ...] = ()
 
     @classmethod
     def of(cls, net: Any) -> Self:
@@ -56,7 +58,9 @@ class NetDevices:
             inverters=tuple(sgen for sgen in sgens if sgen.rating > 0),
             loads=tuple(loads),
             idle=tuple(sgen for sgen in sgens if not sgen.rating > 0),
-            names={p + k: row_names(net, p + k) for p in prefixes for k in ("load", "sgen")},
+            names={p + k: row_names(net, p + k) for p in prefixes for k in ("load", "sgen")}
+            | {"storage": row_names(net, "storage")},
+            storage=tuple(table_devices(net, "storage")),
         )
 
 
@@ -66,7 +70,11 @@ def table_devices(net: Any, kind: str) -> Iterator[DeviceRow]:
     scaling = np.ones(len(table)) if kind == "ward" else numbers(table, "scaling")
     damaged = ~np.isfinite(set_points.sum(1) * scaling) & in_service(table)
     rating = 1000 * numbers(table, "sn_mva")
-    rating = np.where(rating > 0, rating, 1000 * numbers(table, "max_p_mw"))
+    limits = np.stack([limit(table, name) for name in ("max_p_mw", "min_q_mvar", "max_q_mvar")], 1)
+    # With no rating of its own, an inverter has room for its vars beside its highest output.
+    needed = np.hypot(limits[:, 0], np.nan_to_num(set_points.sum(1).imag))
+    capped = (limits[:, 0] > 0) & np.isfinite(limits[:, 0])
+    rating = np.where(rating > 0, rating, np.where(capped, needed, np.nan))
     if kind.endswith("sgen"):
         refuse(net, kind, damaged & ~(rating > 0), "an inverter needs a rating; set its sn_mva")
     else:
@@ -87,7 +95,14 @@ def table_devices(net: Any, kind: str) -> Iterator[DeviceRow]:
                 rating=_rating(float(rating[row]), kva, list(parts.values())),
                 zip_p=zip_p[row],
                 zip_q=zip_q[row],
+                limits=tuple(limits[row].tolist()),
             )
+
+
+def limit(table: Any, column: str) -> np.ndarray:
+    """A column such as "min_q_mvar" in kW or kvar, and infinite where it sets no limit."""
+    values = 1000 * numbers(table, column)
+    return np.where(np.isnan(values), -np.inf if column.startswith("min") else np.inf, values)
 
 
 def _device_names(net: Any, kind: str) -> list[str]:

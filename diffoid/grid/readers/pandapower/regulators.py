@@ -7,6 +7,7 @@ import json
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import linalg, sparse
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.common import some, warn_frozen
 from diffoid.grid.readers.pandapower.case import Conductors, convert, three_phases
+from diffoid.grid.readers.pandapower.properties import CONTROLLERS
 from diffoid.grid.readers.pandapower.tables import in_service, numbers, row_names
 from diffoid.grid.regulators.controls import BandControl
 from diffoid.grid.regulators.regulator import Mechanism, Meter, Regulator
@@ -78,6 +80,8 @@ def read_regulators(
         return tuple(Regulator(*each) for each in dict(zip(names, starts, strict=True)).items())
     if twice := [name for at, name in enumerate(names) if name in names[:at]]:
         raise FeederError(f"{some(twice)} has two controllers; take one out of service")
+    for law, properties in CONTROLLERS.items():
+        properties.check(partial(_settings, [duty for duty in duties if duty.law == law]))
     controls = [_control(duty, copy, nodes, size) for duty in duties]
     positions = [_positions(*pair) for pair in zip(controls, starts, strict=True)]
     mechanisms = _mechanisms(duties, positions, copy, nodes)
@@ -90,7 +94,18 @@ def read_regulators(
             "tap_changer_type, or whether it is switched in",
             stacklevel=4,
         )
-    return tuple(Regulator(*each) for each in zip(names, starts, mechanisms, controls, strict=True))
+    return tuple(
+        Regulator(
+            name, at, mechanism, control, start=0.0 if duty.settings.get("reset_at_init") else None
+        )
+        for duty, name, at, mechanism, control in zip(
+            duties, names, starts, mechanisms, controls, strict=True
+        )
+    )
+
+
+def _settings(duties: Sequence[_Duty], name: str) -> list[tuple[str, Any]]:
+    return [(duty.controller, duty.settings.get(name)) for duty in duties]
 
 
 def write_taps(net: Any, taps: Sequence[tuple[Regulator, float]]) -> None:

@@ -11,11 +11,16 @@ from diffoid._checks import import_extra
 from diffoid.grid.circuit import Circuit
 from diffoid.grid.readers.common import some
 from diffoid.grid.readers.pandapower.devices import DeviceRow, NetDevices
-from diffoid.grid.readers.pandapower.tables import in_service, require_net, row_names
+from diffoid.grid.readers.pandapower.tables import in_service, numbers, require_net, row_names
 
 
-def with_set_points(net: Any, circuit: Circuit, output: np.ndarray, demand: np.ndarray) -> Any:
-    """A copy of the net at the inverters' `output` (H,) and the loads' `demand` (L,), in kVA."""
+def with_set_points(
+    net: Any, circuit: Circuit, output: np.ndarray, demand: np.ndarray, voltage: np.ndarray
+) -> Any:
+    """A copy of the net at the inverters' `output` (H,) and the loads' `demand` (L,), in kVA.
+
+    Its controls are off, or set to the `voltage` (N,) in pu that those powers lead to.
+    """
     require_net(net)
     devices = circuit.origin if isinstance(circuit.origin, NetDevices) else NetDevices.of(net)
     hosts = _hosts(net, circuit, devices)
@@ -26,9 +31,16 @@ def with_set_points(net: Any, circuit: Circuit, output: np.ndarray, demand: np.n
         inverters.append(replace(host, kind=kind, row=counts[kind], rating=inverter.rating))
         counts[kind] += 1
     _add_rows(net, inverters[len(devices.inverters) :], hosts)
-    for group, powers in (inverters, output), (devices.loads, demand):
+    for group, powers in (inverters, output), ((*devices.loads, *devices.storage), demand):
         for kind in {device.kind for device in group}:
             _write(net, kind, group, powers / 1000, typed=not circuit.single_phase)
+    if "controller" in net:
+        net.controller["in_service"] = False
+    (net.get("user_pf_options") or {}).pop("enforce_p_lims", None)  # it would undo curtailment
+    if circuit.single_phase and len(voltage) == len(net.bus) and len(net.gen):
+        found = voltage[net.bus.index.get_indexer(net.gen["bus"])]
+        holds = in_service(net.gen) & (numbers(net.gen, "slack") != 1) & (found > 0)
+        net.gen["vm_pu"] = np.where(holds, found, numbers(net.gen, "vm_pu"))
     return net
 
 
@@ -41,7 +53,8 @@ def _hosts(net: Any, circuit: Circuit, devices: NetDevices) -> list[DeviceRow]:
     loads = {load.name: load for load in devices.loads}
     names, own = [inverter.name for inverter in circuit.inverters], len(devices.inverters)
     hosts = [loads[name] for name in names[own:] if name in loads]
-    _require_rows("load", list(loads), [load.name for load in circuit.loads])
+    _require_rows("load", list(loads), [load.name for load in circuit.consumers])
+    _require_rows("storage", [unit.name for unit in devices.storage], list(circuit.storage))
     _require_rows("sgen", [each.name for each in (*devices.inverters, *hosts)], names)
     for kind, expected in devices.names.items():
         found = row_names(net, kind)

@@ -1,6 +1,7 @@
 """A pandapower net's tables: their rows' names, and a checked copy for pandapower to convert."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from diffoid._checks import import_extra
 from diffoid.grid.circuit import FeederError
 from diffoid.grid.readers.common import some, unique_names
+from diffoid.grid.readers.pandapower.properties import TABLES
 
 # The tables that are modelled, and the columns in which each row in service needs a number.
 _NUMBERS = {
@@ -98,7 +100,16 @@ def checked_copy(net: Any) -> Any:
             copy[kind] = table.iloc[:0]
     _require_impedances(net)
     _warn_of_ignored_taps(net)
+    for kind, properties in TABLES.items():
+        properties.check(partial(_values, net, kind))
     return copy
+
+
+def _values(net: Any, kind: str, column: str) -> list[tuple[str, float]]:
+    values = numbers(net[kind], column)
+    rows = np.flatnonzero(in_service(net[kind]) & ~np.isnan(values))
+    names = row_names(net, kind) if len(rows) else []
+    return [(f"{kind} {names[row]}", values[row]) for row in rows]
 
 
 def _checked_table(net: Any, kind: str) -> pd.DataFrame:

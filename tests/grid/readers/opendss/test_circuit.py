@@ -60,6 +60,10 @@ ADDITIONS = {
     "closed again": "New Line.ac bus1=a bus2=c linecode=cable\nOpen Line.ac 1\nClose Line.ac 1",
     "disabled line": "New Line.ac bus1=a bus2=c linecode=cable\nDisable Line.ac",
     "generator": "New Generator.g bus1=c kv=0.35 kw=25 pf=0.9\nSet genmult=0.8",
+    **{
+        f"generator of model {m}": f"New Generator.g bus1=b kv=0.42 kw=25 pf=0.9 model={m}"
+        for m in (2, 5)
+    },
     "storage": "New Storage.s bus1=c.3 phases=1 kv=0.23 kwrated=5 kva=5 %stored=50 state=charging",
     "second source": "New Vsource.two bus1=c basekv=0.4 pu=1.01 angle=-21 mvasc3=1 mvasc1=1",
     "single-phase source": "New Vsource.v bus1=c.3 phases=1 basekv=0.23 angle=100 r1=0.3 x1=0.2",
@@ -201,7 +205,7 @@ def test_lines_from_a_geometry_and_an_earth_model(tmp_path):
         ("New Isource.i bus1=c amps=3", "line 10 of feeder.dss: diffoid cannot model Isource.i"),
         ("New ExpControl.e", "cannot model ExpControl.e"),
         ("New IndMach012.m bus1=c", "cannot model IndMach012.m"),
-        ("New Generator.g bus1=c kv=0.4 kw=1 model=2", "generator.g with model=2"),
+        ("New Generator.g bus1=c kv=0.4 kw=1 model=6", "Generator.g .*user-written model"),
         ("New Load.x bus1=c.1.2.3.4 kv=0.4 kw=3 model=2", "load.x is connected to node c.4"),
         (f"{SHOP}\nOpen Load.shop 1 2", "load.shop is open on some conductors"),
         (f"{SHOP} model=2\nOpen Line.bc 1 3", "load.shop is connected to node c.3"),

@@ -7,14 +7,17 @@ variable or a value given by position cannot mean more to OpenDSS than it did to
 
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from diffoid.grid.circuit import FeederError
+from diffoid.grid.readers.common import some
 from diffoid.grid.readers.opendss import rules
 from diffoid.grid.readers.opendss.script.files import Files
+from diffoid.grid.readers.opendss.script.properties import PROPERTIES
 from diffoid.grid.readers.opendss.script.syntax import Field, fields, quoted, spellings, statements
 from diffoid.grid.readers.text import read_text
 
@@ -23,6 +26,7 @@ MAX_STATEMENTS = 500_000
 MAX_SOLVES = 100
 _MAX_NODES_IN_A_NAME = 48  # OpenDSS has room for 50, and does not check
 _VARIABLE = re.compile(r"(?<![^\s,|=])@[^\s,|=.^]+")
+_LEFT_OUT = (*rules.SKIPPED_CLASSES, *rules.WARNED_CLASSES)
 
 
 class Names:
@@ -49,6 +53,13 @@ class Vocabulary:
     def __init__(self, commands: list[str], options: list[str], properties: dict[str, list[str]]):
         self.commands, self.options = Names(commands), Names(options)
         self.properties = {kind: Names(names) for kind, names in properties.items()}
+        for kind, renamed in rules.RENAMED_PROPERTIES.items():
+            self.properties[kind].full |= renamed
+        self.unknown = {  # those that a later OpenDSS has added
+            kind: {name.lower() for name in names} - {*PROPERTIES[kind].names}
+            for kind, names in properties.items()
+            if not PROPERTIES[kind].whole
+        }
 
 
 @dataclass
@@ -66,6 +77,8 @@ def read_script(path: Path, vocabulary: Vocabulary) -> Script:
         reader.include(reader.files.admit(path.name))
     except FeederError as error:
         raise FeederError(f"{reader.place}: {error}" if reader.place else str(error)) from None
+    for (what, effect), targets in reader.ignored.items():
+        warnings.warn(f"{what}{some([*targets])} is ignored: {effect}", stacklevel=2)
     return reader.script
 
 
@@ -74,6 +87,7 @@ class _ScriptReader:
         self.files = files
         self.script = Script()
         self.place = ""
+        self.ignored: dict[tuple[str, str], dict[str, None]] = {}  # elements, by what and effect
         self._vocabulary = vocabulary
         self._open_files: list[Path] = []
         self._variables: dict[str, str] = {}
@@ -120,7 +134,7 @@ class _ScriptReader:
                 self._select(argument)
             case "enable" | "disable" | "open" | "close":
                 self._select(argument)
-                if self._kind not in rules.SKIPPED_CLASSES:
+                if self._kind not in _LEFT_OUT:
                     words = self._target, *(value for _, value in rest[1:3])
                     self._emit(command, [Field("", word) for word in words])
             case "set":
@@ -182,13 +196,15 @@ class _ScriptReader:
         self._kind, self._name = (kind.lower(), name) if dot else (self._kind, target)
         if not (self._kind and self._name):
             raise FeederError(f"{target[:80]!r} names no element; write it as in Line.L1")
-        if self._kind not in ("circuit", *rules.PASSED_CLASSES, *rules.SKIPPED_CLASSES):
+        if self._kind not in ("circuit", *rules.PASSED_CLASSES, *_LEFT_OUT):
             raise FeederError(f"diffoid cannot model {target[:80]}; remove it or comment it out")
 
     def _edit(self, command: str, given: Sequence[Field]) -> None:
         if not self._kind:
             raise FeederError("a property is set before any element is named")
-        if self._kind in rules.SKIPPED_CLASSES:
+        if effect := rules.WARNED_CLASSES.get(self._kind):
+            self._ignore("", effect)
+        if self._kind in _LEFT_OUT:
             return
         target = self._target
         if self._kind == "circuit":
@@ -201,6 +217,9 @@ class _ScriptReader:
             if not self._only_writes(name, value)
         ]
         self._emit(command, [Field("", target), *checked])
+
+    def _ignore(self, what: str, effect: str) -> None:
+        self.ignored.setdefault((what, effect), {})[self._target] = None
 
     def _only_writes(self, name: str, value: str) -> bool:
         if name == "action" and self._kind in rules.SHAPES:  # the others save the shape
@@ -215,6 +234,12 @@ class _ScriptReader:
                 f"{self._target} sets {name}, but diffoid loads no code and no dynamic model; "
                 "remove it"
             )
+        if name in self._vocabulary.unknown.get(self._kind, ()):
+            self._ignore(f"{name} of ", "diffoid does not know this property")
+        if name == "model" and value.isdecimal() and self._kind in rules.LAST_MODEL:
+            return value if 1 <= _number(value) <= rules.LAST_MODEL[self._kind] else "1"
+        if name == "refreactivepower":  # once written VARMAX_WATTS and the like
+            return value.partition("_")[0]
         if limit := rules.COUNT_LIMITS.get(name):
             if not 0 <= _number(value) <= limit or (_number(value) < 1 and name != "shots"):
                 raise FeederError(
@@ -254,6 +279,8 @@ class _ScriptReader:
                 self._emit("set", [Field(name, "off" if value[0] in "oO" else "static")])
             elif name == "datapath":
                 self._change_folder(value)
+            elif name in ("class", "type"):
+                self._kind = value.lower()
             elif name in ("object", "element"):
                 self._select(value)
             elif not (
