@@ -5,7 +5,7 @@ PRICES = {
     "overvoltage_price": (2000.0, "a pu above the limit at one bus"),
     "loss_price": (1.0, "a kW of losses"),
     "curtailment_price": (0.5, "a kW of curtailment that is procured"),
-    "selection_price": (0.9, "a kVA that an inverter is called for"),
+    "selection_price": (0.9, "a kVA of curtailment and reactive power that is procured"),
     "undervoltage_price": (0.0, "a pu below the limit at one bus"),
 }
 OVERLOAD_PRICE = 2000.0  # of a whole rating too much on one branch, wherever ratings are kept
@@ -23,7 +23,7 @@ EDGES = ("start", "end")  # of an interval
 LONGEST_FILL = 3  # hours
 
 DESCENT_STEPS = 20
-CURVE_STEPS = 80
+CURVE_STEPS, SAMPLED_CURVE_STEPS = 80, 20
 STANDARDS = ("ieee_1547", "as_nzs_4777")
 RESPONSE_DELAY = 1.0  # s; AS/NZS 4777.2 lets an inverter take this long to begin its answer
 CONFIDENCE = 0.9

@@ -8,16 +8,17 @@ from typing import Any
 import diffoid
 from diffoid.cli import options, planning
 
-FILES = ("dispatch.csv", "steps.csv", "report.html")
+FILES = ("steps.csv", "report.html")  # beside the table of the plans
 
 
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "dispatch",
-        help="plan each inverter's curtailment and reactive power from a forecast",
-        description="Plan each inverter's curtailment and reactive power for every step of a "
-        "forecast, or with --model from a history's end to the horizon, and simulate the risk "
-        f"that remains. Writes {', '.join(FILES)}.",
+        help="plan each inverter's setpoints, or each home's export limits",
+        description="Plan each inverter's curtailment and reactive power, or each home's export "
+        "limit, and simulate the risk that remains. It plans the steps of a forecast, or with "
+        "--model those from a history's end to the horizon. Writes dispatch.csv or envelopes.csv, "
+        "steps.csv and report.html.",
     )
     parser.add_argument(
         "forecast",
@@ -40,9 +41,13 @@ def add_parser(subparsers: Any) -> None:
         help="with --model: up to the newest measurement",
     )
     options.add_feeder_options(parser)
-    options.add_risk_options(parser, ", or as the model has")
-    limits = parser.add_argument_group("limits")
-    planning.add_limit_options(limits, "if --model or --weights were made so")
+    options.add_risk_options(parser)
+    planning.add_limit_options(parser.add_argument_group("planning"))
+    planning.add_control_options(parser).add_argument(
+        "--csip-aus",
+        action="store_true",
+        help="of envelopes: also write each home's limits as a DERControlList, in csip-aus/",
+    )
     options.add_history_options(parser)
     options.add_run_options(parser)
 
@@ -66,11 +71,15 @@ def run(args: argparse.Namespace) -> int:
         "forecast": "by the model, from " * bool(args.model)
         + loading.names_of(args.history or args.forecast),
         "feeder": args.feeder.name if args.feeder else "the paper's",
-        "weights": (weights.name if weights else "from the paper")
+        "weights": (weights.name if weights else "the defaults")
         + ("" if args.risk_weight is None else ", with c_R from --risk-weight"),
     }
     report.write(study, args.out, sources, notes)
-    print(f"{report.summary(study)}\n\nWrote {', '.join(FILES)} to {args.out}", flush=True)
+    files = [report.TABLES[study.settings["control"]], *FILES]
+    if args.csip_aus:
+        report.write_csip_aus(study, args.out / "csip-aus")
+        files.append("csip-aus/")
+    print(f"{report.summary(study)}\n\nWrote {', '.join(files)} to {args.out}", flush=True)
     report.warn(study)
     return 0
 
@@ -80,7 +89,7 @@ def _from_forecast(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffo
 
     feeder, forecast, planned = loading.load_forecast(args)
     assert forecast is not None
-    loading.load_out(args, FILES)
+    _prepare_out(args, planned.get("control", "dispatch"), forecast)
     return diffoid.run_dispatch(feeder, forecast, **keywords, **planned)
 
 
@@ -95,7 +104,25 @@ def _from_model(args: argparse.Namespace, keywords: dict[str, Any]) -> "diffoid.
     forecast = None
     if args.forecast:
         forecast = loading.load_history(args, args.forecast, model.feeder, future=True)
-    loading.load_out(args, FILES)
-    return diffoid.run_model_dispatch(
-        model, history, forecast, **keywords | loading.given(args, "draws", "seed")
-    )
+    _prepare_out(args, model.planning.control, history)
+    keywords |= loading.given(args, "draws", "seed")
+    study = diffoid.run_model_dispatch(model, history, forecast, **keywords)
+    if (draws := study.settings["draws"]) != args.draws:
+        loading.warn_unused(args, "draws", since=f"the model has only {draws:,} scenarios")
+    return study
+
+
+def _prepare_out(args: argparse.Namespace, control: str, series: "diffoid.History") -> None:
+    """Refuse now what could not be written after the planning."""
+    from diffoid.cli import loading
+    from diffoid.report import csip_aus
+    from diffoid.report.dispatch import TABLES
+
+    if args.csip_aus and control != "envelopes":
+        raise ValueError(
+            "--csip-aus writes export limits, and these plans are a dispatch; give --control "
+            "envelopes, to diffoid train or tune if you use --model or --weights"
+        )
+    if args.csip_aus:
+        csip_aus.require_zone(series.time)
+    loading.load_out(args, [TABLES[control], *FILES])

@@ -154,7 +154,7 @@ def add_run_options(parser: argparse.ArgumentParser, *, computes: bool = True) -
         group.add_argument("--device", default="cpu", help="such as cuda:0 (default: %(default)s)")
 
 
-def add_risk_options(parser: argparse.ArgumentParser, or_else: str = "") -> None:
+def add_risk_options(parser: argparse.ArgumentParser) -> None:
     """The weights and the error of a forecast, which `load_risk` reads."""
     group = parser.add_argument_group("risk")
     group.add_argument(
@@ -182,7 +182,7 @@ def add_risk_options(parser: argparse.ArgumentParser, or_else: str = "") -> None
             flag,
             type=count,
             metavar="N",
-            help=f"samples {purpose} (default: {default}{or_else})",
+            help=f"samples {purpose} (default: those of a model, else {default})",
         )
 
 
@@ -197,7 +197,7 @@ def add_correlation_length(group: argparse._ArgumentGroup) -> None:
 
 
 def add_price_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("prices for an hour, which make up the simulated cost")
+    group = parser.add_argument_group("prices for an hour")
     for name, (default, meaning) in defaults.PRICES.items():
         group.add_argument(
             "--" + name.replace("_", "-"),

@@ -9,10 +9,10 @@ from typing import Any
 from diffoid import _defaults as defaults
 from diffoid.cli import options
 
-_PAPERS = "the paper's setting, an hour ahead"
+_RECORDED = "as a model or weights record; else"
 
 
-def add_training_options(parser: argparse.ArgumentParser, without_horizon: str = _PAPERS) -> Any:
+def add_training_options(parser: argparse.ArgumentParser) -> Any:
     """The flags that lead from a history to a model. Returns their group "training"."""
     parser.add_argument(
         "--history",
@@ -23,7 +23,7 @@ def add_training_options(parser: argparse.ArgumentParser, without_horizon: str =
         "in kW, and any further ones as features (default: a synthetic year)",
     )
     options.add_feeder_options(parser)
-    add_planning_options(parser, without_horizon)
+    add_planning_options(parser)
     group = parser.add_argument_group("training")
     group.add_argument(
         "--epochs",
@@ -42,7 +42,7 @@ def add_training_options(parser: argparse.ArgumentParser, without_horizon: str =
     return group
 
 
-def add_planning_options(parser: argparse.ArgumentParser, without_horizon: str = _PAPERS) -> None:
+def add_planning_options(parser: argparse.ArgumentParser) -> None:
     """The flags that `loading.load_planning` reads."""
     group = parser.add_argument_group("planning")
     group.add_argument(
@@ -51,7 +51,8 @@ def add_planning_options(parser: argparse.ArgumentParser, without_horizon: str =
         metavar="TIME",
         help="how old the newest measurement is when a step is planned, from one step to 48h, as "
         "in 15min or 24h. With it, loads are forecast, the risk is that of the voltage, ratings "
-        f"are kept and regulators are live (default: {without_horizon})",
+        "are kept and regulators are live (default: the paper's setting, an hour ahead; for "
+        "compare, 1h)",
     )
     group.add_argument(
         "--loads",
@@ -65,7 +66,7 @@ def add_planning_options(parser: argparse.ArgumentParser, without_horizon: str =
         metavar="COLUMN",
         help="a further column that is a forecast; others are measurements. May be repeated",
     )
-    add_limit_options(group, "with --horizon or envelopes")
+    add_limit_options(group)
     group.add_argument(
         "--test-from",
         type=_date,
@@ -74,43 +75,45 @@ def add_planning_options(parser: argparse.ArgumentParser, without_horizon: str =
     )
 
 
-def add_limit_options(group: Any, when: str) -> None:
+def add_limit_options(group: Any) -> None:
     group.add_argument(
         "--risk",
         choices=defaults.RISKS,
         help="weigh the CVaR of the surplus power, as the paper does, or keep the CVaR of each "
-        f"voltage within its limit (default: voltage {when}, else surplus)",
+        f"voltage within its limit (default: {_RECORDED} voltage with --horizon or "
+        "envelopes, and surplus without)",
     )
     group.add_argument(
         "--max-loading",
         type=_loading,
         metavar="SHARE",
-        help="of each line's and transformer's rating, or none to ignore them (default: 1 "
-        f"{when}, else none)",
+        help="of each line's and transformer's rating, or none to ignore them (default: "
+        f"{_RECORDED} 1 with --horizon or envelopes, and none without)",
     )
 
 
-def add_control_options(parser: argparse.ArgumentParser, stored: str = "") -> None:
-    """`stored` says what gives their values before the defaults do."""
+def add_control_options(parser: argparse.ArgumentParser) -> Any:
+    """Returns their group."""
     group = parser.add_argument_group("control")
     group.add_argument(
         "--control",
         choices=defaults.CONTROLS,
         help="procure curtailment and reactive power, or give each home an export limit for each "
-        f"step (default: {stored}dispatch)",
+        f"step (default: {_RECORDED} dispatch)",
     )
     group.add_argument(
         "--sharing",
         choices=defaults.SHARINGS,
         help="of envelopes: lose the least energy, give all homes one limit in kW, or give all one "
-        f"share of their rating (default: {stored}efficient)",
+        f"share of their rating (default: {_RECORDED} efficient)",
     )
     group.add_argument(
         "--min-export",
         type=options.non_negative,
         metavar="KW",
-        help=f"of envelopes: no planned limit is lower (default: {stored}0)",
+        help=f"of envelopes: no planned limit is lower (default: {_RECORDED} 0)",
     )
+    return group
 
 
 def _horizon(text: str) -> float:

@@ -29,15 +29,22 @@ def add_parser(subparsers: Any) -> None:
     )
     options.add_feeder_options(parser)
     group = parser.add_argument_group("analysis")
-    for flag, default, others in (
-        ("--outputs", defaults.OUTPUTS, defaults.FURTHER_OUTPUTS),
-        ("--inputs", defaults.INPUTS, defaults.FURTHER_INPUTS),
+    outputs = (
+        "The total_curtailment, total_reactive and total_presumed are sums over the inverters, and "
+        "the default on a large feeder. Envelopes have export_limit, curtailed, voltage_cvar, "
+        "cost, total_export_limit, total_curtailed, loading_cvar and objective"
+    )
+    inputs = "Envelopes have beta, sigma, forecast, load_p, load_q, weights, min_export, max_export"
+    for flag, default, others, note in (
+        ("--outputs", defaults.OUTPUTS, defaults.FURTHER_OUTPUTS, outputs),
+        ("--inputs", defaults.INPUTS, defaults.FURTHER_INPUTS, inputs),
     ):
         group.add_argument(
             flag,
             type=_list_of(str),
             metavar="NAMES",
-            help=f"of the Jacobian (default: {','.join(default)}; also {', '.join(others)})",
+            help=f"of the Jacobian (default: {','.join(default)}; also {', '.join(others)}). "
+            + note,
         )
     for flag, kind, values in (
         ("--c-r", options.non_negative, defaults.SWEPT_C_R),
@@ -47,12 +54,12 @@ def add_parser(subparsers: Any) -> None:
             flag,
             type=_list_of(kind),
             metavar="VALUES",
-            help=f"to sweep (default: {','.join(f'{value:g}' for value in values)})",
+            help=f"to sweep (default: {','.join(f'{value:g}' for value in values)}; fewer on a "
+            "large feeder)",
         )
     options.add_risk_options(parser)
-    planning.add_limit_options(
-        parser.add_argument_group("limits"), "if --weights were made so, or with envelopes"
-    )
+    planning.add_limit_options(parser.add_argument_group("planning"))
+    planning.add_control_options(parser)
     options.add_history_options(parser)
     options.add_run_options(parser)
 
@@ -69,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
     elif args.c_r is not None:
         keywords["c_R"] = args.c_r
     out = loading.load_out(args, FILES)
-    study = diffoid.run_sensitivity(feeder, forecast, device=device, **keywords)
+    study = diffoid.run_sensitivity(feeder, forecast, device=device, progress=True, **keywords)
     report.write(study, out)
     print(report.summary(study))
     also = "" if study.ratings is None else " and ratings.csv,"

@@ -20,5 +20,6 @@ def render_page(template: str, **values: Any) -> str:
     return environment.get_template(template).render(values)
 
 
-def _data_url(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(render_figure(figure)).decode()
+def _data_url(figure: Figure | bytes) -> str:
+    image = figure if isinstance(figure, bytes) else render_figure(figure)
+    return "data:image/png;base64," + base64.b64encode(image).decode()

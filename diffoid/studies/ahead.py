@@ -19,7 +19,6 @@ from diffoid.learning.examples import Examples
 from diffoid.learning.forecasting.analogues import ScenarioForecaster
 from diffoid.learning.forecasting.lags import horizon_steps
 from diffoid.learning.forecasting.recent import ANALOGUE_DAYS
-from diffoid.learning.forecasting.sampling import Sampler, inputs_of
 from diffoid.learning.model import Model
 from diffoid.studies.arguments import Device, check_history, usable_device
 from diffoid.studies.dispatch import DispatchStudy, plan_and_test
@@ -64,15 +63,12 @@ def run_model_dispatch(
             "--horizon and the default --loads",
             stacklevel=2,
         )
-    arguments = (planning.horizon, loads, planning.known_ahead, whole.measured)
-    coming = Examples._of(whole, model.feeder, *arguments)[-count:].to(model._device)
-    outlook = ModelOutlook.of(model, coming)
-    if isinstance(model.forecaster, ScenarioForecaster) and coming.recent is not None:
-        draws = min(draws, max(1, int(coming.recent.analogues(draws)[1].max())))
+    if planning.control == "envelopes":  # flags may have moved the limits since it was trained
+        model = model.with_fallback(history)
+    coming = model._coming(whole, count, loads)
+    outlook, draws = ModelOutlook.of(model, coming), model._most_scenarios(coming, draws)
     planned = replace(_rows(whole, slice(-count, None)), pv=outlook.steps.pv.cpu())
-    study = plan_and_test(
-        model.layer, planned, outlook, model.weights, model.scenarios, draws, seed, progress
-    )
+    study = plan_and_test(model.policy(), planned, outlook, model.scenarios, draws, seed, progress)
     return replace(study, settings=study.settings | {"planning": planning})
 
 
@@ -99,15 +95,9 @@ class ModelOutlook:
             )
         return cls(model, coming, steps, row_numbers(steps) >= 0, description)
 
-    @torch.no_grad()
     def draw(self, rows: Tensor, count: int, generator: torch.Generator) -> Prediction:
-        forecaster, steps = self.model.forecaster, self.coming[rows]
         seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))
-        more = (count,) if isinstance(forecaster, ScenarioForecaster) else ()
-        output = forecaster(inputs_of(forecaster, steps), *more)
-        return planned_loads(steps) | Sampler(self.model.feeder, count, seed, rows.device).predict(
-            output, steps
-        )
+        return self.model._predict(self.coming[rows], count, seed)
 
 
 def _check_length(history: History) -> None:

@@ -1,11 +1,11 @@
-"""`diffoid compare`: local control against a dispatch, tuned and tested on the same days."""
+"""`diffoid compare`: local control, envelopes and a dispatch, tuned and tested on the same days."""
 
 import copy
 import math
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import torch
@@ -13,30 +13,39 @@ import torch
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
 from diffoid._checks import TensorLike
+from diffoid._progress import track
 from diffoid.data.cases import SYNTHETIC_YEAR_NOTE, synthetic_year
 from diffoid.data.history import History
-from diffoid.evaluation.intervals import paired_saving
+from diffoid.evaluation.binding import Binding
 from diffoid.evaluation.policies import Dispatch, NoControl, Policy, WithCurves, perfect_forecast
 from diffoid.evaluation.prices import Prices, all_prices, priced_weights
+from diffoid.evaluation.sample import DaySample
 from diffoid.evaluation.scorecard import daily_cost, list_failures, scorecard, time_labels
 from diffoid.evaluation.scores import Scores, evaluate
 from diffoid.evaluation.steps import Steps
 from diffoid.grid.control.curves import Curves
 from diffoid.grid.control.stability import Stability
 from diffoid.grid.feeder import Feeder
-from diffoid.learning.curves.cost import CurveCost
+from diffoid.learning.curves.cost import CurveCost, tuning_sample
 from diffoid.learning.curves.parameters import ExportLimit
 from diffoid.learning.curves.ranges import Ranges
 from diffoid.learning.curves.tuning import Tuner
-from diffoid.learning.curves.with_dispatch import tune_with_dispatch
+from diffoid.learning.curves.with_plans import tune_beta, tune_with_dispatch
 from diffoid.learning.days import Date
+from diffoid.learning.examples import Examples
 from diffoid.learning.model import Model
 from diffoid.learning.planning import Planning
 from diffoid.studies.arguments import Device, check_history, usable_device
-from diffoid.studies.stages import train_model
+from diffoid.studies.stages import train_models
 
 UNATTAINABLE = "perfect_forecast"
 SAME_COST = 1e-4  # the relative difference below which two methods are as cheap
+_SWEPT_BETAS, _FEWER_BETAS = (0.3, 0.6, 0.8, 0.9, 0.95, 0.99), (0.6, 0.97)
+_SWEPT_LIMITS = (0.5, 0.75, 1.25, 1.5, 2.0)  # times the tuned export limit
+_LAST_COLUMNS = [  # of comparison.csv, where a new one goes to the end
+    *("overvoltage_hours", "overload_hours", "booked_kwh_per_day", "worst_curtailed_share"),
+    *("worst_inverter", "hours_over_a_limit", "plans", "plans_not_optimal"),
+]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,11 +59,16 @@ class CompareStudy:
         curtailed_share: for each inverter and method, the share of its energy that it lost.
         curves, stability: of each method that brings local control.
         note: how and why the ranges were widened beyond those of IEEE 1547, or None.
-        model: the dispatch's.
-        with_curves: the `weights` of dispatch_with_curves, and the share of its plans `booked`.
+        model, envelope_model: those of the dispatch and of the envelopes.
+        with_curves: the `weights` of dispatch_with_curves, and the share of its plans that is
+            procured, as `booked`.
+        sweep: the measures of some methods at each other `setting`: β, or an export limit in kW.
+        binding: the places whose limits bind the envelopes, as in `DispatchStudy`.
         failures: the `method`, `time` and `status` of each test step whose limits were not kept.
         days: how many were for `tuning` and for the `test`.
+        samples: a sentence for each of those that was only sampled.
         synthetic: what is made up, if there was no history.
+        estimated_pv: as in `History`.
     """
 
     test: pd.DataFrame
@@ -65,10 +79,15 @@ class CompareStudy:
     stability: dict[str, Stability]
     note: str | None
     model: Model
+    envelope_model: Model
     with_curves: dict[str, Any]
+    sweep: pd.DataFrame
+    binding: pd.DataFrame
     failures: pd.DataFrame
     days: dict[str, int]
+    samples: list[str]
     synthetic: str | None
+    estimated_pv: tuple[str, ...]
     settings: dict[str, Any]
 
 
@@ -86,7 +105,7 @@ def run_compare(
     standard: str = defaults.STANDARDS[0],
     response_time: TensorLike | None = None,
     delay: float = defaults.RESPONSE_DELAY,
-    steps: int = defaults.CURVE_STEPS,
+    steps: int | None = None,
     epochs: int | None = None,
     scenarios: int | None = None,
     prices: Prices = None,
@@ -94,20 +113,22 @@ def run_compare(
     device: Device = "cpu",
     progress: bool = False,
 ) -> CompareStudy:
-    """Tune local control and a dispatch, and test eight methods, as `diffoid compare` does.
+    """Tune curves, envelopes and a dispatch, and test twelve methods, as `diffoid compare` does.
 
     Args:
         history: from `read_history`. By default a synthetic year.
-        model: a trained one for the dispatch. By default one is trained, as by `run_train`.
+        model: a trained one, for a dispatch or for envelopes. What is not given is trained, as by
+            `run_train`.
         horizon, loads, known_ahead, risk, max_loading, test_from, epochs, scenarios: as for
-            `run_train`, but the horizon is an hour by default. A `model` has its own.
+            `run_train`, but the horizon is an hour by default. A `model` has its own horizon,
+            loads and columns.
         standard: whose default curves are compared, "ieee_1547" or "as_nzs_4777".
         response_time, delay: in seconds, as for `Feeder.stability`; by default the standard's.
-        steps: the most that each descent takes.
+        steps: the most that each descent takes; by default 80, or 20 on a sample of the steps.
         prices: keywords of `Outcome.cost`.
     """
     checks.require_choice("standard", standard, defaults.STANDARDS)
-    checks.require_count("steps", steps)
+    checks.require_count("steps", 1 if steps is None else steps)
     all_prices(prices)  # so that a bad one is refused before any training
     device = usable_device(device)
     synthetic = SYNTHETIC_YEAR_NOTE if history is None else None
@@ -120,57 +141,52 @@ def run_compare(
     if ranges.note:
         warnings.warn(ranges.note, stacklevel=2)
 
-    choices: dict[str, Any] = {"loads": loads, "known_ahead": known_ahead}
+    choices: dict[str, Any] = {"horizon": horizon, "loads": loads, "known_ahead": known_ahead}
     choices |= {"risk": risk, "max_loading": max_loading}
-    if model is None:
-        horizon = max(1.0, history.step_hours) if horizon is None else horizon
-        planning = Planning.of(feeder, horizon=horizon, **choices)
-        options: dict[str, Any] = {"epochs": epochs, "scenarios": scenarios, "prices": prices}
-        options |= {"test_from": test_from, "seed": seed, "device": device, "progress": progress}
-        model = train_model(feeder, history, planning, **options)
-    else:
-        choices |= {"horizon": horizon, "epochs": epochs, "scenarios": scenarios}
-        model, test_from = _reused(model, feeder, choices, test_from, device)
+    options: dict[str, Any] = {"epochs": epochs, "scenarios": scenarios, "test_from": test_from}
+    options |= {"prices": prices, "seed": seed, "device": device, "progress": progress}
+    model, envelope_model = _models(feeder, history, model, choices, options)
     prices, whole = all_prices(prices, model.planning.max_loading), model.examples(history)
-    training, validation, test = whole.split(seed=seed, test_from=test_from)
-    others = training._join(validation)
+    test_from = test_from or model.test_from
+    *parts, held_out = whole._split((3, 1), seed, test_from)
+    others = torch.cat(parts)
+    rows, shares = tuning_sample(feeder, (whole.pv.sum(1) - whole.load_p.sum(1))[others], seed)
+    tested, sample = DaySample.draw(whole.day[held_out], len(feeder.inverter_names))
+    tuning, test = whole._take([others[rows], held_out[tested]], held_out)
+    is_whole = len(rows) == len(others)
+    steps = steps or (defaults.CURVE_STEPS if is_whole else defaults.SAMPLED_CURVE_STEPS)
+    firm = envelope_model.planning.fallback(feeder, whole.load_p[others], whole.load_q[others])
 
-    tuner = Tuner(CurveCost(feeder, others, prices), steps, progress)
-    export_limit = ExportLimit(feeder, device)
-    tuner.from_best_start(export_limit, "export limit")
-    shared, _ = tuner.one_curve(ranges)
-    each, _ = tuner.per_inverter(shared)
-    together = tune_with_dispatch(tuner, model.policy(), others, each)
-    curves = {
-        "export_limit": export_limit.rounded(),
-        "standard_curves": default_curves,
-        "one_curve": shared.rounded(),
-        "curves_per_inverter": each.rounded(),
-    }
-    foresight = Dispatch(model.layer, perfect_forecast(feeder, loads=True), priced_weights(prices))
-    methods: dict[str, Policy] = {
-        "no_control": NoControl(feeder),
-        **{name: WithCurves(NoControl(feeder), value) for name, value in curves.items()},
-        "dispatch": model.policy(),
-        "dispatch_with_curves": together,
-        UNATTAINABLE: WithCurves(foresight, Curves()),  # the feeder's own would spoil its plans
-    }
-    curves["dispatch_with_curves"] = together.curves
+    tuner = Tuner(CurveCost(feeder, tuning, prices, shares), steps, progress)
+    fixed = {"standard_curves": default_curves}
+    fixed["firm_limits"] = replace(feeder.curves or Curves(), export_limit=firm)
+    methods, curves = _tuned(tuner, tuning, ranges, fixed, model, envelope_model)
     with torch.no_grad():
-        scores = {name: evaluate(policy, test, prices) for name, policy in methods.items()}
+        scores, binding = _test(methods, test, prices, progress)
+        betas = _SWEPT_BETAS if sample.is_whole else _FEWER_BETAS
+        swept = _sweep(methods, betas, test, prices, history.step_hours, progress)
 
     daily, lost = daily_cost(scores, test, history.step_hours), _lost_shares(scores, test, feeder)
     totals = daily.drop(columns=UNATTAINABLE).sum()
-    cheapest = str(
-        totals.index[totals <= (1 + SAME_COST) * totals.min()][0]
-    )  # the simplest of them
-    times = history.time[(history.measured & torch.isin(history.day, test.day.cpu())).numpy()]
-    failures = {name: list_failures(value, time_labels(times)) for name, value in scores.items()}
+    # Of those that are as cheap, the first is the simplest.
+    cheapest = str(totals.index[totals <= (1 + SAME_COST) * totals.min()][0])
+    table = _measures(scores, test, history.step_hours, prices)
+    table = table.join(_against(cheapest, daily, lost, sample))
+    table = table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]]
+    failures = {name: list_failures(each, time_labels(test._time)) for name, each in scores.items()}
+    together = methods["dispatch_with_curves"]
+    assert isinstance(together, WithCurves) and isinstance(together.policy, Dispatch)
+    planned = {k: v for k, v in methods.items() if isinstance(v, Dispatch)}
+    planned["dispatch_with_curves"] = together.policy
     settings = asdict(model.planning) | {"test_from": test_from and str(test_from)}
     settings |= {"standard": standard, "response_time": default_curves.response_time.tolist()}
-    assert isinstance(together.policy, Dispatch)
+    settings["beta"] = {name: float(policy.weights["beta"]) for name, policy in planned.items()}
+    tuning_note = (
+        f"The curves, the export limit and some β are tuned on {len(rows):,} of those days' "
+        f"{len(others):,} steps, which cover every level of export."
+    )
     return CompareStudy(
-        test=_measures(scores, test, history.step_hours, daily, cheapest, lost),
+        test=sample.with_margins(table, daily),
         cheapest=cheapest,
         daily_cost=daily,
         curtailed_share=lost,
@@ -178,33 +194,67 @@ def run_compare(
         stability={name: feeder.stability(value, delay=delay) for name, value in curves.items()},
         note=ranges.note,
         model=model,
+        envelope_model=envelope_model,
         with_curves={"weights": together.policy.weights, "booked": together.booked},
+        sweep=_with_tuned(swept, table, settings["beta"], curves),
+        binding=binding,
         failures=pd.concat(failures, names=["method"]).reset_index(0).reset_index(drop=True),
-        days={"tuning": len(others.day.unique()), "test": len(daily)},
+        days={"tuning": len(whole.day[others].unique()), "test": len(daily)},
+        samples=[note for note in (tuning_note * (not is_whole), sample.note) if note],
         synthetic=synthetic,
+        estimated_pv=history.estimated_pv,
         settings=settings | {"delay": delay, "steps": steps, "seed": seed, **prices},
     )
 
 
-def _reused(
-    model: Model,
+def _models(
     feeder: Feeder,
-    choices: Mapping[str, Any],
-    test_from: Date | None,
-    device: torch.device,
-) -> tuple[Model, Date | None]:
-    """The model on this feeder and device, and test days that it has not been trained on."""
+    history: History,
+    given: Model | None,
+    choices: dict[str, Any],
+    options: dict[str, Any],
+) -> list[Model]:
+    """A model for each of `CONTROLS`, with the same horizon, limits and test days."""
+    choices = {name: value for name, value in choices.items() if value not in (None, (), [])}
+    models, risk = {}, choices.pop("risk", None)
+    if given is None:
+        choices.setdefault("horizon", max(1.0, history.step_hours))
+    else:
+        given = _reused(given, feeder, choices, options)
+        models[given.planning.control] = given
+        history = given._with_own_columns(history)
+        choices = _choices_of(given.planning)
+        options = options | {"test_from": given.test_from, "scenarios": given.scenarios}
+    if "dispatch" in models and risk is not None:
+        planning = replace(models["dispatch"].planning, risk=risk)
+        models["dispatch"] = replace(models["dispatch"], planning=planning)
+    missing = [
+        Planning.of(feeder, control=control, risk=own_risk, **choices)
+        for control, own_risk in zip(defaults.CONTROLS, (risk, None), strict=True)
+        if control not in models
+    ]
+    models |= {
+        each.planning.control: each for each in train_models(feeder, history, missing, **options)
+    }
+    return [models[control] for control in defaults.CONTROLS]
+
+
+def _choices_of(planning: Planning) -> dict[str, Any]:
+    choices = {name: getattr(planning, name) for name in ("horizon", "loads", "known_ahead")}
+    return choices | {"max_loading": planning.max_loading or math.inf}
+
+
+def _reused(
+    model: Model, feeder: Feeder, choices: Mapping[str, Any], options: Mapping[str, Any]
+) -> Model:
+    """The model on this feeder and device, if it has not been trained on the test days."""
     if not isinstance(model, Model):
         raise ValueError(f"model is a {type(model).__name__}; read one with diffoid.load_model")
     names = [(each.inverter_names, each.load_names) for each in (model.feeder, feeder)]
     if names[0] != names[1] or not torch.allclose(model.feeder.rating, feeder.rating):
         raise ValueError("the model was made for another feeder; pass model.feeder, or no model")
-    given = {name: value for name, value in choices.items() if value not in (None, (), [])}
-    for name in given.keys() & {"epochs", "scenarios"}:
-        raise ValueError(f"{name} (--{name}) has no part with a model that is already trained")
-    own = {k: v for k, v in asdict(model.planning).items() if k in choices}
-    own["max_loading"] = own["max_loading"] or math.inf
-    asked = Planning.of(feeder, **own | given)
+    own, test_from = _choices_of(model.planning), options["test_from"]
+    asked = Planning.of(feeder, **own | dict(choices))
     for name in "horizon", "loads", "known_ahead":
         if getattr(asked, name) != own[name]:
             raise ValueError(
@@ -217,9 +267,106 @@ def _reused(
             f"test_from (--test-from) is {test_from}, but the model held out {held_out}, so it has "
             "seen some of those days; leave it out, or train another model"
         )
-    forecaster = copy.deepcopy(model.forecaster).to(device)
-    model = replace(model, feeder=feeder, forecaster=forecaster, planning=asked)
-    return model, test_from or model.test_from
+    return replace(
+        model,
+        feeder=feeder,
+        forecaster=copy.deepcopy(model.forecaster).to(options["device"]),
+        planning=replace(
+            model.planning, max_loading=asked.max_loading, regulators=asked.regulators
+        ),
+        scenarios=options["scenarios"] or model.scenarios,
+    )
+
+
+def _tuned(
+    tuner: Tuner,
+    steps: Examples,
+    ranges: Ranges,
+    fixed: Mapping[str, Curves],
+    model: Model,
+    envelope_model: Model,
+) -> tuple[dict[str, Policy], dict[str, Curves]]:
+    """Each method, the simplest first, and the settings of those that have local control."""
+    feeder, free = model.feeder, NoControl(model.feeder)
+    export_limit = ExportLimit(feeder, steps.pv.device)
+    tuner.from_best_start(export_limit, "export limit")
+    shared, _ = tuner.one_curve(ranges)
+    each, _ = tuner.per_inverter(shared)
+    together = tune_with_dispatch(tuner, model.policy(), steps, each)
+    curves = {
+        "export_limit": export_limit.rounded(),
+        "standard_curves": fixed["standard_curves"],
+        "one_curve": shared.rounded(),
+        "curves_per_inverter": each.rounded(),
+    }
+    equal = replace(envelope_model, planning=replace(envelope_model.planning, sharing="equal"))
+    curved = replace(envelope_model, feeder=feeder.with_curves(curves["curves_per_inverter"]))
+    perfect = perfect_forecast(feeder, loads=True)
+    foresight = Dispatch(model.layer, perfect, priced_weights(tuner.cost.prices))
+    methods: dict[str, Policy] = {
+        "no_control": free,
+        **{name: WithCurves(free, value) for name, value in curves.items()},
+        "dispatch": model.policy(),
+        "dispatch_with_curves": together,
+        "firm_limits": WithCurves(free, fixed["firm_limits"]),
+        "equal_envelopes": tune_beta(tuner, equal.policy(), steps, "equal envelopes"),
+        "envelopes": envelope_model.policy(),
+        "envelopes_with_curves": tune_beta(tuner, curved.policy(), steps, "envelopes with curves"),
+        UNATTAINABLE: WithCurves(foresight, Curves()),  # the feeder's own would spoil its plans
+    }
+    curves |= {"dispatch_with_curves": together.curves, "firm_limits": fixed["firm_limits"]}
+    return methods, curves | {"envelopes_with_curves": curves["curves_per_inverter"]}
+
+
+def _test(
+    methods: Mapping[str, Policy], steps: Steps, prices: Prices, progress: bool
+) -> tuple[dict[str, Scores], pd.DataFrame]:
+    envelopes = cast(Dispatch, methods["envelopes"])
+    with envelopes.layer.register_forward_hook(binding := Binding(envelopes.feeder)):
+        names = track(methods, "testing" if progress else None)
+        scores = {name: evaluate(methods[name], steps, prices) for name in names}
+    return scores, binding.table()
+
+
+def _sweep(
+    methods: Mapping[str, Policy],
+    betas: Collection[float],
+    steps: Steps,
+    prices: Prices,
+    step_hours: float,
+    progress: bool,
+) -> pd.DataFrame:
+    """The measures of the methods that one number makes bolder or safer, by method and setting."""
+    fixed, variants = cast(WithCurves, methods["export_limit"]), dict[Any, Policy]()
+    for factor in _SWEPT_LIMITS:
+        limit = round(factor * float(cast(torch.Tensor, fixed.curves.export_limit)), 2)
+        curves = replace(fixed.curves, export_limit=limit)  # type: ignore[arg-type]
+        variants["export_limit", limit] = replace(fixed, curves=curves)
+    for name in "dispatch", "equal_envelopes", "envelopes":
+        policy = cast(Dispatch, methods[name])
+        variants |= {(name, beta): policy.with_weights({"beta": beta}) for beta in betas}
+    rows = [
+        _measures({"": evaluate(variants[key], steps, prices)}, steps, step_hours, prices)
+        for key in track(variants, "sweeping β" if progress else None)
+    ]
+    return pd.concat(rows).set_axis(
+        pd.MultiIndex.from_tuples(variants, names=["method", "setting"])
+    )
+
+
+def _with_tuned(
+    swept: pd.DataFrame,
+    test: pd.DataFrame,
+    betas: Mapping[str, float],
+    curves: Mapping[str, Curves],
+) -> pd.DataFrame:
+    """The sweep in order, with each method's tuned setting among the others."""
+    limit = float(cast(torch.Tensor, curves["export_limit"].export_limit))
+    names, settings = swept.index.unique("method"), {**betas, "export_limit": limit}
+    tuned = test.loc[names].assign(method=names, setting=names.map(settings))
+    columns = ["method", "setting", "cost", "hours_over_a_limit", "curtailed_kwh_per_day"]
+    both = pd.concat([tuned, swept.reset_index()])[columns].drop_duplicates(columns[:2])
+    return both.sort_values(columns[:2], ignore_index=True)
 
 
 def _lost_shares(scores: Mapping[str, Scores], test: Steps, feeder: Feeder) -> pd.DataFrame:
@@ -231,26 +378,36 @@ def _lost_shares(scores: Mapping[str, Scores], test: Steps, feeder: Feeder) -> p
 
 
 def _measures(
-    scores: Mapping[str, Scores],
-    test: Steps,
-    step_hours: float,
-    daily: pd.DataFrame,
-    cheapest: str,
-    lost: pd.DataFrame,
+    scores: Mapping[str, Scores], test: Steps, step_hours: float, prices: Prices
 ) -> pd.DataFrame:
-    rows = {}
+    rows, days, keeps_ratings = {}, len(test.day.unique()), "max_loading" in (prices or {})
     for name, each in scores.items():
-        saving = paired_saving(daily[name], daily[cheapest])
+        controls, over = each.controls, each.unsafe | (each.overloaded & keeps_ratings)
+        rows[name] = {
+            "overvoltage_hours": step_hours * int(each.over_limit.sum()),
+            "overload_hours": step_hours * int(each.overloaded.sum()),
+            "hours_over_a_limit": step_hours * int(over.sum()),
+            "booked_kwh_per_day": step_hours * float(controls.curtailment.sum()) / days,
+            "plans": int(controls.acts.sum()),
+            "plans_not_optimal": each.not_optimal,
+        }
+    # A curve selects nobody, so the hours of selection are no measure between these methods.
+    table = scorecard(scores, test, step_hours).drop(columns="inverter_hours_per_day")
+    return table.join(pd.DataFrame.from_dict(rows, orient="index"))
+
+
+def _against(
+    cheapest: str, daily: pd.DataFrame, lost: pd.DataFrame, sample: DaySample
+) -> pd.DataFrame:
+    """For each method, what it costs more, and who loses the most."""
+    rows = {}
+    for name in daily:
+        saving = sample.saving(daily[name], daily[cheapest])
         rows[name] = {
             "extra_cost_share": 0.0 - saving["share"],
             "extra_cost_low": 0.0 - saving["high"],
             "extra_cost_high": 0.0 - saving["low"],
-            "overvoltage_hours": step_hours * int(each.over_limit.sum()),
-            "overload_hours": step_hours * int(each.overloaded.sum()),
-            "booked_kwh_per_day": step_hours * float(each.controls.curtailment.sum()) / len(daily),
             "worst_curtailed_share": lost[name].max(),
             "worst_inverter": lost[name].idxmax() if lost[name].any() else None,
         }
-    # A curve calls on nobody, so the calls are no measure between these methods.
-    table = scorecard(scores, test, step_hours).drop(columns="inverter_hours_per_day")
-    return table.join(pd.DataFrame.from_dict(rows, orient="index"))
+    return pd.DataFrame.from_dict(rows, orient="index")

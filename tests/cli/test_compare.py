@@ -13,7 +13,8 @@ from tests.learning.tiny import HOUSES, save_case, tiny_feeder, tiny_history
 
 METHODS = [
     *("no_control", "export_limit", "standard_curves", "one_curve", "curves_per_inverter"),
-    *("dispatch", "dispatch_with_curves", "perfect_forecast"),
+    *("dispatch", "dispatch_with_curves", "firm_limits", "equal_envelopes", "envelopes"),
+    *("envelopes_with_curves", "perfect_forecast"),
 ]
 DAYS = 10
 pytestmark = pytest.mark.filterwarnings("ignore:.*IEEE 1547", "default:.*can oscillate")
@@ -30,10 +31,10 @@ def compared(tmp_path_factory):
 @pytest.fixture(scope="module")
 def study(compared):
     model = diffoid.load_model(compared[1] / "model", tiny_feeder())
-    return diffoid.run_compare(tiny_feeder(), tiny_history(DAYS), model=model, steps=2)
+    return diffoid.run_compare(tiny_feeder(), tiny_history(DAYS), model=model, steps=2, epochs=1)
 
 
-def test_it_tests_eight_methods_and_says_which_is_cheapest(compared):
+def test_it_tests_twelve_methods_and_says_which_is_cheapest(compared):
     _, out, content = compared
     cost, best = content["test_cost"], content["cheapest"]
     assert list(cost) == METHODS and all((out / name).exists() for name in FILES)
@@ -49,11 +50,11 @@ def test_it_tests_eight_methods_and_says_which_is_cheapest(compared):
         booked["one_curve"] == 0 < lost["one_curve"] and booked["dispatch"] >= lost["dispatch"] > 0
     )
     page = (out / "report.html").read_text("utf-8")
-    assert f"({best}). It costs {cost[best]:.3f} an hour" in page and "below the ranges" in page
+    assert f"”. It costs {cost[best]:.3f} an hour" in page and "below the ranges" in page
     assert pd.read_csv(out / "comparison.csv").cost.tolist() == pytest.approx(list(cost.values()))
 
 
-@pytest.mark.parametrize("method", METHODS[1:5])
+@pytest.mark.parametrize("method", [*METHODS[1:5], "firm_limits"])
 def test_the_written_settings_give_the_reported_figures(compared, method):
     _, out, content = compared
     feeder = tiny_feeder()
@@ -79,8 +80,25 @@ def test_other_commands_run_the_written_settings(compared, tmp_path, capsys):
         assert ("can oscillate" in capsys.readouterr().err) == (settings.name == "steep.csv")
 
 
-def test_a_reused_model_gives_the_same_dispatch(compared, study):
-    assert study.test.cost["dispatch"] == pytest.approx(compared[2]["test_cost"]["dispatch"])
+def test_a_reused_model_gives_the_same_plans(compared, study):
+    for name in "dispatch", "envelopes":
+        assert study.test.cost[name] == pytest.approx(compared[2]["test_cost"][name])
+
+
+def test_the_written_envelopes_give_the_reported_figures_at_each_beta(compared):
+    _, out, content = compared
+    model = diffoid.load_model(out / "envelope_model", tiny_feeder())
+    test = model.examples(tiny_history(DAYS)).split()[2]
+    swept = pd.DataFrame(content["sweep"]).query("method == 'envelopes'").set_index("setting")
+    assert swept.curtailed_kwh_per_day[0.3] < swept.curtailed_kwh_per_day[0.99]
+    assert swept.cost[model.weights["beta"]] == content["test_cost"]["envelopes"]
+    with torch.no_grad():
+        envelope = model.layer(**model.forecaster(test.recent), **model.weights | {"beta": 0.6})
+    outcome = diffoid.simulate(model.feeder, envelope, test.pv[:, None], test.load_p, test.load_q)
+    lost = outcome.curtailed.sum() / content["days"]["test"]
+    assert lost.item() == pytest.approx(swept.curtailed_kwh_per_day[0.6], rel=1e-3)
+    assert outcome.over_limit.sum() == swept.hours_over_a_limit[0.6]
+    assert content["test_overvoltage_hours"]["firm_limits"] == 0
 
 
 def test_the_test_days_change_no_setting(study):
@@ -89,9 +107,10 @@ def test_the_test_days_change_no_setting(study):
     dull = replace(
         history, pv=history.pv * torch.where(torch.isin(history.day, days), 0.9, 1)[:, None]
     )
-    other = diffoid.run_compare(tiny_feeder(), dull, model=study.model, steps=2)
+    other = diffoid.run_compare(tiny_feeder(), dull, model=study.model, steps=2, epochs=1)
     assert other.test.cost["no_control"] < study.test.cost["no_control"]
     assert other.with_curves == study.with_curves
+    assert other.settings["beta"] == study.settings["beta"]
     for name, curves in study.curves.items():
         for setting in "volt_watt", "volt_var", "export_limit":
             ours, theirs = getattr(curves, setting), getattr(other.curves[name], setting)
@@ -107,7 +126,7 @@ def test_a_feeder_that_needs_no_control_is_told_so():
 @pytest.mark.parametrize(
     ("cheapest", "words"),
     [
-        ("dispatch", "is a dispatch planned an hour ahead (dispatch)"),
+        ("dispatch", "here is “Dispatch”"),
         ("export_limit", "It needs no forecast"),
     ],
 )
@@ -120,7 +139,7 @@ def test_the_conclusion_follows_the_result(study, cheapest, words):
     [
         (["--horizon", "24h"], "the model was trained with horizon 1"),
         (["--test-from", "2024-06-08"], "it has seen some of those days"),
-        (["--epochs", "3"], "epochs (--epochs) has no part"),
+        (["--loads", "measured"], "the model was trained with loads forecast"),
     ],
 )
 def test_flags_that_do_not_fit_the_model_are_refused(compared, capsys, tmp_path, flags, message):

@@ -87,6 +87,13 @@ def test_the_setpoints_keep_the_limits_in_pandapower(plain, net):
     assert not idle[["curtailment_kw", "reactive_kvar"]].any(axis=None)
 
 
+def test_the_safe_cap_limits_only_those_that_shed(plain, net):
+    rows = plain.setpoints
+    sheds, rating = rows.curtailment_kw > 0, np.tile(1000 * net.sgen.sn_mva, len(SUN))
+    assert sheds.any() and (rows.output_cap_kw < rating)[~sheds].all()
+    assert rows.safe_cap_kw.to_numpy() == pytest.approx(rows.output_cap_kw.where(sheds, rating))
+
+
 def test_the_reported_risk_is_that_of_the_setpoints(run, net):
     """With errors that move as one, a step is over the limit from one level of sun upwards."""
     result = run(forecast([0.7, 0.7]), "--correlation-length", 1e12, "--draws", 20000)
@@ -179,6 +186,7 @@ def test_a_step_with_no_plan_is_reported_and_has_no_setpoints(troubled):
     assert powers[: 2 * HOUSES].isna().all(axis=None)
     assert powers[2 * HOUSES :].notna().all(axis=None)
     assert list(troubled.steps.undervoltage_risk) == [1, 1, 0, 0]
+    assert list(troubled.steps.optimal) == [0, 0, 1, 1]
     assert list(troubled.steps.collapse_risk) == [0, 1, 0, 0]
     assert troubled.steps.cost.idxmax() == 1
     assert list(printed(troubled, "Expected hours of voltage collapse")) == [1, 1]
@@ -196,13 +204,13 @@ def test_names_stay_text(troubled):
 
 def test_the_report_is_self_contained(troubled):
     page = Page(troubled.html)
-    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 5
+    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 6
     assert not page.tags & {"script", "link"}
 
 
 def test_a_quiet_day_has_a_report_too(run):
     result = run(forecast([0.0] * 500, minutes=15), "--scenarios", 10, report=True)
-    assert "No inverter is called on." in result.html
+    assert "No inverter is selected." in result.html
     assert len(result.setpoints) == 500 * HOUSES
 
 

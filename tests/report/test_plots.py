@@ -1,5 +1,7 @@
 """What the reports' figures and summaries show."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,7 +81,11 @@ def test_the_summary_gives_the_limits_and_advice_that_fits(case, monkeypatch, ma
     assert "limits are 0.917 and 1.042 pu" in " ".join(report.summary(study).split())
     pages = [
         report._page(study, {"forecast": "a.csv", "feeder": "b.json", "weights": weights}, [])
-        for weights in ("from the paper", "weights.json")
+        for weights in ("the defaults", "weights.json")
     ]
     assert ["diffoid tune" in page for page in pages] == [True, False]
     assert "#1 佐藤, #2 王家" in pages[0]
+    assert "not optimal" not in pages[0] and "estimated" not in pages[0]
+    doubtful = replace(study, steps=study.steps.assign(optimal=[1, 1, 0, 1]), estimated_pv=("H3",))
+    words = " ".join(report.summary(doubtful).split())
+    assert "1 of 4 plans is not optimal" in words and "PV of 1 of 4 inverters is estimated" in words

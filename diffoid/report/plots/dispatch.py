@@ -159,18 +159,29 @@ def heat_map(study: DispatchStudy, column: str, title: str) -> Figure:
     columns = _StepColumns(study)
     power = study.setpoints[column].fillna(0).abs().to_numpy().reshape(len(study.time), -1)
     shown = np.sort(np.argsort(-power.sum(0), kind="stable")[:MAX_NAMES])
+    values = np.ma.masked_less_equal(columns.most(power[:, shown]), 0)
+    most = values.filled(0).max() or 1
+    # The scale starts below 0, so that the least use stands out from none.
+    return _by_inverter(study, shown, values, title, cmap="YlGnBu", vmin=-0.1 * most, vmax=most)
+
+
+def limits_map(study: DispatchStudy) -> Figure:
+    """The export limits, of the homes that lose the most if all are too many."""
+    limits = study.setpoints.export_limit_kw.to_numpy().reshape(len(study.time), -1)
+    shown = np.sort(np.argsort(-study.curtailed_share.to_numpy(), kind="stable")[:MAX_NAMES])
+    values = -_StepColumns(study).most(-limits[:, shown])
+    scale = {"cmap": "YlGnBu_r", "vmin": 0, "vmax": values.max() or 1}
+    return _by_inverter(study, shown, values, "export limit (kW)", **scale)
+
+
+def _by_inverter(
+    study: DispatchStudy, shown: np.ndarray, values: np.ndarray, title: str, **scale: Any
+) -> Figure:
+    columns = _StepColumns(study)
     figure = new_figure(_WIDTH, 1.5 + 0.15 * max(len(shown), 6))
     axes = figure.subplots()
-    values = columns.most(power[:, shown]).T
     rows = np.arange(len(shown) + 1) - 0.5
-    mesh = axes.pcolormesh(
-        columns.edges,
-        rows,
-        np.ma.masked_less_equal(values, 0),
-        cmap="YlGnBu",
-        vmin=-0.1 * (values.max() or 1),  # so that the least use stands out from none
-        vmax=values.max() or 1,
-    )
+    mesh = axes.pcolormesh(columns.edges, rows, values.T, **scale)
     figure.colorbar(mesh, ax=axes, label=title, pad=0.015).ax.set_ylim(bottom=0)
     names = [
         plot_label(study.feeder.inverter_names[inverter], number=inverter + 1) for inverter in shown

@@ -15,7 +15,7 @@ from diffoid.report.plots.figures import GREY, ORANGE, new_figure, plot_label
 from diffoid.report.plots.layout import Layout
 
 _WIDTH = 9.0
-_MAX_NAMES = 40
+_MAX_NAMES, _MAX_PLACES = 40, 5
 _LOSSES = colors.LinearSegmentedColormap.from_list("loss", ["#f2f7fb", "#56a5d8", "#001a2b"])
 
 
@@ -68,6 +68,17 @@ def feeder_figure(
     handles = grid.flat[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def binding_caption(binding: pd.DataFrame) -> str:
+    if binding.empty:
+        return "No limit binds."
+    places = [
+        f"{'bus ' * (row.kind == 'bus')}{row.name} in {row.steps:,} step{'s' * (row.steps > 1)}"
+        for row in binding[:_MAX_PLACES].itertuples()
+    ]
+    more = f", and at {len(binding) - _MAX_PLACES:,} more" * (len(binding) > _MAX_PLACES)
+    return f"A limit binds at {', '.join(places)}{more}."
 
 
 def _draw_network(axes: Axes, layout: Layout, binding: pd.DataFrame, size: float) -> None:

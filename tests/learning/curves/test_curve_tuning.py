@@ -9,7 +9,7 @@ import diffoid
 from diffoid import Curves
 from diffoid.evaluation.policies import NoControl, WithCurves
 from diffoid.evaluation.steps import steps_of
-from diffoid.learning.curves.cost import CurveCost
+from diffoid.learning.curves.cost import CurveCost, tuning_sample
 from tests.learning.tiny import HOUSES, SPAN, tiny_feeder, tiny_history
 from tests.support import fishbone_net
 
@@ -77,6 +77,15 @@ def test_skipping_the_idle_steps_changes_no_cost(powers, curves):
     assert 0 < skipping.may_act(curves).sum() < len(powers[0]) / 2
     found = skipping(lambda: WithCurves(NoControl(feeder), curves))
     assert found == pytest.approx(cost(feeder, powers, curves), rel=1e-10)
+
+
+def test_a_sample_of_steps_gives_the_mean_of_all(fishbone):
+    export = torch.randn(100_000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    rows, shares = tuning_sample(fishbone, export, 0)
+    assert len(rows) < 4000
+    for cost in export.square(), (export - 2.5).relu():
+        assert float(shares @ cost[rows]) == pytest.approx(float(cost.mean()), rel=0.01)
+    assert tuning_sample(fishbone, export[:9000], 0)[0].tolist() == list(range(9000))
 
 
 def test_bad_shapes_are_named(powers):
