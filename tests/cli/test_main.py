@@ -4,6 +4,7 @@ import runpy
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -87,3 +88,9 @@ def test_only_a_command_tells_its_threads_not_to_spin(given, used):
     env |= {"OMP_WAIT_POLICY": given} if given else {}
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=env)
     assert result.stdout == f"{given} {used}\n", result.stderr
+
+
+def test_the_page_of_flags_is_current():
+    docs = Path(__file__).parents[2] / "docs"
+    built = runpy.run_path(str(docs / "build_commands.py"))["page"]()
+    assert (docs / "commands.md").read_text("utf-8") == built, "run python docs/build_commands.py"
