@@ -9,13 +9,14 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from diffoid.data.exports import espi, home_assistant, nem12
+from diffoid.data.exports import espi, nem12, sideways
 from diffoid.data.tables.sources import Parser
+from diffoid.data.tables.words import fold
 
 
 @dataclass(frozen=True, eq=False)
 class ExportFormat:
-    """Patterns match a whole heading or cell, in any case."""
+    """Patterns match a whole heading or cell, in any case and with spaces for _ and -."""
 
     name: str
     headings: Sequence[str]  # that it always has
@@ -36,7 +37,7 @@ class ExportFormat:
         return next((says for pattern, says in self.words.items() if _matches(pattern, text)), None)
 
 
-_UNIT = r"[ _]*[(\[]?[km]?wh?[)\]]?"
+_UNIT = r" ?[(\[]?[km]?wh?[)\]]?"
 
 FORMATS = (
     # AEMO's Meter Data File Format, as the nemreader package describes it. The suffixes other
@@ -76,17 +77,17 @@ FORMATS = (
     # The energy dashboard's download, as the source of Home Assistant's front end writes it.
     ExportFormat(
         "Home Assistant",
-        home_assistant.HEADINGS,
+        ["entity id", "type", "timestamp", "value"],
         {
-            "grid_consumption": "import",
-            "grid_return": "export",
-            "solar_production": "pv",
-            "battery_in": "charge",
-            "battery_out": "discharge",
-            r"\w+[.:]\w+": "+",
-            r"(grid|gas|water|device|calculated)_\w+": "ignore",
+            "grid consumption": "import",
+            "grid return": "export",
+            "solar production": "pv",
+            "battery in": "charge",
+            "battery out": "discharge",
+            r"\w[\w ]*[.:]\w[\w ]*": "+",
+            "(grid|gas|water|device|calculated) .*": "ignore",
         },
-        parser=(r'^"?entity_id\W+type\W+unit\W+\d', home_assistant.parse),
+        parser=(sideways.MARK, sideways.parse),
     ),
     # Solar.web's energy balance. The German headings are those of users' files; the English
     # ones are not confirmed.
@@ -94,8 +95,8 @@ FORMATS = (
         "Fronius Solar.web",
         ["date and time|datum und uhrzeit", "energy to grid.*|energie ins netz eingespeist.*"],
         {
-            f"(energy from grid|energie vom netz bezogen)({_UNIT})?": "import",
-            f"(energy to grid|energie ins netz eingespeist)({_UNIT})?": "export",
+            f"energie vom netz bezogen({_UNIT})?": "import",
+            f"energie ins netz eingespeist({_UNIT})?": "export",
             f"(energy (in)?to battery|energie in batterie gespeichert)({_UNIT})?": "charge",
             f"(energy from battery|energie aus batterie bezogen)({_UNIT})?": "discharge",
         },
@@ -143,4 +144,4 @@ def format_of(header: Sequence[str]) -> ExportFormat | None:
 
 
 def _matches(pattern: str, text: str) -> bool:
-    return bool(re.fullmatch(pattern, " ".join(text.split()), re.IGNORECASE))
+    return bool(re.fullmatch(pattern, fold(text).replace("_", " "), re.IGNORECASE))

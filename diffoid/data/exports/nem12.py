@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from diffoid.data.tables.numerals import is_number
+from diffoid.data.tables.numerals import is_number, parse_number
 from diffoid.data.tables.table import CellTable, table_of
 from diffoid.data.tables.text import all_rows
 
@@ -62,27 +62,27 @@ def _read_records(rows: Iterable[tuple[int, list[str]]]) -> dict[_Stream, list[_
     streams: dict[_Stream, list[_DayRecord]] = defaultdict(list)
     stream = day = None
     for number, cells in rows:
-        record, cells = cells[0], cells + [""] * 9
+        record, cells = _whole(cells[0]), cells + [""] * 9
         try:
-            if record == "100" and cells[1].upper() != "NEM12":
+            if record == 100 and cells[1].upper() != "NEM12":
                 raise ValueError(f"{cells[1]} has no intervals; ask for the meter's data as NEM12")
-            if record == "200":
+            if record == 200:
                 stream, day = _stream(cells), None
-            elif record == "300":
+            elif record == 300:
                 if stream is None:
                     raise ValueError("no 200 record above says whose readings these are")
                 streams[stream].append(day := _day(number, cells, stream.minutes))
-            elif record == "400" and cells[3].upper().startswith(_NO_DATA):
-                _blank_intervals(day, cells[1], cells[2])
-            elif record not in ("100", "400", "500", "900") and record.isdecimal():
-                raise ValueError(f"NEM12 has no record {record!r:.20}; is a line broken in two?")
+            elif record == 400 and cells[3].upper().startswith(_NO_DATA):
+                _blank_intervals(day, _whole(cells[1]), _whole(cells[2]))
+            elif record not in (0, 100, 400, 500, 900):
+                raise ValueError(f"NEM12 has no record {record}; is a line broken in two?")
         except ValueError as error:
             raise ValueError(f"row {number}: {error}") from None
     return streams
 
 
 def _stream(cells: list[str]) -> _Stream:
-    minutes = int(cells[8]) if cells[8].isdecimal() else 0
+    minutes = _whole(cells[8])
     if not 0 < minutes <= 60 or _MINUTES_IN_A_DAY % minutes:
         raise ValueError(f"the interval length {cells[8]!r:.20} should be 5, 15 or 30 minutes")
     return _Stream(cells[1], cells[4], cells[7], minutes)
@@ -103,13 +103,16 @@ def _day(number: int, cells: list[str], minutes: int) -> _DayRecord:
     return day
 
 
-def _blank_intervals(day: _DayRecord | None, first: str, last: str) -> None:
-    count = day.values.count("\t") + 1 if day else 0
-    if not (
-        day and first.isdecimal() and last.isdecimal() and 0 < int(first) <= int(last) <= count
-    ):
-        raise ValueError(f"the day above has no intervals {first!r:.20} to {last!r:.20}")
-    day.blank(int(first), int(last))
+def _blank_intervals(day: _DayRecord | None, first: int, last: int) -> None:
+    if day is None or not 0 < first <= last <= day.values.count("\t") + 1:
+        raise ValueError(f"the day above has no intervals {first} to {last}")
+    day.blank(first, last)
+
+
+def _whole(cell: str) -> int:
+    """0 for a cell that holds no whole number, such as a title."""
+    number = parse_number(cell, ".")
+    return int(number) if number.is_integer() else 0
 
 
 def _newest(days: list[_DayRecord]) -> list[_DayRecord]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from diffoid._files import PathLike
 from diffoid.data.exports import known
+from diffoid.data.meters.channels import warn_of_lone_channels
 from diffoid.data.meters.extraction import TableReader
 from diffoid.data.meters.homes import settle_kinds
 from diffoid.data.meters.layouts import find_layout
@@ -98,7 +99,9 @@ def read_series(
         raise ValueError(f"{title} has no column of numbers")
     further = [one.label for one in series if one.quantity.kind == EXTRA]
     _warn_of_typos([label for label in further if not names.meaning(label).spare], title)
-    return [one for one in series if one.quantity in quantities]
+    series = [one for one in series if one.quantity in quantities]
+    warn_of_lone_channels(series)
+    return series
 
 
 def _each_table(

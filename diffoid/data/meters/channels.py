@@ -1,13 +1,15 @@
 """The channels of one quantity, such as tariffs or a controlled load, and their sum."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from diffoid.data.meters.series import MeterSeries
+from diffoid.data.meters.series import EXTRA, MeterSeries
 from diffoid.data.tables.table import warn
 from diffoid.data.tables.timestamps import DAY
+from diffoid.grid.readers.common import some
 
 _ALIKE = 0.1  # of their energy: columns that differ by less measure the same thing
 
@@ -33,6 +35,24 @@ def are_two_meters(one: MeterSeries, other: MeterSeries) -> bool:
     active = np.count_nonzero((first != 0) | (second != 0))
     differing = np.count_nonzero(~np.isclose(first, second))
     return bool(2 * len(first) >= longest and 2 * differing >= active)
+
+
+def is_import(load: MeterSeries, export: MeterSeries) -> bool:
+    """A home's load goes on while it exports. What it takes from the grid does not."""
+    taken, given = _side_by_side(load, export)
+    return bool(2 * np.count_nonzero(taken[given != 0] == 0) > np.count_nonzero(given) > 0)
+
+
+def warn_of_lone_channels(series: Sequence[MeterSeries]) -> None:
+    channels = defaultdict(set)
+    for one in series:
+        channels[one.quantity].add(one.channel)
+    lone = [s for s in series if s.channel.name and not s.export and len(channels[s.quantity]) == 1]
+    if lone := [one for one in lone if one.quantity.kind != EXTRA and not one.channel.meter]:
+        warn(
+            f"{lone[0].places.source}: {some([*dict.fromkeys(one.label for one in lone)])} looks "
+            "like one tariff, phase or circuit, and there is no other; it is taken for the whole"
+        )
 
 
 def add_up(

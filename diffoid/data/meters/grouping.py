@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from diffoid.data.meters.names import Meaning, NameMatcher
 from diffoid.data.meters.series import BATTERY, EXTRA, NET, USAGE, Channel, Quantity
 from diffoid.data.tables.table import CellColumn, CellTable, warn
-from diffoid.data.tables.words import concepts, fold
+from diffoid.data.tables.words import UNKNOWN, concepts, fold
 
 _NO_POWER = re.compile(
     r"volt|curr|amp|freq|temp|irrad|cost|price|reac|var|factor|soc|charge|spann|strom", re.I
@@ -49,7 +49,8 @@ class Grouping:
         self._repeated: Counter[str] = Counter()
         self.strays: dict[str, str] = {}  # the kind of each that is written as pv_<name>
         self.unmatched: list[str] = []
-        self.unknown: list[str] = []  # rows of a known device, whose kind is not known
+        self._puzzling: list[str] = []  # headings that are not understood
+        self.unknown: list[str] = []  # what may be a channel of a known device
 
     def add(
         self,
@@ -120,6 +121,7 @@ class Grouping:
             spare = further.quantity if nameless and own.spare else None
             return replace(further, quantity=quantity, unit=unit, channel=channel, spare=spare)
 
+        self._puzzling += [] if understood else [heading]
         has_kind = any(part.kind for part in parts)
         if prefixed := [word for word in words if names.meaning(word).prefixed]:
             self.strays[label] = fold(names.renamed(prefixed[0])).partition("_")[0]
@@ -133,7 +135,7 @@ class Grouping:
 
     def _fits_beside_the_sure(self, quantity: Quantity, own: Meaning) -> bool:
         """Beside pv_<name> columns, a looser heading counts only for what those leave open."""
-        if own.prefixed or own.told or (own.name and own.channel.role == "addition"):
+        if own.prefixed or own.told or own.channel.role == "addition":
             return True
         if quantity.kind in BATTERY:
             return True
@@ -152,16 +154,22 @@ class Grouping:
         for (kind, device, variant), own in by_quantity.items():
             wholes = [group for group in own if group.channel.role == "whole"]
             parts = [group for group in own if group.channel.role == "part"]
+            for group in [g for g in wholes if parts and _is_strange(g)]:
+                # The map names one more tariff, which the vocabulary lacks.
+                group.channel = group.channel._replace(role="part", name=group.label)
+                wholes.remove(group)
             if wholes and len(wholes) < len(own):
                 needless.update(parts)
-                if parts or any("summary" in concepts(group.label) for group in wholes):
+                if parts or any(map(_is_total, wholes)):
                     needless.update(group for group in own if group.spare and group not in wholes)
+            if parts and not wholes:
+                self.unknown += [text for text in self._puzzling if kind in concepts(text)]
             if kind not in (*NET, *BATTERY) or device >= self._names.homes.count:
                 continue
             loads = by_quantity.get(Quantity("load", device, variant), [])
             pv = (Quantity("pv", at) in by_quantity for at in self._names.homes.inverters[device])
             if any(group.channel.role != "addition" for group in loads) and all(pv):
-                needless.update(own)
+                needless.update(group for group in own if group.spare)
             if kind in BATTERY and kind != "charge":
                 home = self._names.loads[device]
                 warn(
@@ -184,3 +192,13 @@ class Grouping:
             f"{self._table.source}: {where}{earlier.label!r} and {group.label!r}, give the same "
             f"thing; keep one, or if they add up, map one to +{name}"
         )
+
+
+def _is_total(group: CellGroup) -> bool:
+    return "summary" in concepts(group.label)
+
+
+def _is_strange(group: CellGroup) -> bool:
+    """Whether its label has a word that only the map explains, as "weekend usage" has."""
+    own = set(concepts(group.channel.meter))
+    return UNKNOWN in own and group.quantity.kind in own and not _is_total(group)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffoid.data.meters.alignment import Aligned, Powers
-from diffoid.data.meters.channels import are_two_meters
+from diffoid.data.meters.channels import are_two_meters, is_import
 from diffoid.data.meters.series import BATTERY, NET, USAGE, MeterSeries, Quantity
 from diffoid.data.tables.table import warn
 from diffoid.data.tables.timestamps import DAY
@@ -61,12 +61,17 @@ def settle_kinds(series: Sequence[MeterSeries], homes: Homes) -> None:
         else:
             meter = "net" if "net" in kinds else "import" if "export" in kinds else "load"
         loads = [one for one in own if one.quantity.kind == "load"]
-        # A controlled load is a part of the load, and no load beside an export is one, unless
-        # something else accounts for the PV.
-        only_additions = all(one.channel.role == "addition" for one in loads)
-        unexplained = kinds == {"load", "export"} and with_pv.isdisjoint(homes.inverters[home])
+        exports = [one for one in own if one.quantity.kind == "export"]
+        # A controlled load alone is a part of what the grid meter reads.
+        metered = all(one.channel.role == "addition" for one in loads) or (
+            kinds == {"load", "export"}
+            and (
+                with_pv.isdisjoint(homes.inverters[home])
+                or any(is_import(one, exports[0]) for one in loads if one.channel.role == "whole")
+            )
+        )
         for one in own:
-            if one.quantity.kind == USAGE or (one in loads and (only_additions or unexplained)):
+            if one.quantity.kind == USAGE or (metered and one in loads):
                 one.quantity = one.quantity._replace(kind=meter)
 
 

@@ -106,8 +106,8 @@ def find_layout(
     layout.strays, layout.unmatched = grouping.strays, grouping.unmatched
     if grouping.unknown and any(group.quantity.kind != EXTRA for group in layout.groups):
         warn(
-            f"{table.source}: the rows of {some([*dict.fromkeys(grouping.unknown)])} are left out; "
-            "say what they hold, as pv, load, import, export or ignore, with columns= (--columns)"
+            f"{table.source}: {some([*dict.fromkeys(grouping.unknown)])} is not counted as power; "
+            "say what it is, as pv, load, import, export or ignore, with columns= (--columns)"
         )
     for group in layout.groups:
         if group.quantity.kind != EXTRA:

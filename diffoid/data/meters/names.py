@@ -55,6 +55,10 @@ _KIND_BY_WORDS = {
     for words in spellings
 }
 _KIND_WORDS = frozenset().union(*_KIND_BY_WORDS)
+_FLOWS = {
+    frozenset(words.split()): kind
+    for words, kind in {"from grid": "import", "to grid": "export", "pv export": "export"}.items()
+}
 _MAP_LINES = 200
 
 
@@ -226,7 +230,7 @@ class NameMatcher:
         given = self._translated(text, target)
         if given.ignored or given.channel != Channel():
             return replace(given, told=bool(given.kind))
-        if own.spare and not given.kind:  # a format knows the kind, and the map adds the name
+        if own.spare and not given.kind:  # the map need only add the name
             given = replace(given, kind=own.kind)
         channel = own.channel._replace(role="addition") if own.channel.name else Channel()
         if (given.kind, given.name) == (own.kind, own.name):  # as in the map that an error prints
@@ -305,13 +309,16 @@ class NameMatcher:
         if parts:
             adds = any(part["addition"] for part in parts)
             channel = Channel("addition" if adds else "part", fold(" ".join(p[0] for p in parts)))
-            found |= {"load"} if adds and not found & _KIND_WORDS else set()
+            if adds and not found & _KIND_WORDS and (unit or "load" in concepts(text)):
+                found.add("load")
             found |= {UNKNOWN} if re.search("max|min", text, re.IGNORECASE) else set()
         kind = _KIND_BY_WORDS.get(frozenset(found & _KIND_WORDS))
+        flow = None if kind else _FLOWS.get(frozenset(found & (_KIND_WORDS | {"from", "to"})))
+        kind = kind or flow
         known = UNKNOWN not in found and (kind is not None or not found & _KIND_WORDS)
         if not known:
             return Meaning(name=name, unit=unit)
-        quantile, spare = _level(level) if level else None, bool(parts or coded)
+        quantile, spare = _level(level) if level else None, bool(parts or coded or flow)
         return Meaning(kind, name, quantile, unit, known, channel=channel, spare=spare)
 
     def _take_name(self, text: str) -> tuple[str, str | None]:

@@ -21,6 +21,9 @@ def read(data, **settings):
 
 SUMS = {
     "tariffs": {"PV": PV, "Import T1": BOUGHT * PEAK, "Import T2": BOUGHT * ~PEAK, "Export": SOLD},
+    "to and from the grid": {"PV": PV, "From grid": BOUGHT, "To grid": SOLD},
+    "a consumption that is the import": {"PV": PV, "Consumption": BOUGHT, "Export": SOLD},
+    "a consumption that is not": {"PV": PV, "Consumption": LOAD, "Solar export": SOLD},
     "tariffs left blank": {"PV": PV, "Peak usage": LOAD[PEAK], "Off-peak usage": LOAD[~PEAK]},
     "german": {"Erzeugung": PV, "Verbrauch HT": LOAD * PEAK, "Verbrauch NT": LOAD * ~PEAK},
     "equal phases": {"pv_H1": PV, **{f"load_H1_L{phase}": LOAD / 3 for phase in (1, 2, 3)}},
@@ -137,9 +140,19 @@ def test_tariffs_in_the_rows_of_a_long_table(data, heading):
 def test_a_channel_that_is_not_understood_is_named():
     rows = {"solar": PV, "usage": LOAD - 0.1, "HW": 0 * LOAD + 0.1}
     data = pd.concat(kw.to_frame("kW").assign(home="H1", channel=name) for name, kw in rows.items())
-    with pytest.warns(UserWarning, match="rows of 'HW' are left out.*--columns"):
+    with pytest.warns(UserWarning, match="'HW' is not counted as power.*--columns"):
         diffoid.read_history(data, HOME)
     assert_home(diffoid.read_history(data, HOME, columns={"HW": "load"}))
+
+
+def test_a_tariff_that_is_not_understood_or_is_missing_is_named():
+    data = {"PV": PV, "Peak usage": LOAD / 2, "Shoulder usage": LOAD / 4, "Weekend usage": LOAD / 4}
+    with pytest.warns(UserWarning, match="'Weekend usage' is not counted as power"):
+        read(data)
+    assert_home(read(data, columns={"Weekend usage": "+load"}))
+    assert_home(read(data, columns={"Weekend usage": "load"}))
+    with pytest.warns(UserWarning, match="'Usage T1' looks like one tariff"):
+        read({"PV": PV, "Usage T1": LOAD})
 
 
 def test_a_channel_that_begins_later_counts_as_0_and_a_gap_in_it_does_not():

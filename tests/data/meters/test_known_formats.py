@@ -269,6 +269,16 @@ def test_home_assistant_with_a_battery_that_the_feeder_lacks(read):
         assert_home(read(text, feeder=HOME, timezone="Europe/Amsterdam"), HOURS)
 
 
+def test_any_table_may_have_a_column_for_each_time(read):
+    text = (DAYS[["pv", "load"]].add_suffix("_H1") / 2).T.to_csv()
+    assert_home(read(f"Values in kWh\n{text}", feeder=HOME))
+
+
+@pytest.mark.parametrize("heading", ["home_kw", "Home（kW）", "HOME [kW]"])
+def test_a_formats_headings_may_be_retyped(read, heading):
+    assert_home(read(tesla(DAYS).rename(columns={"Home (kW)": heading}).to_csv(), feeder=HOME))
+
+
 FRONIUS = {
     "Date and time,Consumed directly,Consumption,Energy from grid,Energy to grid,PV production": (
         "own load bought sold pv"
