@@ -29,7 +29,7 @@ from diffoid.grid.flow import COLLAPSE, solve_currents
 
 # A CVaR ends within twice this share of the largest excess with no envelope from its limit, and
 # so the energy lost is right to about as much. The bounds on that tolerance are in pu.
-_SHARE_OF_EXCESS, _FINEST, _COARSEST = 2.5e-3, LIMIT_TOLERANCE / 2, 2.5e-5
+_SHARE_OF_EXCESS, _FINEST, _COARSEST = 2.5e-3, 2.5e-6, 2.5e-5
 _LEAST_WEIGHT = 1e-6  # of the mean: a home that counts for nothing still sheds no more than helps
 
 
@@ -137,6 +137,9 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
         if len(rows := indices(binds)):
             some = (homes, result) if binds.all() else (homes.take(rows), result.take(rows))
             result = result.updated(rows, keep_limits(*some[0].focused(some[1])), rows >= 0)
+        if len(rows := indices(result.status != Status.SOLVED)):
+            safe = homes.take(rows).towards_the_floor(result.setpoints[rows])
+            result = result.updated(rows, safe, rows >= 0)
         return self._envelope(request, homes, result)
 
     def _network(self, request: EnvelopeRequest) -> tuple[LimitSet, Slopes]:
@@ -191,16 +194,10 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
         status = result.status.masked_fill(_collapses(homes), Status.COLLAPSE)
         solved, limit, cvar = status == Status.SOLVED, result.setpoints, result.real
         messages = ["solved"] * len(solved)
-        if len(failed := indices(~solved)):
-            limit = torch.where(solved[:, None], limit, request.min_export)
-            at_floor = scenarios.take(failed).cvar(
-                rows, ExportLimit(limit[failed]), inner.circuit.curves
-            )
-            cvar = cvar.index_copy(0, failed, at_floor)
-            for row, kind, cause in torch.stack(
-                [failed, status[failed], result.cause[failed]], 1
-            ).tolist():
-                messages[row] = _message(Status(kind), homes.causes[cause] if cause >= 0 else None)
+        for row in (failed := indices(~solved).tolist()):
+            collapsed = status[row] == Status.COLLAPSE
+            messages[row] = COLLAPSE if collapsed else homes.causes[int(result.cause[row])]
+        limit = torch.where(solved[:, None], limit, request.min_export)
 
         offered, output, reactive = ExportLimit(limit[:, None]).deliver(
             inner, scenarios.pv, scenarios.load_p
@@ -243,7 +240,7 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
 
 
 def _binds(homes: Homes) -> Tensor:
-    return (homes.untouched > homes.limits + _FINEST).any(1)
+    return (homes.untouched > homes.limits + LIMIT_TOLERANCE).any(1)
 
 
 @torch.no_grad()
@@ -253,13 +250,3 @@ def _collapses(homes: Homes) -> Tensor:
     output = homes.output.mean(1).minimum(homes.load.mean(1).relu())
     loads = scenarios.load_p.mean(1), scenarios.load_q.mean(1)
     return ~solve_currents(network, network.injection(output, 0 * output, *loads), 1e-6)[1]
-
-
-def _message(status: Status, cause: str | None) -> str:
-    if status == Status.COLLAPSE:
-        return COLLAPSE
-    if status == Status.INFEASIBLE:
-        return f"infeasible: {cause}"
-    return (
-        f"not converged: {cause or 'no prices clear the limits'}; try other weights or a lower beta"
-    )

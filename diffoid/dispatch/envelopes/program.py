@@ -4,6 +4,7 @@ Its model is the linear network of `Slopes`, with each home's tail held fixed. T
 of the limits which the home relieves, so it is found together with their prices.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -21,14 +22,15 @@ from diffoid.dispatch.envelopes.sharing import (
 from diffoid.dispatch.envelopes.slopes import Slopes
 from diffoid.dispatch.envelopes.supply import Exports, Supply
 from diffoid.dispatch.margins.limit_set import LimitSet
-from diffoid.dispatch.margins.loop import Program, Trial
+from diffoid.dispatch.margins.loop import Program, Trial, last_resort
 from diffoid.dispatch.margins.scenarios import JointScenarios
 from diffoid.dispatch.problem import Status
 from diffoid.dispatch.response import ExportLimit
 from diffoid.risk.hinge import rounded_excess, smooth_threshold
 
-# A home's own tail depends on the limits, which would swing if it replaced the first guess in full.
-_OWN_TAIL = 0.75
+# The tails depend on the limits, so they are averaged over rounds. A few scenarios would only be
+# overfitted by that, so there is one round, and one more for each doubling of this many.
+_FEW_SCENARIOS = 100
 # The tail fades out over this many standard deviations, divided by the fourth root of S(1 - β).
 # A sharp one would fit the limits to the accidents of a few scenarios.
 _FADE = 0.6
@@ -76,30 +78,41 @@ class Homes(Program):
         scenarios, exports, count = self.scenarios, self.exports, self.output.shape[1]
         mean = exports.share_above(self.output.new_full((1, count, 1), 1 / count))
         mean = mean * self.weights[:, None]
-        net_export = self.output.sum(2) - scenarios.load_p.sum(2)
+        net_export = self.output.sum(2) - scenarios.load_p.sum(2)  # whose tail is the first guess
         tail = exports.share_above(_tail(net_export[:, None], scenarios.mass).mT)
-        # The first guess at every tail is that of the feeder's net export.
+        price = idle.price
+        for number in range(1 + max(0, int(math.log2(count / _FEW_SCENARIOS)))):
+            program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
+            shares = program._share(self.untouched - self.limits, price)
+            weights, relieves = self._tail_of_each_home(shares)
+            tail = tail + relieves * (exports.share_above(weights) - tail) / (number + 2)
+            price = shares.price.detach()
         program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
-        shares = program._share(self.untouched - self.limits, idle.price)
-        weights, relieves = self._tail_of_each_home(shares)
-        tail = tail + _OWN_TAIL * relieves * (exports.share_above(weights) - tail)
-        program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
-        return program, replace(idle, price=shares.price.detach())
+        return program, replace(idle, price=price)
 
     def solve(self, bounds: Tensor, last: Trial) -> Trial:
         shares = self._share(self.untouched - bounds, last.price)
-        limit = self.within_range(shares.limit)
-        modelled = self.untouched - shares.relief
-        real = self.scenarios.cvar(self.rows, ExportLimit(limit), self.rows.inner.circuit.curves)
-        trial = Trial.unsolved(limit, modelled, real, self.tolerance, self.tolerance)
-        short = (modelled - bounds > self.tolerance / 2).any(1)
-        trial.status = torch.where(short, Status.INFEASIBLE, Status.SOLVED)
-        trial.status = trial.status.masked_fill(
-            ~short & ~(shares.error < _SOLVED), Status.NOT_CONVERGED
-        )
-        trial.price, trial.residual = shares.price.detach(), shares.error
-        self.blame(trial, {row: self._explain(trial, row) for row in indices(short).tolist()})
+        trial = self._measure(shares.limit, self.untouched - shares.relief)
+        short = (trial.modelled - bounds > self.tolerance / 2).any(1)
+        status = trial.status.masked_fill(~(shares.error < _SOLVED), Status.NOT_CONVERGED)
+        status = status.masked_fill(short, Status.INFEASIBLE)
+        return replace(trial, status=status, price=shares.price.detach(), residual=shares.error)
+
+    def towards_the_floor(self, limit: Tensor) -> Trial:
+        """The last resort, from `limit` (B, H). Only where it fails are there no envelopes."""
+        floor = self.exports.floor
+        trial = last_resort(self, lambda share: self._measure(limit.lerp(floor, share[:, None])))
+        failed = indices(trial.status != Status.SOLVED).tolist()
+        self.blame(trial, {row: self._explain(trial, row) for row in failed})
         return trial
+
+    def _measure(self, limit: Tensor, modelled: Tensor | None = None) -> Trial:
+        limit, tolerance = self.within_range(limit), self.tolerance
+        real = self.scenarios.cvar(self.rows, ExportLimit(limit), self.rows.inner.circuit.curves)
+        trial = Trial.unsolved(
+            limit, real if modelled is None else modelled, real, tolerance, tolerance
+        )
+        return replace(trial, status=torch.full_like(trial.status, Status.SOLVED))
 
     def within_range(self, limit: Tensor) -> Tensor:
         """`limit` (B, H), without the rounding error that takes it past its floor or ceiling."""
@@ -145,7 +158,7 @@ class Homes(Program):
             else ("; no home exports, so check the source and the loads, or ease the limit")
         )
         cause = self.rows.explain(trial.real[row], self.limits[row], remedy)
-        return f"in CVaR at beta = {self.scenarios.beta(row):.4g}, {cause}"
+        return f"infeasible: in CVaR at beta = {self.scenarios.beta(row):.4g}, {cause}"
 
 
 def _tail(values: Tensor, mass: Tensor) -> Tensor:

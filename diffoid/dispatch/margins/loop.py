@@ -8,7 +8,7 @@ setpoints that are returned.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,10 +17,11 @@ from torch import Tensor
 from diffoid._batch import Batched, indices
 from diffoid.dispatch.problem import Status
 
-_FREE_SOLVES = 7  # after these, bounds only tighten, and any setpoints that hold will do
-_MOST_SOLVES = 14
+_FREE_SOLVES = 10  # after these, bounds only tighten, and any setpoints that hold will do
+_MOST_SOLVES = 16
 _DOUBT = 1.25  # times the real excess: a model that passes its bounds by more is no proof
 _UNSETTLED, STILL_MOVING = Status.NOT_CONVERGED, "the margins still move"
+_HALVINGS = 6  # of the last resort's share, which so ends within 2% of the least that holds
 _BINDING = 1e-5  # pu; an interior-point solver ends nearer than this to a bound that binds
 
 
@@ -115,6 +116,25 @@ def keep_limits(program: Program, idle: Trial) -> Trial:
     return result
 
 
+def last_resort(program: Program, measure: Callable[[Tensor], Trial]) -> Trial:
+    """The least share (B,) of the most control that keeps the limits, found with no model at all.
+
+    No margin helps where the model has a slope's sign wrong, as for a current that the scenarios
+    spread past its rating in both directions. The result is safe, but not optimal.
+    """
+
+    def holds(trial: Trial) -> Tensor:
+        return (trial.real <= program.limits).all(1) & (trial.status == Status.SOLVED)
+
+    share = torch.ones_like(program.limits[:, 0])
+    with torch.no_grad():
+        for number in range(_HALVINGS if holds(measure(share)).any() else 0):
+            less = share - 0.5 ** (number + 1)
+            share = torch.where(holds(measure(less)), less, share)
+    trial = measure(share)
+    return replace(trial, status=torch.where(holds(trial), Status.SOLVED, Status.INFEASIBLE))
+
+
 def _waste(trial: Trial, miss: Tensor, bounds: Tensor) -> Tensor:
     """(B,): the mean room, in tolerances, that is left unused at the bounds that bind."""
     slack = bounds - trial.modelled
@@ -127,9 +147,9 @@ def _secant_gain(last: Trial, trial: Trial, miss: Tensor, gain: Tensor) -> Tenso
     """(B, M): how far the model must move for each pu that the real value should.
 
     Curves, taps and scenarios with little to shed make that more than 1. One step shows it only
-    roughly, as other limits move too, so it at most doubles, and is never below a half.
+    roughly, as other limits move too, so it at most doubles.
     """
     moved, followed = trial.modelled - last.modelled, trial.real - last.real
     telling = moved.abs() > miss.abs() / 4 + 1e-12
     slope = torch.where(telling, followed / torch.where(telling, moved, 1), 1)
-    return 1 / slope.clamp(max=2).maximum(0.5 / gain.clamp(min=1))
+    return 1 / slope.maximum(0.5 / gain.clamp(min=1))

@@ -13,7 +13,7 @@ from diffoid._batch import indices
 from diffoid.dispatch.formulate import formulate
 from diffoid.dispatch.limits import bounded_values
 from diffoid.dispatch.margins.limit_set import LimitSet
-from diffoid.dispatch.margins.loop import STILL_MOVING, Trial
+from diffoid.dispatch.margins.loop import STILL_MOVING, Trial, last_resort
 from diffoid.dispatch.margins.procuring import STRICT, Procuring, uncontrolled
 from diffoid.dispatch.margins.scenarios import JointScenarios
 from diffoid.dispatch.plan import Plan
@@ -30,7 +30,6 @@ _USABLE = 0.75
 # Correcting a margin to much less than that would cost solves and gain nothing.
 _SHARE_OF_HEIGHT, _FINEST, _COARSEST = 0.1, 1e-4, 5e-4  # the last two in pu
 _TRACE = 1e-7  # of a rating, a solver's error
-_HALVINGS = 6  # of the last resort's share, which so ends within 2% of the least that holds
 
 
 @dataclass
@@ -100,16 +99,13 @@ class InTheTail(Procuring):
         return split(setpoints)._replace(presumed=split(self.problem.rest.detach()).presumed).join()
 
     def curtail_alike(self) -> Trial:
-        """The last resort: the least share of its largest scenario that each inverter can curtail.
-
-        No margin can help where the scenarios spread a current past its rating in both directions.
-        """
+        """The last resort: each inverter curtails one share of its largest scenario."""
         problem, system = self.at_forecast, self.problem.system
         program = replace(self, problem=problem)
         program = program.eased(program.idle(), self.rows.is_rating.expand_as(problem.limit_upper))
         most = system.split(problem.upper).presumed * system.split(problem.free).curtailment
 
-        def measure(share: Tensor) -> tuple[Trial, Tensor]:
+        def measure(share: Tensor) -> Trial:
             curtailment = share[:, None] * most
             presumed = self.least_presumed.maximum(curtailment)
             x = Variables(presumed, curtailment, torch.zeros_like(most), most[:, :0]).join()
@@ -117,14 +113,9 @@ class InTheTail(Procuring):
             fits = (presumed - curtailment <= system.rating).all(1) & (
                 trial.status != Status.COLLAPSE
             )
-            return trial, fits & (trial.real <= program.limits).all(1)
+            return replace(trial, status=trial.status.masked_fill(fits, Status.SOLVED))
 
-        share = torch.ones_like(problem.c_L)
-        with torch.no_grad():
-            for step in (0.5**number for number in range(1, _HALVINGS + 1)):
-                share = torch.where(measure(share - step)[1], share - step, share)
-        trial, holds = measure(share)
-        return replace(trial, status=trial.status.masked_fill(holds, Status.SOLVED))
+        return last_resort(program, measure)
 
 
 def solve_voltage_risk(
