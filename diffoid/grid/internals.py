@@ -70,7 +70,7 @@ class Internals:
         def build() -> Internals:
             circuit = self._stamps.circuit_at(taps)
             frozen = Internals(circuit, self._networks[CPU].with_admittance(circuit.admittance))
-            frozen._kept_in = self.frozen
+            frozen._sites, frozen._kept_in = self._sites, self.frozen
             frozen._make_room()
             return frozen
 

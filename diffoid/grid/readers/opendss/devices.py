@@ -1,12 +1,14 @@
 """OpenDSS's loads, PV systems, generators and storage as devices across ports."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from diffoid.grid.circuit import CONSTANT_POWER, GROUND, FeederError, Inverter, Load, Port
+from diffoid.grid.readers.common import some
 from diffoid.grid.readers.generators import warn_of_held_power
 from diffoid.grid.readers.opendss.grid import NodeGrid
 from diffoid.grid.readers.opendss.model import Element, SolvedScript
@@ -65,6 +67,23 @@ def inverters(model: SolvedScript, grid: NodeGrid, min_power_factor: float) -> I
             else "active"
             if given["wattpriority"] == "yes"
             else "reactive",
+        )
+
+
+def warn_of_cut_out(model: SolvedScript) -> None:
+    """At their default too, the two matter where the script's own sun is below them."""
+    dim = [
+        system
+        for system in model.enabled("pvsystem")
+        if 0
+        < 100 * system.number("irradiance") * system.number("pmpp")
+        < system.number("kva") * max(system.number("%cutin"), system.number("%cutout"))
+    ]
+    if dim:
+        warnings.warn(
+            f"the script's irradiance leaves {some(dim)} below its %cutin or %cutout, where "
+            "OpenDSS turns it off; diffoid takes the PV power that you give as its AC power",
+            stacklevel=2,
         )
 
 

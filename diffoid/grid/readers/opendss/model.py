@@ -19,7 +19,7 @@ _MODELLED = {
     "vsource": "basekv",
     "load": "bus1 conn model kv kw kvar status zipv cvrwatts cvrvars",
     "pvsystem": "bus1 conn kv kva pmpp %pmpp pf kvarmax kvarmaxabs wattpriority pfpriority "
-    "%pminnovars %pminkvarmax",
+    "%pminnovars %pminkvarmax irradiance",
     "invcontrol": "derlist mode combimode vvc_curve1 voltwatt_curve refreactivepower voltwattyaxis "
     "monvoltagecalc",
     "generator": "conn model",

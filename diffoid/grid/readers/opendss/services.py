@@ -44,10 +44,11 @@ def find_deltas(model: SolvedScript, idle: np.ndarray) -> Deltas:
     np.maximum.at(highest, labels, abs(idle))
     live = np.flatnonzero(abs(idle) > np.maximum(_PHASE * highest[labels], STRAY_VOLTS))
     volts, island = dict(zip(live.tolist(), idle[live].tolist(), strict=True)), labels.tolist()
-    grounded, served = _connections(coils, island, volts)
+    grounded, served, in_wye = _connections(coils, island, volts)
     earthed = {max(wire) for wire in _wires(model, "line", "reactor") if GROUND in wire}
     grounded |= {island[neutral] for neutral in earthed - volts.keys() - {GROUND}}
-    three_wire = served - grounded
+    floating = set(island) - grounded - in_wye
+    three_wire = served & floating
 
     phases = defaultdict(list)
     for node in volts:
@@ -59,6 +60,8 @@ def find_deltas(model: SolvedScript, idle: np.ndarray) -> Deltas:
             across[own] = max(across[own], abs(first - second))
             if own in grounded and _is_off_centre(first, second):
                 off_centre.add(own)
+            elif own in floating and abs(abs(first / second) - 1) > _RATIO_SLACK:
+                three_wire.add(own)  # though it serves nobody, the ground would mislead
     found = Deltas({}, {})
     for (bus, own), nodes in phases.items():
         if (own in three_wire or own in off_centre) and across[own] > STRAY_VOLTS:
@@ -73,13 +76,13 @@ def find_deltas(model: SolvedScript, idle: np.ndarray) -> Deltas:
 
 def _connections(
     coils: _Coils, island: list[int], volts: dict[int, complex]
-) -> tuple[set[int], set[int]]:
-    """The islands that a winding grounds, and those that serve all between phases.
+) -> tuple[set[int], set[int], set[int]]:
+    """The islands that a winding grounds, that serve between phases, and that serve otherwise.
 
     `volts` holds the phases. OpenDSS grounds every source, so the customers decide for its island.
     """
     depth = _depths(coils, island)
-    grounded, served, feeding, in_wye = (set[int]() for _ in range(4))
+    grounded, served, in_wye = (set[int]() for _ in range(3))
     for kind, pairs in coils:
         places = [island[max(pair)] for pair in pairs]
         for (first, second), own in zip(pairs, places, strict=True):
@@ -88,10 +91,10 @@ def _connections(
                 if GROUND in (first, second):
                     grounded.add(own)
                 elif between and 0 < depth[own] < max(depth[place] for place in places):
-                    feeding.add(own)
+                    served.add(own)
             elif kind != "vsource":
                 (served if between else in_wye).add(own)
-    return grounded, (served | feeding) - in_wye
+    return grounded, served, in_wye
 
 
 def _is_off_centre(first: complex, second: complex) -> bool:

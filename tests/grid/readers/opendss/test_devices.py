@@ -227,9 +227,27 @@ def test_what_published_scripts_carry_is_read_as_meant(tmp_path, written, meant)
     [
         ("%pminnovars=10", "'p' cut out at low output"),
         ("pf=0.9 %pminkvarmax=20", "fixed vars of 'p' fade"),
+        ("irradiance=0.1", "'pvsystem.p' below its %cutin"),
         ("pf=0.8 kvarmax=3", "power factor of 'p' needs more vars"),
     ],
 )
-def test_where_a_plan_cannot_follow_the_file_it_is_said(tmp_path, settings, message):
+def test_what_is_not_followed_in_full_is_said(tmp_path, settings, message):
     with pytest.warns(UserWarning, match=message):
         read(tmp_path, f"{STREET}New PVSystem.p bus1=c kv=0.4 kva=30 pmpp=25 {settings}{BASES}")
+
+
+def test_the_idioms_of_a_published_master_file(tmp_path):
+    script = f"""{STREET}
+    New Line.tie bus1=a bus2=c switch=yes
+    New Generator.steam bus1=b kV=0.4 kW=30 kVA=40 Xdp=0.27 H=2 mode=1 !a comment
+    New Generator.diesel bus1=c kV=0.4 kW=20 kVar=3 kVA=25 conn=wye Model=7
+    New Storage.cell phases=3 bus1=c kV=0.4 kVA=25
+    ~ kWrated=25 kWHrated=50 %reserve=30 state=charge kW=15 PF=1
+    {BASES}setkvbase c kVll=0.4
+    New Energymeter.m Element=Line.ab Terminal=1
+    Generator.steam.kw=10
+    open LINE.tie
+    solve
+    set MarkStorage=true StoreMarkerCode=36
+    """
+    assert flow_error(write(tmp_path, script)) < 1e-8

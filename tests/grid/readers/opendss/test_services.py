@@ -147,3 +147,29 @@ def test_a_delta_that_only_feeds_transformers_and_its_two_wire_lateral(tmp_path)
 def test_a_grounded_wye_keeps_its_phases_whatever_its_customers(tmp_path):
     script = SOURCE + bank("delta wye", 0.48) + LOW + CUSTOMERS.format(kv=0.48)
     assert read(tmp_path, script).bus_names[-3:] == ("b.1", "b.2", "b.3")
+
+
+def test_an_open_delta_that_serves_nobody_is_not_over_its_limit(tmp_path):
+    spare = unit("u", "1.2", "1.2", "12.47 .48") + unit("v", "2.3", "2.3", "12.47 .48")
+    feeder = read(tmp_path, f"{SOURCE}{spare}New Load.mill bus1=sourcebus kw=9")
+    assert (feeder.power_flow(0.0, 0.0, 9.0, 0.0).voltage - 1.02).abs().max() < 1e-3
+
+
+def test_live_regulators_in_open_delta(tmp_path):
+    regulators = "".join(
+        f"New Transformer.r{n} phases=1 buses=[a.{n}.2 r.{n}.2] conns=[delta delta] kvs=[4.8 4.8] "
+        f"kvas=[2000 2000] xhl=1\nNew RegControl.r{n} transformer=r{n} winding=2 vreg=125 "
+        "ptratio=40 band=2\n"
+        for n in (1, 3)
+    )
+    script = f"""{SOURCE}{bank("delta delta", 4.8)}{regulators}
+    New Line.jumper phases=1 bus1=a.2 bus2=r.2 r0=1e-3 r1=1e-3 x0=0 x1=0 c0=0 c1=0
+    {DROP.format(2).replace("=a", "=r")}{CUSTOMERS.format(kv=4.8)}Edit Load.motor kw=400
+    Set VoltageBases=[12.47 4.8]
+    CalcVoltageBases
+    """
+    path = write(tmp_path, script)
+    feeder = diffoid.read_feeder(path, regulators="live")
+    flow = feeder.power_flow(28.0, 0.0, feeder.load_p, feeder.load_q)
+    assert flow.taps.all() and feeder.bus_names[-3:] == ("b.1.2", "b.2.3", "b.3.1")
+    assert (flow.voltage[-3:] - at_b(Reference(path), sides(4800))).abs().max() < 1e-7

@@ -105,6 +105,8 @@ def test_an_envelope_is_written_for_one_step(net):
     loads = {"load_p": 0.5 * feeder.load_p, "load_q": feeder.load_q}
     forecast = torch.stack([0 * sun, sun])
     envelope = diffoid.EnvelopeLayer(feeder)(forecast, forecast[:, None], **loads)
+    held = diffoid.simulate(feeder, envelope[1], sun[None], **loads).voltage.max()
+    assert 1.03 - 1e-3 < held < 1.03 + 1e-5
     own = {"load_p": feeder.load_p, "load_q": feeder.load_q}
     for given, step in ({"pv": sun, **loads},) * 2, ({}, {"pv": feeder.rating, **own}):
         written = diffoid.plan_to_pandapower(envelope, feeder, net, 1, **given)
