@@ -10,8 +10,11 @@ A device cannot be removed again, and becomes torch's accelerator, so it needs i
 import contextlib
 import ctypes
 import functools
+import multiprocessing
+import runpy
 import sys
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 
 import torch
 from torch import Tensor
@@ -68,6 +71,9 @@ def install():
         space, _, full = name.partition("::")
         if space == "aten" and torch._C._dispatch_has_kernel_for_dispatch_key(name, "CPU"):
             library.impl(full, _kernel(*full.split(".")), "PrivateUse1")
+        if space == "aten" and torch._C._dispatch_has_kernel_for_dispatch_key(name, "SparseCPU"):
+            # These kernels mostly call dense operations on the indices and the values.
+            library.impl(full, _kernel(*full.split("."), native="SparseCPU"), "SparsePrivateUse1")
     library.impl("copy_", _copy, "PrivateUse1")
     torch.Generator = _Generator
     # torch would ask for an allocator to copy or load a storage.
@@ -76,15 +82,38 @@ def install():
     return torch.device(NAME, 0)
 
 
-def _kernel(name, overload="default"):
+@contextlib.contextmanager
+def process():
+    """Yields `call(function, *arguments)`, which runs a test file's function beside the device."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), install) as pool:
+
+        def call(function, *arguments):
+            name = function.__code__.co_filename, function.__name__
+            return pool.submit(_call, *name, *arguments).result()
+
+        yield call
+
+
+_names_in = functools.cache(runpy.run_path)
+
+
+def _call(path, name, *arguments):
+    return _names_in(path)[name](*arguments)
+
+
+def _kernel(name, overload="default", native=None):
+    """The CPU's views and sparse kernels take the device's tensors as they are."""
+
     @functools.cache
     def operation():
         return getattr(getattr(torch.ops.aten, name), overload)
 
     def view(*args, **kwargs):
-        return operation()._op_dk(torch._C.DispatchKey.CPU, *args, **kwargs)
+        return operation()._op_dk(getattr(torch._C.DispatchKey, native or "CPU"), *args, **kwargs)
 
     def run(*args, **kwargs):
+        if overload.startswith("Tensor") and not torch._C._should_allow_numbers_as_tensors(name):
+            args = list(map(_as_declared, operation()._schema.arguments, args))
         if name in _INDEXING:
             args = args[0], [_as_index(index) for index in args[1]], *args[2:]
         if name in _WAITING and kwargs.get("output_size") is None:
@@ -104,8 +133,8 @@ def _kernel(name, overload="default"):
                 return alias
             if isinstance(value, list | tuple):
                 return [lowered(part) for part in value]
-            if isinstance(value, _HostGenerator) and value.device.type != NAME:
-                raise RuntimeError(f"{name} on {NAME} got a generator of the {value.device}")
+            if isinstance(value, _HostGenerator) and value._cdata not in _generators:
+                raise RuntimeError(f"{name} on {NAME} got a generator of the cpu")
             return _CPU if isinstance(value, torch.device) else value
 
         def raised(value):
@@ -125,7 +154,16 @@ def _kernel(name, overload="default"):
             raise RuntimeError(f"{name} would write from {NAME} into a tensor on the cpu")
         return raised(operation()(*lowered(args), **{k: lowered(v) for k, v in kwargs.items()}))
 
-    return view if name in _VIEWS else run
+    return view if native or name in _VIEWS else run
+
+
+def _as_declared(argument, value):
+    """torch hands over a number that it had wrapped in a tensor as a number again."""
+    if isinstance(argument.type, torch.TensorType) and not isinstance(value, Tensor):
+        return torch.tensor(
+            value, dtype=torch.double if type(value) is float else None, device=_CPU
+        )
+    return value
 
 
 def _as_index(index):
@@ -191,6 +229,7 @@ def _restore(storage, location):
 
 
 _HostGenerator = torch.Generator
+_generators = {}  # the device's, by the address that a kernel sees
 
 
 class _AnyGenerator(type(_HostGenerator)):
@@ -204,7 +243,8 @@ class _Generator(_HostGenerator, metaclass=_AnyGenerator):
     def __new__(cls, device="cpu"):
         if torch.device(device).type != NAME:
             return _HostGenerator(device)
-        return super().__new__(cls, "cpu")
+        generator = super().__new__(cls, "cpu")
+        return _generators.setdefault(generator._cdata, generator)
 
     @property
     def device(self):

@@ -9,16 +9,17 @@ import numpy as np
 import qdldl
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import splu
 
 from diffoid import _compiled
-from diffoid.dispatch.interior.compiled.triangular import forward_substitute
+from diffoid.dispatch.interior.compiled.triangular import substitute
 
 Products: TypeAlias = tuple[sparse.csr_array, sparse.csr_array]
 """Two stacks (K, size) of linear forms in real unknowns z, to be multiplied row by row."""
 
 _SPARE_SOLVERS = 16
 _MOST_REFINEMENTS = 8
+_COLUMNS_AT_ONCE = 32  # so that they stay in the cache
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -26,8 +27,18 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
 
 
-def _can_invert(capacitance: np.ndarray) -> bool:
-    return bool(np.isfinite(capacitance).all() and capacitance.diagonal().all())
+def _responses(
+    lower: sparse.csc_matrix, pivots: np.ndarray, order: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """The tops (·, rank) of the solutions for `columns` (rank, ·), by a kernel."""
+    places, found = np.flatnonzero(order < columns.shape[1]), np.empty(columns.shape[::-1])
+    for first in range(0, len(columns), _COLUMNS_AT_ONCE):
+        some = slice(first, first + _COLUMNS_AT_ONCE)
+        right = np.zeros((len(pivots), len(columns[some])))
+        right[places] = columns[some].T[order[places]]
+        substitute(lower.indptr, lower.indices, lower.data, pivots, right)
+        found[order[places], some] = right[places]
+    return found
 
 
 class Pattern:
@@ -107,25 +118,34 @@ class Factors:
 
         self._columns, self._signs, self._head = columns, signs, columns.shape[1]
         if len(columns) and self.regular:
-            half = np.zeros((pattern.size, len(columns)))
-            places = np.flatnonzero(order < self._head)
-            half[places] = columns.T[order[places]]
             if _compiled.ENABLED:
-                forward_substitute(lower.indptr, lower.indices, lower.data, half)
+                self.regular = self._invert(_responses(lower, pivots, order, columns))
             else:
-                half = spsolve_triangular(lower, half, overwrite_b=True, unit_diagonal=True)
-            capacitance = np.diag(signs) + _product(half.T, half / pivots[:, None])
-            self.regular = _can_invert(capacitance)
-            if self.regular:
-                self._invert(capacitance)
+                self.regular = self._invert(self._one_by_one(self._solve))
 
-    def _invert(self, capacitance: np.ndarray) -> None:
+    def _one_by_one(self, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        padding = 0, len(self._shift) - self._head
+        return np.stack([solve(np.pad(row, padding))[: self._head] for row in self._columns], 1)
+
+    def _invert(self, responses: np.ndarray) -> bool:
+        """Prepare the Woodbury identity, from the solutions (·, rank) for U. False if singular."""
+        used = np.flatnonzero(self._columns.any(0))
+        product = _product(self._columns[:, used], responses[used])
+        capacitance = np.diag(self._signs) + (product + product.T) / 2
+        if not (np.isfinite(capacitance).all() and capacitance.diagonal().all()):
+            return False
         balance = abs(capacitance.diagonal()) ** -0.5
         balanced = torch.from_numpy(capacitance * balance * balance[:, None])
-        values, vectors = (part.numpy() for part in torch.linalg.eigh(balanced))
-        self.regular = bool(values.all())
+        factor, failed = torch.linalg.cholesky_ex(balanced)
+        if failed:  # ten times slower, but it counts the negative eigenvalues
+            values, vectors = (part.numpy() for part in torch.linalg.eigh(balanced))
+        else:
+            identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+            vectors = torch.linalg.solve_triangular(factor.mT, identity, upper=True).numpy()
+            values = np.ones(len(factor))
         self.negative += int((self._signs < 0).sum() - (values < 0).sum())
         self._values, self._vectors = values, vectors * balance[:, None]
+        return bool(values.all())
 
     def _roughly(self, right: np.ndarray) -> np.ndarray:
         solution = self._solve(right)
@@ -150,13 +170,8 @@ class Factors:
         def solve(right: np.ndarray) -> np.ndarray:
             return balance @ factors.solve(balance @ right)
 
-        if len(self._columns):
-            right = np.pad(self._columns.T, ((0, len(self._shift) - self._head), (0, 0)))
-            response = _product(self._columns, solve(right)[: self._head])
-            capacitance = np.diag(self._signs) + (response + response.T) / 2
-            if not _can_invert(capacitance):
-                return False
-            self._invert(capacitance)
+        if len(self._columns) and not self._invert(self._one_by_one(solve)):
+            return False
         self._solve = solve
         return True
 

@@ -73,7 +73,7 @@ class TapCache(Generic[Value]):
             with torch.inference_mode(False), torch.no_grad():  # it outlives this call
                 value = build()
         self._values[taps] = value
-        if len(self._values) > self.size:
+        while len(self._values) > self.size:
             self._values.popitem(last=False)
         return value
 

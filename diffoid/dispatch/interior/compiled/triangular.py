@@ -1,4 +1,4 @@
-"""The twin of `spsolve_triangular`, which takes one right-hand side at a time."""
+"""The twin of QDLDL's solve, which takes one right-hand side at a time."""
 
 from numpy import ndarray
 
@@ -6,11 +6,21 @@ from diffoid._compiled import kernel
 
 
 @kernel
-def forward_substitute(starts: ndarray, rows: ndarray, values: ndarray, right: ndarray) -> None:
-    """Overwrite `right` (n, K) with (I + L)⁻¹ `right`, for a strictly lower L in CSC form."""
+def substitute(
+    starts: ndarray, rows: ndarray, values: ndarray, pivots: ndarray, right: ndarray
+) -> None:
+    """Overwrite `right` (n, K) with the solution for (I + L) D (I + L)ᵀ, with L in CSC form."""
+    count = right.shape[1]
     for column in range(len(right)):
-        known = right[column]
         for entry in range(starts[column], starts[column + 1]):
-            target, value = right[rows[entry]], values[entry]
-            for k in range(len(known)):
-                target[k] -= value * known[k]
+            row, value = rows[entry], values[entry]
+            for k in range(count):
+                right[row, k] -= value * right[column, k]
+    for column in range(len(right) - 1, -1, -1):
+        inverse = 1 / pivots[column]
+        for k in range(count):
+            right[column, k] *= inverse
+        for entry in range(starts[column], starts[column + 1]):
+            row, value = rows[entry], values[entry]
+            for k in range(count):
+                right[column, k] -= value * right[row, k]
