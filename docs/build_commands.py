@@ -12,8 +12,8 @@ OPENING = """\
 
 <!-- Written by docs/build_commands.py from the parser. Change the flags' help, not this page. -->
 
-`diffoid COMMAND --help` shows the flags of one command. In Python, each command is a function,
-such as `diffoid.run_train`.
+`diffoid COMMAND --help` shows the flags of one command. In Python, the same work is a
+function, such as `diffoid.run_train`.
 
 - A flag that you give always wins, over a default and over what a model or a file of weights
   records. One that cannot apply gets a warning or an error.

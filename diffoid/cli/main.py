@@ -17,10 +17,28 @@ from tqdm import tqdm
 
 import diffoid
 from diffoid._progress import WillNotFit
-from diffoid.cli import compare, dispatch, example, reproduce, sensitivity, train, tune
+from diffoid.cli import (
+    check_device,
+    compare,
+    dispatch,
+    example,
+    reproduce,
+    sensitivity,
+    train,
+    tune,
+)
 
 # `add_parser(subparsers)` adds the command's parser; `run(args)` returns None or an exit code.
-COMMANDS: tuple[ModuleType, ...] = (example, tune, train, dispatch, compare, sensitivity, reproduce)
+COMMANDS: tuple[ModuleType, ...] = (
+    example,
+    tune,
+    train,
+    dispatch,
+    compare,
+    sensitivity,
+    reproduce,
+    check_device,
+)
 
 _INTERRUPTED = 130
 _OUT_OF_MEMORY = re.compile("out of memory|allocate memory|not enough memory|bad_alloc", re.I)

@@ -38,10 +38,13 @@ def number(value: float, spec: str, missing: str = "") -> str:
 
 
 def describe_feeder(feeder: Feeder) -> str:
+    stored = len(feeder.storage_names)
     return (
         f"{len(feeder.bus_names)} buses, {len(feeder.inverter_names)} inverters of "
-        f"{feeder.rating.sum():,.0f} kVA in all, {len(feeder.load_names)} loads"
-    ) + "; its own curves are simulated too" * (feeder.curves is not None)
+        f"{feeder.rating.sum():,.0f} kVA in all, {len(feeder.load_names) - stored} loads"
+        + f", {stored} storage units" * bool(stored)
+        + "; its own curves are simulated too" * (feeder.curves is not None)
+    )
 
 
 def not_optimal(count: int, total: int) -> str:

@@ -178,7 +178,7 @@ def run_compare(
     assert isinstance(together, WithCurves) and isinstance(together.policy, Dispatch)
     planned = {k: v for k, v in methods.items() if isinstance(v, Dispatch)}
     planned["dispatch_with_curves"] = together.policy
-    settings = asdict(model.planning) | {"test_from": test_from and str(test_from)}
+    settings: dict[str, Any] = asdict(model.planning) | {"test_from": test_from and str(test_from)}
     settings |= {"standard": standard, "response_time": default_curves.response_time.tolist()}
     settings["beta"] = {name: float(policy.weights["beta"]) for name, policy in planned.items()}
     tuning_note = (

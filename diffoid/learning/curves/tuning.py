@@ -16,7 +16,7 @@ from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.steps import Steps, steps_of
 from diffoid.grid.control.curves import RESPONSE_TIME, Curves
 from diffoid.grid.control.stability import Stability
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.learning.curves.cost import CurveCost
 from diffoid.learning.curves.parameters import CurveParameters, Tunable
 from diffoid.learning.curves.ranges import STANDARD, Ranges
@@ -157,13 +157,13 @@ def with_penalty(cost: float, parameters: Tunable) -> float:
 
 def _given_steps(feeder: Feeder, pv: TensorLike, load_p: TensorLike, load_q: TensorLike) -> Steps:
     device, _ = checks.placement(pv, load_p, load_q)
-    inverters, loads = (len(feeder.inverter_names), "inverter"), (len(feeder.load_names), "load")
+    inverters = len(feeder.inverter_names), "inverter"
     available = checks.as_tensor("pv", pv, device, size=inverters, minimum=0.0).detach()
     if available.ndim != 2 or not available.numel():
         raise ValueError(f"pv has shape {tuple(available.shape)}, but must be (T, H) and not empty")
     demands = []
     for name, value in ("load_p", load_p), ("load_q", load_q):
-        demand = checks.as_tensor(name, value, device, size=loads).detach()
+        demand = internals(feeder).as_loads(name, value, device).detach()
         if demand.shape[:-1] not in ((), (1,), available.shape[:1]):
             raise ValueError(
                 f"{name} has shape {tuple(demand.shape)}, but must be (L,) or "

@@ -65,7 +65,7 @@ def risk_figure(study: CompareStudy, labels: Mapping[str, str]) -> Figure:
         scale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))
         ticks = {float(f"{most * (n / 7) ** 2:.1g}") for n in range(8)}
         axis.set_ticks(sorted(ticks), [f"{tick:,g}" for tick in sorted(ticks)])
-        axes.set(**{f"{axis.axis_name}lim": (0, most)})  # type: ignore[attr-defined]
+        axes.set(**{f"{axis.axis_name}lim": (0, most)})
     limits = "a voltage limit or a rating" if study.settings["max_loading"] else "the voltage limit"
     axes.set(xlabel=f"test hours over {limits}", ylabel="energy lost (kWh a day)")
     return _finish(figure, axes)

@@ -51,7 +51,7 @@ def feeder_figure(
         order = np.argsort(-values if is_limit else values)  # the worst off are drawn on top
         size = float(np.clip(4000 / len(values), 9, 90))
         dots = axes.scatter(
-            *layout.inverters[order].T,
+            *_xy(layout.inverters[order]),
             s=size,
             c=values[order],
             cmap=shade,
@@ -84,18 +84,22 @@ def binding_caption(binding: pd.DataFrame) -> str:
 def _draw_network(axes: Axes, layout: Layout, binding: pd.DataFrame, size: float) -> None:
     width = 1.2 if len(layout.lines) < 500 else 0.6
     axes.add_collection(LineCollection(list(layout.lines), colors=GREY, linewidths=width))
-    axes.scatter(*layout.sources.T, s=45, marker="^", color="black", label="source", zorder=4)
+    axes.scatter(*_xy(layout.sources), s=45, marker="^", color="black", label="source", zorder=4)
     for kind, points, marker, label in (
         ("bus", layout.buses, "o", "a voltage limit binds"),
         ("branch", layout.branches, "s", "a rating binds"),
     ):
         if len(found := points[binding.number[binding.kind == kind].to_numpy(int)]):
             style = {"facecolors": "none", "edgecolors": ORANGE, "linewidths": 1.5, "zorder": 5}
-            axes.scatter(*found.T, s=2 * size + 40, marker=marker, label=label, **style)  # type: ignore[arg-type]
+            axes.scatter(*_xy(found), s=2 * size + 40, marker=marker, label=label, **style)  # type: ignore[arg-type]
     axes.margins(0.04, 0.15 if len(layout.inverters) <= _MAX_NAMES else 0.04)
     if layout.is_to_scale:
         axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
+
+
+def _xy(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return points[:, 0], points[:, 1]
 
 
 def _name_homes(axes: Axes, layout: Layout, feeder: Feeder) -> None:

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, dijk
 
 from diffoid.grid.circuit import GROUND, Circuit
 
-_PHASE = re.compile(r"\.[\dabc.-]{1,3}$")  # as in "pole.2" or "pole.b"
+_PHASE = re.compile(r"(\.[\dabc]{1,2}){1,2}$")  # as in "pole.2", "pole.b" or "pole.1.2"
 _FAR = 30  # times the median distance from the middle of the homes
 
 
@@ -96,7 +96,8 @@ def _places(circuit: Circuit, links: sparse.coo_array) -> np.ndarray:
         if bus.port:
             phase = first.setdefault((_PHASE.sub("", bus.name), depth[bus.port[0]]), bus.port[0])
             pairs += [(phase, node) for node in bus.port if node != GROUND]
-    return connected_components(_graph(*np.array(pairs).T, len(depth)), directed=False)[1]
+    ends = np.array(pairs)
+    return connected_components(_graph(ends[:, 0], ends[:, 1], len(depth)), directed=False)[1]
 
 
 def _graph(starts: np.ndarray, ends: np.ndarray, size: int) -> sparse.csr_array:
