@@ -17,7 +17,7 @@ from diffoid.data.weights import read_weights, write_weights
 from diffoid.dispatch.base import Layer
 from diffoid.evaluation.policies import Dispatch, Prediction
 from diffoid.evaluation.steps import planned_loads
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.learning.examples import Examples
 from diffoid.learning.forecasting.analogues import ScenarioForecaster
 from diffoid.learning.forecasting.forecasters import load_forecaster, save_forecaster
@@ -252,6 +252,8 @@ def _describe(feeder: Feeder) -> dict[str, Any]:
 
 def _check_feeder(folder: Path, stored: dict[str, Any], feeder: Feeder) -> None:
     own = _describe(feeder)
+    if stored["loads"] == [load.name for load in internals(feeder).circuit.consumers]:
+        own["loads"] = stored["loads"]  # storage was no load then; a forecaster serves any number
     for name, words in _DESCRIPTION.items():
         tolerance = _SAME_RISE if name == "voltage_rise_pu" else 1e-6
         try:

@@ -20,6 +20,7 @@ from diffoid.evaluation.policies import Dispatch, NoControl, Weights, look_up
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, outcomes, row_numbers, steps_of
+from diffoid.grid.feeder import internals
 from diffoid.learning import processes
 from diffoid.learning.loop import best_step, minimise
 from diffoid.learning.solvers import Descent
@@ -204,6 +205,8 @@ def given_dispatch(
         size = inverters if shape.endswith("H") else loads
         least = 0.0 if size is inverters else None
         power = cast(TensorLike, value)  # a missing one is refused by name
+        if size is loads:
+            power = internals(layer.feeder).as_loads(name, power, device, None)
         tensor = checks.as_tensor(name, power, device, size=size, minimum=least, dtype=None)
         if tensor.ndim == len(shape) - 1:
             tensor = tensor[None]
