@@ -59,7 +59,7 @@ def solve_and_check(
         return plan, [(row, str(refusal)) for row in range(len(plan.status))]
 
     with torch.no_grad():
-        checks = (_envelope_checks if envelopes else _plan_checks)(layer, plan, leaves)
+        checks = (_envelope_checks if envelopes else plan_checks)(layer, plan, leaves)
     for name, gradient in zip(leaves, gradients, strict=True):
         checks[f"the gradient in {name} is not finite"] = gradient.isfinite()
     found = {row: status for row, status in enumerate(plan.status) if status != "solved"}
@@ -69,7 +69,7 @@ def solve_and_check(
     return plan, sorted(found.items())
 
 
-def _plan_checks(
+def plan_checks(
     layer: diffoid.OIDLayer, plan: diffoid.Plan, given: dict[str, Tensor]
 ) -> dict[str, Tensor]:
     feeder, limit = layer.feeder, layer.max_loading or math.inf

@@ -4,13 +4,19 @@ The CVaR loop, the screen and the simulation all ask a `Response`, so they canno
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from diffoid._batch import Batched
+from diffoid.grid.control.curves import Curves
+from diffoid.grid.control.flow import controlled_flow
+from diffoid.grid.control.steady_state import SteadyState
+from diffoid.grid.feeder import Feeder
+from diffoid.grid.flow import PowerFlow
 from diffoid.grid.internals import Internals
 
 
@@ -25,12 +31,28 @@ class Delivery(NamedTuple):
 class Response(Batched, ABC):
     """Setpoints, as tensors that broadcast against the available power (..., H)."""
 
+    caps: ClassVar[bool] = False  # whether curves still count what it sheds as available
+
     @abstractmethod
     def deliver(self, inner: Internals, available: Tensor, load_p: Tensor) -> Delivery: ...
 
     @abstractmethod
     def shed(self, inner: Internals, available: Tensor, given: Delivery) -> tuple[Tensor, Tensor]:
         """The kW (..., H) that are lost: those paid for ahead, and those paid for as they go."""
+
+    def under_curves(
+        self,
+        feeder: Feeder,
+        curves: Curves,
+        powers: Sequence[Tensor],
+        given: Delivery,
+        on_failure: str = "mask",
+    ) -> tuple[SteadyState, PowerFlow]:
+        """The steady state, once `curves` act on top, at the available PV and the two loads."""
+        available, cap = (powers[0], given.offered) if self.caps else (given.offered, None)
+        return controlled_flow(
+            feeder, curves, available, given.reactive, *powers[1:], cap=cap, on_failure=on_failure
+        )
 
     @property
     def procured(self) -> tuple[Tensor, Tensor] | None:
@@ -68,6 +90,7 @@ class ExportLimit(Response):
     """Shed all that the home would export above its limit in kW, and pay for that alone."""
 
     limit: Tensor
+    caps = True
 
     def deliver(self, inner: Internals, available: Tensor, load_p: Tensor) -> Delivery:
         connected = inner.sites(available.device).connected

@@ -140,7 +140,6 @@ class Dispatch:
     weights: Weights
     screen: bool = True
     last_plans: dict[int, Plan] | None = None
-    glance: Predict | None = None
     fallback: Tensor | None = None
 
     @property

@@ -12,7 +12,6 @@ from diffoid.dispatch.response import Procurement
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.evaluation.outcome import Outcome
 from diffoid.grid.control.curves import Curves
-from diffoid.grid.control.flow import controlled_flow
 from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.flow import port_current
 
@@ -67,15 +66,14 @@ def simulate(
         demands.append(demand if demand.ndim > len(batch) + 1 else demand.unsqueeze(-2))
     checks.batch_shape({"pv": (*batch, available.shape[-2]), "load_p": demands[0].shape[:-1]})
 
-    delivery = offered, output, delivered = response.deliver(inner, available, demands[0])
+    delivery = _, output, delivered = response.deliver(inner, available, demands[0])
     prepaid, metered = response.shed(inner, available, delivery)
     rating, of_curves = inner.sites(device).rating, {}
     if curves is None:
         flow = feeder.power_flow(output, delivered, *demands, on_failure=on_failure)
     else:
-        state, flow = controlled_flow(
-            feeder, curves, offered, delivered, *demands, on_failure=on_failure
-        )
+        powers = available, *demands
+        state, flow = response.under_curves(feeder, curves, powers, delivery, on_failure)
         of_curves = {
             "curve_reactive": (state.q - delivered).to(dtype),
             "unsettled": state.unsettled,

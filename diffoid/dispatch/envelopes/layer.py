@@ -23,7 +23,6 @@ from diffoid.dispatch.problem import Status
 from diffoid.dispatch.request import Call, EnvelopeRequest
 from diffoid.dispatch.response import ExportLimit, home_load, unordered
 from diffoid.dispatch.system import LIMIT_TOLERANCE
-from diffoid.grid.control.flow import controlled_flow
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.flow import COLLAPSE, solve_currents
 
@@ -150,11 +149,8 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
         return self._prepared[device]
 
     def _homes(self, request: EnvelopeRequest) -> Homes:
-        (rows, slopes), scenarios, floor = (
-            self._network(request),
-            JointScenarios.of(request),
-            request.min_export,
-        )
+        rows, slopes = self._network(request)
+        scenarios, floor = JointScenarios.of(request), request.min_export
         curves, ceiling = rows.inner.circuit.curves, request.max_export
         ceiling = slopes.rating.maximum(floor) if ceiling is None else ceiling
         untouched = scenarios.cvar(rows, ExportLimit(ceiling), curves)
@@ -165,10 +161,8 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
             eased = eased_for_loads(limits[some], suspects[some], dark, untouched.detach()[some])
             limits = limits.index_copy(0, some, eased)
 
-        load, output = (
-            home_load(rows.inner, scenarios.load_p),
-            unordered(rows.inner, scenarios.pv)[0],
-        )
+        load = home_load(rows.inner, scenarios.load_p)
+        output = unordered(rows.inner, scenarios.pv)[0]
         if curves is not None and curves.export_limit is not None:
             output = output.minimum((curves.export_limit.to(load) + load).relu())
         weights = torch.ones_like(floor) if request.weights is None else request.weights
@@ -199,14 +193,13 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
             messages[row] = COLLAPSE if collapsed else homes.causes[int(result.cause[row])]
         limit = torch.where(solved[:, None], limit, request.min_export)
 
-        offered, output, reactive = ExportLimit(limit[:, None]).deliver(
-            inner, scenarios.pv, scenarios.load_p
+        response, powers = (
+            ExportLimit(limit[:, None]),
+            (scenarios.pv, scenarios.load_p, scenarios.load_q),
         )
+        delivery = _, output, _ = response.deliver(inner, *powers[:2])
         if (curves := inner.circuit.curves) is not None:
-            loads = scenarios.load_p, scenarios.load_q
-            output = controlled_flow(
-                self.feeder, curves, offered, reactive, *loads, on_failure="mask"
-            )[0].p
+            output = response.under_curves(self.feeder, curves, powers, delivery)[0].p
         curtailed = (unordered(inner, scenarios.pv)[0] - output).mean(1)
         weights = torch.ones_like(limit) if request.weights is None else request.weights
         price = result.price * (weights.detach().mean(1) * solved)[:, None]

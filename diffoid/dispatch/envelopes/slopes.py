@@ -40,8 +40,8 @@ class Slopes:
         self._movable = self.scale * self.rating.sum() > _IMMOVABLE
         self.scale = torch.where(self._movable, self.scale, 1)
         self._group = leader + len(homes) * limits.is_rating
-        self._place = torch.full_like(leader, -1)
-        self._kept = self.scale.new_zeros(0, len(homes) + 2 * network.load_p_share.shape[0])
+        none = self.scale.new_zeros(0, len(homes) + 2 * network.load_p_share.shape[0])
+        self._kept = torch.full_like(leader, -1), none  # each row's place, and the slopes there
 
     def rise(self, output: Tensor) -> Tensor:
         """(B, N) in pu, for a change of the inverters' output (B, H) in kW."""
@@ -52,12 +52,14 @@ class Slopes:
 
     def at(self, rows: Tensor) -> list[Tensor]:
         """The slopes of `rows` (B, K) in the output (B, K, H), load_p and load_q (B, K, L)."""
-        if len(new := rows[self._place[rows] < 0].unique()):
+        place, kept = self._kept
+        if len(new := rows[place[rows] < 0].unique()):
             with torch.inference_mode(False), torch.no_grad():  # they outlive this call
-                self._place[new] = len(self._kept) + torch.arange(len(new), device=new.device)
-                self._kept = torch.cat([self._kept, *map(self._rows, new.split(_HOMES_AT_ONCE))])
-        loads = (self._kept.shape[1] - len(self.rating)) // 2
-        parts, places = self._kept.split([len(self.rating), loads, loads], 1), self._place[rows]
+                places = len(kept) + torch.arange(len(new), device=new.device)
+                kept = torch.cat([kept, *map(self._rows, new.split(_HOMES_AT_ONCE))])
+                self._kept = place, kept = place.index_put((new,), places), kept
+        loads = (kept.shape[1] - len(self.rating)) // 2
+        parts, places = kept.split([len(self.rating), loads, loads], 1), place[rows]
         return [part[places] for part in parts]
 
     def worst_of_each_group(self, excess: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from diffoid.dispatch.limits import Limit, RatingLimit, VoltageLimit, bounded_va
 from diffoid.dispatch.margins.kernels import scenario_flows
 from diffoid.dispatch.response import Response
 from diffoid.grid.control.curves import Curves
-from diffoid.grid.control.flow import controlled_flow
 from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.flow import magnitude, port_current, solve_currents
 from diffoid.grid.network import Network
@@ -62,12 +61,10 @@ class LimitSet:
         collapses takes its first-order values, which are high only if the PV is to blame.
         """
         inner, shape = self.inner, pv.shape[:2]
-        offered, p, q = response.for_each_scenario().deliver(inner, pv, load_p)
+        delivery = _, p, q = response.for_each_scenario().deliver(inner, pv, load_p)
         taps = None
         if curves is not None:
-            state, flow = controlled_flow(
-                self.feeder, curves, offered, q, load_p, load_q, on_failure="mask"
-            )
+            state, flow = response.under_curves(self.feeder, curves, (pv, load_p, load_q), delivery)
             p, q, taps = state.p, state.q, flow.taps.flatten(0, 1).numpy(force=True)
         powers = [p, q, load_p, load_q]
         graph = torch.is_grad_enabled() and any(power.requires_grad for power in powers)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cache
 from unittest import mock
 
 import cvxpy as cp
@@ -11,7 +12,7 @@ import torch
 
 import diffoid
 from benchmarks.instances import random_instances, with_ratings, with_voltage_risk
-from benchmarks.stress import faults
+from benchmarks.stress import faults, plan_checks
 from diffoid.dispatch.margins import scenarios as scenarios_module
 from diffoid.grid.feeder import internals
 from tests.grid.readers.opendss.support import BASES, FOUR_WIRES, Reference, quick_worker, write
@@ -52,24 +53,32 @@ def simulated_cvar(feeder, plan, hour, beta):
     return diffoid.cvar(diffoid.simulate(feeder, plan, *powers).voltage.mT, beta)
 
 
+@cache
+def pandapowers_voltages():
+    """From the powers (S, H) to the voltages (S, N) on the paper's feeder, written anew."""
+    net = fishbone_net()
+    expected, _ = replay(net, *(np.full(20, power) for power in (3.0, -0.5, 0.9, 0.4)))
+    admittance = net._ppc["internal"]["Ybus"].toarray() * 1000 * net.sn_mva
+    impedance = np.linalg.inv(admittance[1:, 1:])
+    idle = -1.02 * impedance @ admittance[1:, 0]
+
+    def voltages(p, q, load_p, load_q):
+        power, voltage = p - load_p + 1j * (q - load_q), idle
+        for _ in range(8):
+            voltage = idle + (power / voltage[..., 10:]).conj() @ impedance[:, 10:].T
+        return np.abs(voltage)
+
+    assert np.abs(voltages(np.full(20, 3.0), -0.5, 0.9, 0.4) - expected[1:]).max() < 1e-8
+    return voltages
+
+
 def voltages_from_pandapowers_matrix(plan, rating, hour):
-    """(S, N) on the paper's feeder, with the inverters' rule and the power flow written anew."""
+    """The same under a plan, with the inverters' rule written anew."""
     pv, load_p, load_q = (values.numpy() for values in outcomes(hour))
     d, p_c, q_c = decisions(plan).numpy()
     p = np.minimum(np.minimum(pv, np.maximum(d - p_c, pv - p_c)), rating)
     room = np.minimum(np.sqrt(rating**2 - p**2), p * np.tan(np.arccos(0.85)))
-    q = np.clip(q_c, -room, room)
-    net = fishbone_net()
-    first, _ = replay(net, p[0], q[0], load_p[0], load_q[0])
-    admittance = net._ppc["internal"]["Ybus"].toarray() * 1000 * net.sn_mva
-    impedance = np.linalg.inv(admittance[1:, 1:])
-    idle = -1.02 * impedance @ admittance[1:, 0]
-    power = np.pad(p - load_p + 1j * (q - load_q), ((0, 0), (10, 0)))
-    voltage = idle
-    for _ in range(12):
-        voltage = idle + (power / voltage).conj() @ impedance.T
-    assert np.abs(np.abs(voltage[0]) - first[1:]).max() < 1e-8
-    return np.abs(voltage)
+    return pandapowers_voltages()(p, np.clip(q_c, -room, room), load_p, load_q)
 
 
 @pytest.mark.parametrize(
@@ -239,9 +248,8 @@ def test_the_margins_of_a_utility_feeder_settle_in_a_few_solves(outside_data):
     law = {"correlation": feeder.correlation(), "generator": torch.Generator().manual_seed(0)}
     pv = diffoid.sample_scenarios(forecast, 0.1 * forecast, 200, **law).minimum(feeder.rating)
     layer = diffoid.OIDLayer(feeder, risk="voltage")
-    with mock.patch.object(layer._solver, "solve", wraps=layer._solver.solve) as solve:
-        plan = layer(forecast, pv, *loads, beta=0.9)
-    assert solve.call_count <= 6
+    plan = layer(forecast, pv, *loads, beta=0.9)
+    assert plan.optimal and plan.solves <= 6
     voltage = diffoid.simulate(feeder, plan, pv, *loads).voltage
     assert abs((diffoid.cvar(voltage.mT, 0.9) - feeder.v_max).max()) < 1e-3
 
@@ -252,8 +260,7 @@ def test_the_margins_of_a_utility_feeder_settle_in_a_few_solves(outside_data):
         pytest.param(7, 13, False, id="absorbing takes a dark forecast too low"),
         pytest.param(282, 22, False, id="and a sunny one"),
         pytest.param(154, 42, False, id="the scenarios lie far from what the solver sees"),
-        pytest.param(75, 26, True, id="a current passes its rating both ways"),
-        pytest.param(480, 131, True, id="and some inverters cannot curtail"),
+        pytest.param(480, 131, True, id="a current passes its rating both ways"),
     ],
 )
 def test_plans_hold_where_the_typical_tail_misleads(seed, row, rated):
@@ -261,3 +268,15 @@ def test_plans_hold_where_the_typical_tail_misleads(seed, row, rated):
     instances = with_ratings(instances, seed) if rated else instances
     arguments = {name: value[row : row + 1] for name, value in instances.arguments.items()}
     assert faults(replace(instances, arguments=arguments), "torch") == []
+
+
+def test_the_last_resort_is_solved_but_not_optimal_and_warns():
+    instances = with_ratings(with_voltage_risk(random_instances(75, 200), 75), 75)
+    arguments = {name: value[[26, 0]] for name, value in instances.arguments.items()}
+    layer = diffoid.OIDLayer(instances.feeder, **instances.options)
+    solve = mock.patch.object(layer._solver, "solve", wraps=layer._solver.solve)
+    with pytest.warns(UserWarning, match="safe but not optimal"), solve as solver:
+        plan = layer(**arguments)
+    assert plan.status == ["solved"] * 2 and plan.optimal.tolist() == [False, True]
+    assert plan.solves[1] < plan.solves[0] == solver.call_count
+    assert all(holds.all() for holds in plan_checks(layer, plan, arguments).values())
