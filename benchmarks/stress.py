@@ -25,7 +25,7 @@ _BATCH = {"torch": 200, "cvxpylayers": 5}
 # The share of the feeders with each feature. Envelopes take the place of a dispatch.
 _FEATURES = {"voltage": 0.3, "ratings": 0.3, "sparse": 0.1, "envelopes": 0.25}
 _MARGIN_ERROR = {"voltage": 1.1e-3, "loading": 1.1e-2}  # the most that docs/layer.md allows
-_ENVELOPE_ERROR = {"voltage": 5.1e-5, "loading": 5.1e-4}  # and docs/envelopes.md
+_ENVELOPE_ERROR = {"voltage": 1.1e-6, "loading": 1.1e-5}  # and docs/envelopes.md
 
 
 def faults(instances: Instances, backend: str, device: str = "cpu") -> list[tuple[int, str]]:

@@ -26,9 +26,9 @@ from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.flow import COLLAPSE, solve_currents
 
-# A CVaR ends within twice this share of the largest excess with no envelope from its limit, and
-# so the energy lost is right to about as much. The bounds on that tolerance are in pu.
-_SHARE_OF_EXCESS, _FINEST, _COARSEST = 2.5e-3, 2.5e-6, 2.5e-5
+# A CVaR ends up to four times this share of the largest excess with no envelope below its limit,
+# and so the energy lost is right to about as much. The bounds on that tolerance are in pu.
+_SHARE_OF_EXCESS, _FINEST, _COARSEST = 1.5e-3, 2.5e-6, 2.5e-5
 _LEAST_WEIGHT = 1e-6  # of the mean: a home that counts for nothing still sheds no more than helps
 
 
@@ -108,8 +108,7 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
             weights=weights,
         )
         envelope = self._answer(call)
-        # A CVaR is kept only to its tolerance.
-        self._warn_of_overload(envelope.loading_cvar - 20 * _COARSEST, envelope.solved)
+        self._warn_of_overload(envelope.loading_cvar, envelope.solved)
         return envelope
 
     def _call(self, **arguments: Any) -> Call[EnvelopeRequest]:

@@ -87,8 +87,13 @@ class Homes(Program):
             weights, relieves = self._tail_of_each_home(shares)
             tail = tail + relieves * (exports.share_above(weights) - tail) / (number + 2)
             price = shares.price.detach()
-        program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
-        return program, replace(idle, price=price)
+        # Where all homes are at their limits, many scenarios share the highest voltage. So the CVaR
+        # must end below its limit, or all of those would be over it.
+        supply, aim = (
+            Supply.of(exports, idle.setpoints, mean, tail),
+            self.limits - 2 * self.tolerance,
+        )
+        return replace(self, supply=supply, limits=aim), replace(idle, price=price)
 
     def solve(self, bounds: Tensor, last: Trial) -> Trial:
         shares = self._share(self.untouched - bounds, last.price)

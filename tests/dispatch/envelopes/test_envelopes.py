@@ -123,7 +123,7 @@ def test_the_rules_of_sharing(fishbone):
     found = [diffoid.EnvelopeLayer(fishbone, sharing=each)(**hour) for each in SHARINGS]
     efficient, equal, proportional = found
     for envelope in found:
-        assert abs(worst_excess(fishbone, envelope, hour)) < 5e-5
+        assert -1e-4 < worst_excess(fishbone, envelope, hour) <= 0
         lost = simulated(fishbone, envelope, hour).curtailed.mean(0)
         torch.testing.assert_close(envelope.curtailed, lost)
     assert equal.export_limit.std() == 0
@@ -138,13 +138,21 @@ def test_floors_ceilings_and_prices(sharing):
     envelope = layer(**HOUR, min_export=floor, max_export=[0.5, 9, 9, 9, 9, 9])
     free, (first, *_, last) = layer(**HOUR), envelope.export_limit
     assert free.export_limit[0] > 0.5 == first and free.export_limit[5] < 2 <= last < 2.01
-    assert abs(worst_excess(FEEDER, envelope, HOUR)) < 5e-5
+    assert -1e-4 < worst_excess(FEEDER, envelope, HOUR) <= 0
     tight, loose = (
         diffoid.EnvelopeLayer(with_limit(FEEDER, 1.042 + shift), sharing=sharing)(**HOUR)
         for shift in (-5e-4, 5e-4)
     )
     slope = (tight.objective - loose.objective) / 1e-3
     assert float(free.v_max_price.sum()) == pytest.approx(float(slope), rel=0.15)
+
+
+@pytest.mark.parametrize("sharing", SHARINGS)
+def test_scenarios_that_share_the_highest_voltage_are_not_all_over(sharing):
+    hours = [joint_hour(FEEDER, sun, 0.1, load_sigma=0.0) for sun in np.linspace(0.6, 1, 9)]
+    pv, loads = torch.stack([hour["scenarios"] for hour in hours]), (FEEDER.load_p, FEEDER.load_q)
+    envelope = diffoid.EnvelopeLayer(FEEDER, sharing=sharing)(0.0, pv, *loads, beta=0.9)
+    assert diffoid.simulate(FEEDER, envelope, pv, *loads).over_limit.double().mean(1).max() <= 0.1
 
 
 def with_limit(feeder, v_max):
@@ -171,7 +179,7 @@ def test_a_rating_binds_and_one_that_the_loads_overload_does_not(street):
     envelope = layer(**hour)
     loading = diffoid.cvar(simulated(street, envelope, hour).loading.mT, 0.9)
     torch.testing.assert_close(envelope.loading_cvar, loading, atol=1e-6, rtol=0)
-    assert abs(loading[0] - 0.9) < 5e-4
+    assert 0.899 < loading[0] <= 0.9
     assert (envelope.loading_price > 0).tolist() == [True, False, False, False]
     moved = {"beta": 0.88, "scenarios": hour["scenarios"]}
     assert_gradients(lambda **given: layer(**hour | given).export_limit, moved, step=1e-5)
@@ -179,7 +187,7 @@ def test_a_rating_binds_and_one_that_the_loads_overload_does_not(street):
         layer(**hour, min_export=16.0)
     with pytest.warns(UserWarning, match="overloads 'line.shop'.*the loads alone"):
         shop = layer(hour["forecast"], None, [4, 4, 4, 30.0], 1.5)
-    assert abs(shop.loading_cvar[0] - 0.9) < 5e-4
+    assert 0.899 < shop.loading_cvar[0] <= 0.9
 
 
 @pytest.mark.parametrize("sharing", SHARINGS)
@@ -210,7 +218,7 @@ def test_the_feeders_own_curves_leave_more_room():
     feeder = FEEDER.with_curves(diffoid.Curves(volt_var=[(1.02, 0.0), (1.06, -0.44)]))
     hour, layer = joint_hour(FEEDER, sun=0.7, count=16), diffoid.EnvelopeLayer(feeder)
     envelope = layer(**hour)
-    assert abs(worst_excess(feeder, envelope, hour)) < 5e-5
+    assert -1e-4 < worst_excess(feeder, envelope, hour) <= 0
     assert envelope.objective < 0.9 * diffoid.EnvelopeLayer(FEEDER)(**hour).objective
     assert_gradients(lambda beta: layer(**hour, beta=beta).export_limit, {"beta": 0.85}, step=1e-5)
 
@@ -220,7 +228,7 @@ def test_what_a_battery_exports_cannot_be_shed():
         "load_p_scenarios": HOUR["load_p_scenarios"].index_fill(1, torch.tensor(5), -1.5)
     }
     envelope = diffoid.EnvelopeLayer(FEEDER)(**hour)
-    assert abs(worst_excess(FEEDER, envelope, hour)) < 5e-5
+    assert -1e-4 < worst_excess(FEEDER, envelope, hour) <= 0
     assert envelope.curtailed[5] <= hour["scenarios"][:, 5].mean() + 1e-12
 
 
@@ -234,7 +242,7 @@ def test_live_taps_settle_in_each_scenario_as_in_pandapower():
     net.load[["p_mw", "q_mvar"]] = np.stack([load[worst] for load in outcomes(hour)[1:]], 1) / 1000
     pp.runpp(net, run_control=True, numba=False)
     assert net.trafo.tap_pos[0] != -4
-    assert abs(net.res_bus.vm_pu.max() - 1.06) < 5e-5
+    assert -1e-4 < net.res_bus.vm_pu.max() - 1.06 <= 0
 
 
 def test_four_wires_replayed_in_opendss(tmp_path):
@@ -250,7 +258,7 @@ def test_four_wires_replayed_in_opendss(tmp_path):
         reference.add_generators(feeder.inverter_names, output, 0 * output)
         voltages.append(reference.voltages(feeder.bus_names).abs())
     cvar = torch.stack(voltages).topk(2, dim=0).values.mean(0)
-    assert abs((cvar - feeder.v_max).max()) < 7e-5
+    assert -1e-4 < (cvar - feeder.v_max).max() <= 0
     torch.testing.assert_close(envelope.voltage_cvar, cvar, atol=2e-5, rtol=0)
     moved = {"beta": 0.88, "scenarios": hour["scenarios"]}
     assert_gradients(lambda **given: layer(**hour | given).export_limit, moved, step=1e-5)
