@@ -98,6 +98,21 @@ def test_ratings_have_shadow_prices_under_the_voltage_risk_too(run, tmp_path):
     assert len(pd.read_csv(tmp_path / "sweep.csv")) == 3
 
 
+def test_envelopes_are_analysed_and_drawn_too(run, tmp_path):
+    flags = ["--control", "envelopes", "--sharing", "equal", "--min-export", 0.5, "--sigma", 0.3]
+    assert run(*flags, "--beta", "0.8999,0.9001", pv=(1.0, 2.6)) == 0
+    jacobian, sweep, limits = (
+        pd.read_csv(tmp_path / f"{name}.csv") for name in ("jacobian", "sweep", "limits")
+    )
+    found = jacobian.query("output == 'cost' and input == 'beta'")["derivative"].mean()
+    assert abs(found) > 0.01
+    assert found == pytest.approx(np.diff(sweep["cost"])[0] / 0.0002, rel=0.01)
+    priced = limits[limits["v_max_price"] > 1]
+    assert set(priced["timestamp"]) == {"2025-07-01 12:00"}
+    np.testing.assert_allclose(priced["voltage_cvar_pu"], 1.042, atol=3e-4)
+
+
+@pytest.mark.usefixtures("no_figures")
 def test_a_large_feeder_gets_totals_and_a_short_sweep_unless_flags_ask_for_more(
     run, tmp_path, capsys, monkeypatch
 ):
