@@ -1,16 +1,13 @@
-"""Memory, counts of operations, and the hours that the benchmarks solve."""
+"""Memory, and the hours that the benchmarks solve."""
 
-import contextlib
 import math
 import re
 import sys
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffoid
 
@@ -31,49 +28,6 @@ def peak_gigabytes(device: str = "cpu") -> float:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9  # macOS counts in bytes
-
-
-class Operations(TorchDispatchMode):
-    """Counts torch's operations other than views, and the reads that make a host wait for a GPU.
-
-    Compiled kernels read their arguments too, but never run on a GPU, and so do not count.
-    """
-
-    WAITING = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "masked_select", "equal")
-    WAITING += ("_linalg_check_errors", "_unique2")
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.launched = self.waits = 0
-        self._patches = contextlib.ExitStack()
-
-    def __enter__(self) -> "Operations":
-        for name in "numpy", "tolist":  # these pass the dispatcher by
-            self._patches.enter_context(mock.patch.object(Tensor, name, self._counted(name)))
-        return super().__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        super().__exit__(*error)
-        self._patches.close()
-
-    def _counted(self, name: str) -> Any:
-        read = getattr(Tensor, name)
-
-        def counted(tensor: Tensor, **options: Any) -> Any:
-            self.waits += sys._getframe(1).f_globals["__name__"] != "diffoid._compiled"
-            return read(tensor, **options)
-
-        return counted
-
-    def __torch_dispatch__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        name = function.overloadpacket.__name__
-        masks = args[1] if name.startswith("index") and isinstance(args[1], list) else ()
-        by_mask = any(mask is not None and mask.dtype == torch.bool for mask in masks)
-        self.launched += not function.is_view
-        self.waits += by_mask or name in self.WAITING
-        return function(*args, **(kwargs or {}))
 
 
 def hours(feeder: diffoid.Feeder, sun: Tensor, load: Tensor | float, count: int) -> list[Any]:

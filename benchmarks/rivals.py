@@ -19,6 +19,8 @@ from diffoid.grid.feeder import internals
 
 _OMEGA = 2 * math.pi * 60
 _ROUNDED_NORM = 1e-4  # kVA; Ipopt needs the norm to be smooth at zero
+_ROUNDED_HINGE = 0.01  # kW; and what an export limit sheds
+_QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 
 
 def clarabel() -> Callable[[], float]:
@@ -70,8 +72,7 @@ def ipopt(houses: int, expected: float) -> Work:
         "f": losses + 0.5 * casadi.sum1(p_c) + 0.9 * effort,
         "g": casadi.vertcat(*rows),
     }
-    quiet = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
-    solver = casadi.nlpsol("dispatch", "ipopt", program, quiet)
+    solver = casadi.nlpsol("dispatch", "ipopt", program, _QUIET)
     counts, sizes = [row.shape[0] for row in rows], [nodes, nodes, houses, houses]
     given = {
         "x0": np.repeat([V_SOURCE, 0, 0, 0], sizes),
@@ -86,6 +87,73 @@ def ipopt(houses: int, expected: float) -> Work:
             raise RuntimeError(f"Ipopt ends at {found}, and diffoid at {expected}")
 
     return solve
+
+
+def ipopt_envelope(houses: int, count: int) -> Callable[[], np.ndarray]:
+    """The envelope of `workloads.one_envelope`, as one program with a power flow for each scenario.
+
+    The CVaR of each voltage is in the form of Rockafellar and Uryasev. The work returns the limits.
+    """
+    import casadi
+
+    feeder = diffoid.Feeder.fishbone(houses)
+    _, pv, load_p, load_q = (x[0].numpy() for x in sunny_hours(feeder, 1, count))
+    admittance, rating = internals(feeder).circuit.admittance, feeder.rating.numpy()
+    nodes, export = admittance.shape[0] - 1, pv.clip(max=rating).T - load_p[:, None]
+    limit, var = casadi.SX.sym("limit", houses), casadi.SX.sym("var", nodes)
+    real, imag, beyond = (casadi.SX.sym("x", nodes, count) for _ in range(3))
+    source, poles = np.ones((1, count)), np.zeros((nodes - houses, count))
+    e, f = casadi.vertcat(V_SOURCE * source, real), casadi.vertcat(0 * source, imag)
+    g, b = (casadi.DM(sparse.csc_matrix(part)) for part in (admittance.real, admittance.imag))
+    along, across = g @ e - b @ f, g @ f + b @ e
+    p, q = e * along + f * across, f * along - e * across
+    excess = casadi.DM(export) - casadi.repmat(limit, 1, count)
+    shed = (excess + casadi.sqrt(excess**2 + _ROUNDED_HINGE**2)) / 2
+    rows, lower, upper = zip(
+        (p[1:, :] - casadi.vertcat(poles, export - shed), 0, 0),
+        (q[1:, :] + casadi.vertcat(poles, np.tile(load_q[:, None], count)), 0, 0),
+        (beyond + casadi.repmat(var, 1, count) - casadi.sqrt(real**2 + imag**2), 0, np.inf),
+        (var + casadi.sum2(beyond) / (0.05 * count), -np.inf, V_MAX),
+        strict=True,
+    )
+    unknowns = [casadi.vec(part) for part in (limit, var, real, imag, beyond)]
+    program = {
+        "x": casadi.vertcat(*unknowns),
+        "f": casadi.sum1(casadi.sum2(shed)) / count,
+        "g": casadi.vertcat(*map(casadi.vec, rows)),
+    }
+    solver = casadi.nlpsol("envelope", "ipopt", program, _QUIET)
+    counts, sizes = [row.numel() for row in rows], [part.numel() for part in unknowns]
+    given = {
+        "x0": np.repeat([rating.mean() / 2, V_MAX, V_SOURCE, 0, 0], sizes),
+        "lbx": np.repeat([0, -np.inf, -np.inf, -np.inf, 0], sizes),
+        "ubx": np.concatenate([rating, np.full(sum(sizes[1:]), np.inf)]),
+        "lbg": np.repeat(lower, counts),
+        "ubg": np.repeat(upper, counts),
+    }
+
+    def solve() -> np.ndarray:
+        found = solver(**given)["x"]
+        if not solver.stats()["success"]:
+            raise RuntimeError(f"Ipopt ends with {solver.stats()['return_status']}")
+        return np.array(found[:houses]).ravel()
+
+    return solve
+
+
+def envelope_losses(houses: int, count: int) -> tuple[float, float]:
+    """The kW that diffoid's limits and Ipopt's shed, once both are seen to keep the CVaR."""
+    feeder = diffoid.Feeder.fishbone(houses)
+    given = [x[0] for x in sunny_hours(feeder, 1, count)]
+    own = diffoid.EnvelopeLayer(feeder, max_loading=None)(*given, beta=0.95).export_limit
+    available, losses = given[1].minimum(feeder.rating), []
+    for limit in own, torch.from_numpy(ipopt_envelope(houses, count)()):
+        output = available.minimum(limit + given[2])
+        voltage = feeder.power_flow(output, 0.0, *given[2:]).voltage
+        if (worst := float(diffoid.cvar(voltage.T, 0.95).max())) > V_MAX + 1e-4:
+            raise RuntimeError(f"an envelope leaves a CVaR of {worst} pu")
+        losses.append(float((available - output).sum(1).mean()))
+    return losses[0], losses[1]
 
 
 def stock_layer(count: int) -> tuple[float, float]:

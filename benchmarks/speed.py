@@ -4,14 +4,19 @@ import argparse
 import contextlib
 import io
 import sys
+import tempfile
 import time
 import traceback
 from pathlib import Path
 
-from benchmarks import cases
+from benchmarks import cases, commands
 
 _CASES = {
     "clarabel": cases.against_clarabel,
+    "voltage": cases.voltage_risk,
+    "smart_ds_voltage": cases.utility_voltage_risk,
+    "envelope_ipopt": cases.envelopes_against_ipopt,
+    "busy": cases.beside_a_busy_process,
     "operations": cases.operations,
     "bad": cases.bad_element,
     "inverters": cases.many_inverters,
@@ -26,28 +31,43 @@ _CASES = {
     "jacobian": cases.jacobian,
     "flow": cases.power_flow,
     "memory": cases.training_memory,
-    "tune": cases.tune,
-    "train": cases.train,
+    "tune": commands.tune,
+    "train": commands.train,
+    "melbourne": commands.melbourne,
+    "utility_read": commands.utility_read,
+    "utility_envelopes": commands.utility_envelopes,
+    "utility_dispatch": commands.utility_dispatch,
+    "utility_tune": commands.utility_tune,
+    "utility_train": commands.utility_train,
+    "utility_compare": commands.utility_compare,
+    "utility_sensitivity": commands.utility_sensitivity,
 }
-_SLOW = ("memory", "tune", "train")
+_SLOW = list(_CASES)[list(_CASES).index("memory") :]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=_CASES, help=f"default: all but {', '.join(_SLOW)}"
-    )
+    parser.add_argument("--only", nargs="+", choices=_CASES, help="default: those before memory")
     parser.add_argument("--skip", nargs="+", choices=_CASES, default=[])
     parser.add_argument(
         "--against", type=Path, metavar="PATH", help="another checkout, to time in turns"
     )
     parser.add_argument(
-        "--all", action="store_true", help="the slow cases too, and the other checkout on smart_ds"
+        "--all", action="store_true", help="the slow cases too, and the other checkout on SMART-DS"
     )
     parser.add_argument(
         "--small", action="store_true", help="tiny sizes, to see that each case runs"
     )
     parser.add_argument("--stock", action="store_true", help="time a stock CvxpyLayer; takes 14 GB")
+    parser.add_argument(
+        "--year",
+        type=Path,
+        metavar="FILE",
+        help="a year of half-hours on SMART-DS, for the utility_ cases",
+    )
+    parser.add_argument(
+        "--work", type=Path, metavar="DIR", help="keep the commands' results and logs here"
+    )
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="such as docs/speed.png")
     args = parser.parse_args()
@@ -60,8 +80,11 @@ def main() -> int:
     columns, failed = ["case", "for each instance", *["the other checkout"] * bool(args.against)], 0
     with contextlib.ExitStack() as stack:
         against = args.against and args.against.resolve()
-        run = cases.Run(args.device, against, args.small, args.stock, args.all, stack)
-        print(f"{run.setting}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+        year = args.year and args.year.resolve()
+        work = Path(args.work or stack.enter_context(tempfile.TemporaryDirectory())).resolve()
+        work.mkdir(parents=True, exist_ok=True)
+        run = cases.Run(args.device, against, args.small, args.stock, args.all, year, work, stack)
+        print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
         for name in (name for name in names if name not in args.skip):
             start, rows = time.perf_counter(), []
             try:
@@ -78,6 +101,7 @@ def main() -> int:
                     title = "AC power flow" if name == "flow" else "Dispatch, forward and backward"
                     panels.setdefault(title, {}).update(row.times)
             print(f"({name} took {time.perf_counter() - start:.0f} s)", file=sys.stderr)
+    print(f"\n{run.setting}")
     if args.plot and panels:
         _plot(panels, args.plot)
     return int(failed > 0)

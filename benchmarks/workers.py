@@ -53,6 +53,7 @@ def in_turns(jobs: Sequence[Job], repeats: int) -> list[float]:
 
 def _enter(checkout: str, environment: dict[str, str]) -> None:
     os.environ.update(environment)
+    importlib.import_module("tests")  # for the simulated device, which is this checkout's too
     sys.path.insert(0, checkout)
     warnings.simplefilter("ignore")
     found = Path(importlib.import_module("diffoid").__file__).resolve()

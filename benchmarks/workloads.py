@@ -8,6 +8,7 @@ import io
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,6 @@ import torch
 
 import diffoid
 from benchmarks.measure import (
-    Operations,
     forward_and_backward,
     hours,
     peak_gigabytes,
@@ -59,13 +59,48 @@ def one_bad_element(device: str, load: float | None) -> Work:
     return lambda: forward_and_backward(layer, arguments, failures=load is not None)
 
 
-def operations(name: str, *arguments: object) -> tuple[int, int]:
-    """The torch operations that a workload launches, and how often it waits for the device."""
-    work = globals()[name](*arguments)
+def traffic(name: str, *arguments: object) -> tuple[int, int, int]:
+    """A workload's operations, waits and uploads on a simulated device, in a new worker."""
+    from tests import simulated_device
+
+    work = globals()[name](str(simulated_device.install()), *arguments)
     work()
-    with Operations() as counter:
+    with simulated_device.Traffic() as counted:
         work()
-    return counter.launched, counter.waits
+    return counted.operations.total(), counted.waits.total(), counted.uploads.total()
+
+
+def _in_cvar(
+    feeder: diffoid.Feeder, kind: str, arguments: list[Any], ratings: float | None
+) -> Work:
+    """Forward and backward through `risk="voltage"` or "envelopes", both at β = 0.95."""
+    if kind == "voltage":
+        dispatcher = diffoid.OIDLayer(feeder, risk="voltage", max_loading=ratings)
+        return lambda: forward_and_backward(dispatcher, arguments)
+    layer = diffoid.EnvelopeLayer(feeder, max_loading=ratings)
+
+    def work() -> None:
+        leaves = [given.detach().requires_grad_() for given in arguments]
+        envelope = layer(*leaves, beta=arguments[0].new_tensor(0.95, requires_grad=True))
+        if not envelope.solves.all():
+            raise RuntimeError("steps in which no limit binds would flatter the solver")
+        envelope.export_limit.sum().backward()
+
+    return work
+
+
+def homes_in_cvar(device: str, kind: str, batch: int) -> Work:
+    feeder = diffoid.Feeder.fishbone()
+    return _in_cvar(feeder, kind, sunny_hours(feeder, batch, 96, device), None)
+
+
+def utility_in_cvar(device: str, kind: str, master: Path) -> Work:
+    return _in_cvar(feeder := _utility(master), kind, _utility_noon(feeder, device, 96), 1.0)
+
+
+def one_envelope(device: str, houses: int, count: int) -> Work:
+    feeder = diffoid.Feeder.fishbone(houses)
+    return _in_cvar(feeder, "envelopes", sunny_hours(feeder, 1, count, device), None)
 
 
 def objective(houses: int) -> float:
@@ -74,12 +109,29 @@ def objective(houses: int) -> float:
     return float(diffoid.OIDLayer(feeder)(*sunny_hours(feeder, 1, 0)).objective)
 
 
-def utility_plan(device: str, master: Path) -> Work:
-    """A new layer's first plan, with 8 kVA at every load, 85% sun and 30% load."""
-    feeder = diffoid.read_feeder(master, v_max=1.05).with_inverters(8.0)
-    arguments = hours(feeder, torch.tensor([0.85], dtype=torch.float64, device=device), 0, 1000)
+def _utility(master: Path) -> diffoid.Feeder:
+    return diffoid.read_feeder(master, v_max=1.05).with_inverters(8.0)
+
+
+def _utility_noon(feeder: diffoid.Feeder, device: str, count: int) -> list[Any]:
+    """One step with 85% sun and 30% load."""
+    arguments = hours(feeder, torch.tensor([0.85], dtype=torch.float64, device=device), 0, count)
     arguments[2:] = (0.3 * load[None].to(device) for load in (feeder.load_p, feeder.load_q))
+    return arguments
+
+
+def utility_plan(device: str, master: Path) -> Work:
+    """A new layer's first plan."""
+    arguments = _utility_noon(feeder := _utility(master), device, 1000)
     return lambda: forward_and_backward(diffoid.OIDLayer(feeder), arguments)
+
+
+def write_days(history: Path, first: int, days: int, path: Path) -> None:
+    """Some days of a history, counted from its first."""
+    table = pd.read_csv(history) if history.suffix == ".csv" else pd.read_parquet(history)
+    time = pd.to_datetime(table.timestamp)
+    day = (time - time[0].normalize()).dt.days
+    table[(day >= first) & (day < first + days)].to_parquet(path, index=False)
 
 
 def write_sunny_day(master: Path, rating: float, steps: int, path: Path) -> None:
