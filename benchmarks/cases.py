@@ -134,8 +134,7 @@ def voltage_risk(run: Run) -> Iterator[Row]:
 
 
 def utility_voltage_risk(run: Run) -> Iterator[Row]:
-    name = run.size("smart_ds", "melbourne_31")
-    master, title = run.data(f"feeders/opendss/{name}/Master.dss"), "S = 96, SMART-DS with ratings"
+    master, title = run.data("feeders/opendss/smart_ds/Master.dss"), "S = 96, SMART-DS with ratings"
     return _voltage_and_envelopes(run, title, "utility_in_cvar", 1, master)
 
 

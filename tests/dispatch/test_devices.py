@@ -1,27 +1,70 @@
-"""The path from sampling to the backward pass stays on the inputs' device."""
+"""Both layers and the commands stay on the inputs' device, here one that is simulated."""
+
+import contextlib
+import io
+import os
+from unittest import mock
 
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffoid
-from diffoid import _checks as checks
+from diffoid.cli.main import main
 from diffoid.dispatch.interior import method
-from diffoid.dispatch.request import Call, Request
-from diffoid.grid.internals import Internals
+from diffoid.studies import device as study
+from tests import simulated_device
 from tests.hours import decisions, small_feeder, sunny_hour
+from tests.simulated_device import NAME, Traffic
 
 FEEDER = small_feeder()
 HOURS = sunny_hour(FEEDER, sun=[0.85, 0.0, 0.7, 0.1], load=[1.2, 8.0, 0.9, 200.0])
 CORRELATION = FEEDER.correlation()
 ERRORS = (HOURS["scenarios"] - HOURS["forecast"][:, None])[0]
 PATHS = [{}, {"smoothing": 0}, {"surplus": "network"}]
+QUICK = "--scenarios 8 --history history.csv"
+TRAIN = f"train {QUICK} --forecaster linear --epochs 1"
+COMMANDS = {  # each may read what the one before it wrote
+    "tune": [f"tune {QUICK} --steps 1"],
+    "train": [TRAIN, "dispatch --model 0 --history history.csv --draws 8"],
+    "envelopes": [
+        f"{TRAIN} --horizon 24h --control envelopes",
+        "dispatch --model 0 --history history.csv --draws 8",
+    ],
+    "compare": [f"compare {QUICK} --steps 1 --epochs 1"],
+    "dispatch": [
+        "dispatch day.csv --scenarios 8 --draws 8",
+        "sensitivity day.csv --scenarios 8 --draws 8 --c-r 1 --beta 0.9",
+    ],
+    "reproduce": ["reproduce"],
+}
 
 
-@pytest.fixture(autouse=True)
-def the_path_that_a_gpu_takes(monkeypatch):
-    monkeypatch.setattr("diffoid._compiled.ENABLED", False)
+@pytest.fixture(scope="module")
+def beside_the_device():
+    with simulated_device.process() as call:
+        yield call
+
+
+def misuse_and_count():
+    there, here = torch.ones(3, device=NAME), torch.ones(3)
+    for misuse in (
+        lambda: there + here,
+        lambda: torch.cat([there, here]),
+        lambda: here[there > 0],
+        lambda: there.numpy(),
+        lambda: torch.rand(3, device=NAME, generator=torch.Generator()),
+    ):
+        with pytest.raises((RuntimeError, TypeError)):
+            misuse()
+    with Traffic() as traffic:
+        (2 * there)[1:].sum().item(), there.tolist(), there[there > 0], there.numpy(force=True)
+        there.new_tensor([1.0]), there[[0, 2]]
+    return traffic.operations.total(), traffic.waits.total(), traffic.uploads.total()
+
+
+def test_the_device_refuses_mixed_operands_and_counts_its_traffic(beside_the_device):
+    assert beside_the_device(misuse_and_count) == (5, 4, 2)
 
 
 def pipeline(device, options):
@@ -39,11 +82,28 @@ def pipeline(device, options):
     return decisions(plan), torch.autograd.grad(loss, forecast)[0]
 
 
-@pytest.mark.parametrize("options", PATHS, ids=str)
-def test_no_tensor_is_made_on_the_default_device(options):
+def pipeline_there(options, algebra):
+    with mock.patch.dict(os.environ, DIFFOID_ALGEBRA=algebra):
+        found = pipeline(NAME, options)
+    assert {tensor.device.type for tensor in found} == {NAME}
+    return [tensor.detach().cpu().numpy() for tensor in found]
+
+
+@pytest.mark.parametrize(
+    ("options", "algebra"), [*((options, "") for options in PATHS), ({}, "sparse")], ids=str
+)
+def test_the_device_agrees_with_the_cpu(beside_the_device, options, algebra):
+    plans, gradient = map(torch.from_numpy, beside_the_device(pipeline_there, options, algebra))
     expected = pipeline("cpu", options)
+    torch.testing.assert_close(plans, expected[0], atol=1e-5, rtol=0)
+    torch.testing.assert_close(gradient, expected[1], atol=1e-3, rtol=1e-2)
+
+
+def test_no_tensor_is_made_on_the_default_device(monkeypatch):
+    monkeypatch.setattr("diffoid._compiled.ENABLED", False)
+    expected = pipeline("cpu", {})
     with torch.device("meta"):
-        found = pipeline("cpu", options)
+        found = pipeline("cpu", {})
     torch.testing.assert_close(found, expected)
 
 
@@ -58,19 +118,6 @@ def test_cuda_agrees_with_the_cpu(options):
     torch.testing.assert_close(gradient.cpu(), expected[1], atol=1e-3, rtol=1e-2)
 
 
-def test_the_feeders_own_tensors_follow_the_inputs_to_their_device(monkeypatch):
-    monkeypatch.setattr(torch.Tensor, "tolist", lambda _: [1.0, 1.0])  # "meta" holds no values
-    monkeypatch.setattr(Internals, "usable", lambda _, available: available)
-    monkeypatch.setattr(checks, "require", lambda *_: None)
-    monkeypatch.setattr(torch.Tensor, "item", lambda _: 0.5)
-    loads = {"load_p": FEEDER.load_p, "load_q": FEEDER.load_q}
-    call = Call(Request, FEEDER, forecast=HOURS["forecast"].to("meta"), beta=0.5, **loads)
-    (request,) = call.chunks(4)
-    assert {tensor.device.type for tensor in vars(request).values() if tensor is not None} == {
-        "meta"
-    }
-
-
 @pytest.mark.parametrize(
     ("devices", "message"),
     [(("mps", "cpu"), "mps.* has no float64"), (("mps", "meta"), "move them to one device")],
@@ -82,38 +129,94 @@ def test_devices_that_cannot_serve_are_named(devices, message):
         diffoid.OIDLayer(FEEDER)(forecast, None, load, 0.0)
 
 
-class Synchronisations(TorchDispatchMode):
-    """Counts the operations that make the host wait for a GPU."""
+def traffic_of_a_call(algebra):
+    """Its uploads and waits, and those of each iteration."""
+    hours = sunny_hour(FEEDER, sun=torch.linspace(0.7, 0.9, 16), count=200)
+    hours = {name: value.to(NAME) for name, value in hours.items()}
+    layer, iterate, each = diffoid.OIDLayer(FEEDER), method._iterate, []
 
-    WAITING = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "masked_select", "equal")
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        masks = args[1] if name.startswith("index") and isinstance(args[1], list) else ()
-        by_mask = any(mask is not None and mask.dtype == torch.bool for mask in masks)
-        self.count += by_mask or name in self.WAITING or name == "_linalg_check_errors"
-        return function(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize(("batch", "count"), [(1, 100), (48, 400)])
-def test_an_iteration_waits_for_the_device_only_a_few_times(monkeypatch, batch, count):
-    hours = sunny_hour(FEEDER, sun=torch.linspace(0.7, 0.9, batch), count=count)
-    waits, counter, iterate = [], Synchronisations(), method._iterate
-
-    def counted(*args, **kwargs):
-        before = counter.count
-        result = iterate(*args, **kwargs)
-        waits.append(counter.count - before)
+    def counted(*arguments):
+        with Traffic() as traffic:
+            result = iterate(*arguments)
+        each.append((traffic.uploads.total(), traffic.waits.total()))
         return result
 
-    monkeypatch.setattr(method, "_iterate", counted)
-    with counter:
-        diffoid.OIDLayer(FEEDER)(**hours, c_R=1.5)
-    assert len(waits) > 5
-    assert 1 <= sum(waits) / len(waits) <= 6
-    assert max(waits) <= 12
-    assert counter.count - sum(waits) <= 70
+    with mock.patch.dict(os.environ, DIFFOID_ALGEBRA=algebra):
+        layer(**hours)  # this uploads the feeder
+    with mock.patch.object(method, "_iterate", counted), Traffic() as whole:
+        layer(**hours, c_R=1.5)
+    return (whole.uploads.total(), whole.waits.total()), each
+
+
+def test_an_iteration_uploads_nothing_and_waits_about_once(beside_the_device):
+    whole, each = beside_the_device(traffic_of_a_call, "dense")
+    uploads, waits = zip(*each, strict=True)
+    assert len(each) > 5
+    assert not any(uploads)
+    assert len(each) <= sum(waits) <= 2 * len(each)
+    assert whole[0] <= 10
+    assert whole[1] - sum(waits) <= 35
+
+
+def test_a_sparse_problem_goes_to_the_host_once(beside_the_device):
+    _, each = beside_the_device(traffic_of_a_call, "sparse")
+    assert len(each) > 5
+    assert set(each) == {(0, 0)}
+
+
+def run_command(arguments, folder="."):
+    with (
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+        mock.patch.dict(os.environ, DIFFOID_TRACEBACK="1"),
+        Traffic() as traffic,
+    ):
+        code = main(arguments)
+    return code, " ".join(printed.getvalue().split()), traffic.operations.total()
+
+
+def check_device():
+    def once(layer, steps, device):
+        return study._run(layer, {name: value.to(device) for name, value in steps.items()})
+
+    with mock.patch.object(study, "_timed", once):
+        return run_command(["check-device", "--device", NAME, "--batch", "3", "--scenarios", "24"])
+
+
+def test_check_device_passes_both_layers(beside_the_device):
+    code, printed, operations = beside_the_device(check_device)
+    assert code == 0
+    assert operations > 1000
+    for row in "dispatch 3 0", 'risk="voltage" 3 0', "envelopes 3 0", f"Passed: {NAME}":
+        assert row in printed
+
+
+@pytest.mark.parametrize("field", ["setpoints", "gradient"])
+def test_check_device_fails_a_device_that_errs(monkeypatch, field):
+    timed, turns = study._timed, iter([1.05, *[1.0] * 5])
+
+    def erring(*arguments):
+        found = timed(*arguments)
+        getattr(found, field).mul_(next(turns))
+        return found
+
+    monkeypatch.setattr(study, "_timed", erring)
+    monkeypatch.setattr(study, "_TIMINGS", 1)
+    code, printed, _ = run_command(["check-device", "--device", "cpu", "--batch", "2"])
+    assert code == 1
+    assert printed.endswith("FAILED: cpu does not agree with the CPU for dispatch.")
+
+
+@pytest.mark.skipif(not os.environ.get("DIFFOID_TEST_COMMANDS"), reason="they take minutes")
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_runs_on_the_device(beside_the_device, tmp_path, name):
+    from tests.learning.tiny import save_case, tiny_history
+
+    feeder = save_case(tmp_path, tiny_history(10))[:2]
+    lines = (tmp_path / "history.csv").read_text().splitlines()
+    (tmp_path / "day.csv").write_text("\n".join([lines[0], *lines[11:14]]))
+    for number, command in enumerate(COMMANDS[name]):
+        flags = [*command.split(), *feeder * (name != "reproduce"), "--out", str(number)]
+        code, _, operations = beside_the_device(run_command, [*flags, "--device", NAME], tmp_path)
+        assert code == 0
+        assert operations > 1000
