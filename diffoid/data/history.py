@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -164,7 +165,8 @@ def _read(
         if settings.get(name) is not None:
             checks.require_choice(name, settings[name], allowed)
     rules = ReadingRules(zone=None if timezone is None else find_zone(timezone), **settings)
-    tables, names = assembly.list_tables(source, skip=columns), NameMatcher(feeder, columns)
+    tables = assembly.list_tables(source, skip=columns)
+    names = NameMatcher(feeder, columns, [item for item in tables if isinstance(item, Path)])
     title = assembly.title_of(source, len(tables))
     series = assembly.read_series(
         tables, names, feeder, rules, title=title, encoding=encoding, sheet=sheet, needs_pv=needs_pv
@@ -225,7 +227,7 @@ def _read(
     if history.estimated_pv:
         warn(
             f"{title}: the PV of {some(history.estimated_pv)} is estimated from the grid meter. "
-            "Exports are as measured, but output and loads are not; give pv_ columns for those"
+            "The net power is as measured; for the true output and loads, add pv_ columns"
         )
     if history.filled is not None:
         warn(

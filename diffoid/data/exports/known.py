@@ -38,14 +38,14 @@ class ExportFormat:
 
 
 _UNIT = r" ?[(\[]?[km]?wh?[)\]]?"
+_NO_LOAD = "(?!.*(load|consum|usage|demand|verbrauch)).*"
 
 FORMATS = (
-    # AEMO's Meter Data File Format, as the nemreader package describes it. The suffixes other
-    # than E, B and N are reactive energy, voltages and check meters.
+    # AEMO's Meter Data File Format, as the nemreader package describes it.
     ExportFormat(
         "NEM12",
         nem12.HEADINGS,
-        {r"e\w": "+import", r"b\w": "+export", r"n\w": "+net", r"[a-z]\w": "ignore"},
+        {r"e\w": "+import", r"b\w": "+export", r"n\w": "+net"},
         title=["Time zone: UTC+10:00"],
         parser=(r'^"?(100\W+NEM1[23]\b|200\W+\w{10,11}\W.*\n"?300\W+\d{8}\W)', nem12.parse),
     ),
@@ -120,6 +120,14 @@ FORMATS = (
             f"to powerwall{_UNIT}": "charge",
             "data ora": "timestamp",
         },
+        others=_NO_LOAD,
+    ),
+    # Other apps that call the load "home" beside the PV.
+    ExportFormat(
+        "",
+        [f"(home|house|household|haus){_UNIT}", f"(pv|solar|production|generation).*{_UNIT}"],
+        {f"(home|house|household|haus){_UNIT}": "load"},
+        others=_NO_LOAD,
     ),
     # Ausgrid's solar home electricity data: general consumption, controlled load, gross generation.
     ExportFormat(

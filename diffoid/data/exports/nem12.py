@@ -11,6 +11,7 @@ from diffoid.data.tables.table import CellTable, table_of
 from diffoid.data.tables.text import all_rows
 
 HEADINGS = ("NMI", "NMI channel", "unit", "date")
+_ENERGY = ("E", "B", "N")  # other suffixes are reactive energy, voltages or check meters
 _NO_DATA = "N"  # the quality of an interval whose 0 is no reading
 _MINUTES_IN_A_DAY = 1440
 
@@ -41,9 +42,10 @@ class _DayRecord:
 
 def parse(source: str, blocks: Iterator[str]) -> list[CellTable]:
     """One table for each length of interval."""
-    streams = _read_records(all_rows(blocks))
+    records = _read_records(all_rows(blocks))
+    streams = {one: days for one, days in records.items() if one.suffix.upper().startswith(_ENERGY)}
     if not streams:
-        raise ValueError("this NEM12 file has no 300 record, so no readings")
+        raise ValueError("this NEM12 file has no readings of a channel E, B or N")
     tables = []
     for minutes in sorted({stream.minutes for stream in streams}):
         clocks = [f"{at // 60}:{at % 60:02}" for at in range(0, _MINUTES_IN_A_DAY + 1, minutes)]

@@ -13,7 +13,8 @@ MARK = rf'^[^\d\n]{{1,200}}{_TIME}([,;\t|] ?{_TIME}){{5}}|^"?entity_id\W+type\W+
 
 
 def parse(source: str, blocks: Iterator[str]) -> list[CellTable]:
-    rows, title = all_rows(blocks), []
+    rows = all_rows(blocks)
+    title: list[str] = []
     for number, cells in rows:
         names = list(itertools.takewhile(lambda cell: not has_date(cell), cells))
         if _times(cells[len(names) :]) and (len(cells) > len(names) + 2 or "entity_id" in names):

@@ -98,7 +98,12 @@ def _adds_to(one: MeterSeries, other: MeterSeries) -> bool:
         return are_two_meters(one, other)
     # The map speaks of only one of these columns, so the other may be the same in another form.
     alike = np.abs(first - second).sum() < _ALIKE * np.abs(first).sum()
-    return bool(one.channel.meter and other.channel.meter) or not alike
+    if alike and not (one.channel.meter and other.channel.meter):
+        raise ValueError(
+            f"{one.places.source}: {other.label!r} and {one.label!r} give nearly the same values; "
+            "keep one, or if they add up, put a + before the name that the map gives"
+        )
+    return True
 
 
 def _side_by_side(one: MeterSeries, other: MeterSeries) -> tuple[np.ndarray, np.ndarray]:

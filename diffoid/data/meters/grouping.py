@@ -5,7 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from diffoid.data.meters.names import Meaning, NameMatcher
+from diffoid.data.meters.headings import Meaning
+from diffoid.data.meters.names import NameMatcher
 from diffoid.data.meters.series import BATTERY, EXTRA, NET, USAGE, Channel, Quantity
 from diffoid.data.tables.table import CellColumn, CellTable, warn
 from diffoid.data.tables.words import UNKNOWN, concepts, fold

@@ -12,7 +12,8 @@ import pandas as pd
 
 from diffoid._defaults import UNITS
 from diffoid.data.meters.grouping import CellGroup, Grouping
-from diffoid.data.meters.names import KINDS, Meaning, NameMatcher
+from diffoid.data.meters.headings import Meaning
+from diffoid.data.meters.names import KINDS, NameMatcher
 from diffoid.data.meters.series import EXTRA, SOLAR, Channel
 from diffoid.data.tables.numerals import is_no_value, is_number, parse_number
 from diffoid.data.tables.table import Cell, CellColumn, CellTable, as_text, warn
@@ -103,6 +104,9 @@ def find_layout(
     for columns, heading in blocks:
         grouping.add(columns, heading, labels, only=len(blocks) == 1, varied=bool(variant))
     layout.groups = _join_turns(grouping.groups(), layout)
+    nameless = all(names.meaning(text).known for _, texts, _ in labels for text in texts)
+    if path and names.export and nameless and all(g.quantity.kind == EXTRA for g in layout.groups):
+        names.offer(path.name, file)
     layout.strays, layout.unmatched = grouping.strays, grouping.unmatched
     if grouping.unknown and any(group.quantity.kind != EXTRA for group in layout.groups):
         warn(

@@ -8,80 +8,36 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 from diffoid._files import PathLike
 from diffoid.data.exports.known import ExportFormat
+from diffoid.data.meters.headings import CHANNEL, LEVEL, Meaning, level_of, read_words
 from diffoid.data.meters.homes import Homes
 from diffoid.data.meters.series import BATTERY, NET, SOLAR, USAGE, Channel, Quantity
 from diffoid.data.tables.sources import SURE_HEADING
 from diffoid.data.tables.text import decode, open_bounded, read_rows
 from diffoid.data.tables.time_columns import time_words
-from diffoid.data.tables.words import UNKNOWN, concepts, fold, split_unit
+from diffoid.data.tables.words import concepts, fold, split_unit
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import some
 
 KINDS = ("pv", "load", "forecast", "sigma")
 IGNORE = "ignore"
 _PREFIXED = re.compile(rf"({'|'.join(KINDS)})(\s*_\s*|[\s-]+)(.+)", re.IGNORECASE | re.DOTALL)
-_LEVEL = re.compile(r"(?<![^\W_])[pq](\d{1,2}(?:[.,]\d+)?|100)(?![^\W_])", re.IGNORECASE)
 _STORED = re.compile(rf"({'|'.join(BATTERY)})(?:[\s_-]+|$)(.*)", re.IGNORECASE | re.DOTALL)
-_CHANNEL = re.compile(
-    r"""(?<![^\W_]) (?:
-        (?P<addition> controlled | dedicated[\s_-]?circuit ) (?:[\s_-]+load)? (?:[\s_-]*\d)?
-        | [tfl]\d | [hn]t | h[pc] | (?:hoch|nieder)tarif | heures[\s_-](?:pleines|creuses)
-        | (?:tarif{1,2}|tarief|rate|register|channel|phase|string|mppt) [\s_-]* (?:\d\d?|[abc])
-        | (?: (?:(?:super[\s_-]?)?off|on|mid)?[\s_-]?peak | shoulder | general | day | night
-            | normaal | normal | piek | dal ) (?:[\s_-]+(?:tariff|rate))?
-        | (?:high|low) [\s_-]+ (?:tariff|rate)
-    ) (?![^\W_])""",
-    re.IGNORECASE | re.VERBOSE,
-)
-# The OBIS codes of active energy from and to the grid. The last digit is the tariff, or 0 for all.
-_OBIS = re.compile(r"(?<![\d.])(?:1-\d:)?([12])\.(?:8|29)\.(\d)(?![\d.])")
 _CAMEL = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _TOKEN = re.compile(r"[^\W_]+")
-_KIND_BY_WORDS = {
-    frozenset(words.split()): kind
-    for kind, spellings in {
-        "pv": ("pv",),
-        "load": ("load",),
-        "forecast": ("forecast", "forecast pv"),
-        "net": ("net", "net load", "net grid"),
-        "import": ("import", "import grid", "load grid"),
-        "export": ("export", "export grid"),
-    }.items()
-    for words in spellings
-}
-_KIND_WORDS = frozenset().union(*_KIND_BY_WORDS)
-_FLOWS = {
-    frozenset(words.split()): kind
-    for words, kind in {"from grid": "import", "to grid": "export", "pv export": "export"}.items()
-}
 _MAP_LINES = 200
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """What one heading, cell or file name says."""
-
-    kind: str | None = None
-    name: str | None = None  # of a device
-    level: float | None = None  # of a quantile
-    unit: str | None = None
-    known: bool = False  # every word of it is understood
-    prefixed: bool = False  # it is written as pv_<name> is, so it has to match
-    ignored: bool = False
-    channel: Channel = field(default_factory=Channel)
-    told: bool = False  # the user's map gives its kind, which overrules what other words say
-    spare: bool = False  # it is a further column where the home's powers do not need it
 
 
 class NameMatcher:
     """Knows the feeder's names and the user's map, and words the errors where they do not meet."""
 
-    def __init__(self, feeder: Feeder, columns: Mapping[str, str] | PathLike | None) -> None:
+    def __init__(
+        self, feeder: Feeder, columns: Mapping[str, str] | PathLike | None, files: Sequence[Path]
+    ) -> None:
         self.homes = Homes(feeder)
         self.export: ExportFormat | None = None
         self.inverters, self.loads = feeder.inverter_names, feeder.load_names[: self.homes.count]
@@ -103,6 +59,10 @@ class NameMatcher:
         }
         self._folded = {fold(old): new for old, new in self._given.items()}
         self._meanings: dict[str, Meaning] = {}
+        # "Export" in a file's name says nothing of a meter, unless another's has "import".
+        flows = {"import", "export"}
+        paired = flows <= {word for file in files for word in concepts(file.stem)}
+        self._file_kinds = {"pv", "load", *(flows if paired else ())}
         self.offered: dict[str, str] = {}  # the lines of the map that an error prints
 
     @property
@@ -149,9 +109,10 @@ class NameMatcher:
         return self._meanings[text]
 
     def of_file(self, path: Path) -> Meaning:
-        """A file's name may hold other words, and "export" in it says nothing of a meter."""
+        """A file's name may hold other words."""
         found = self._loosely(path.stem)
-        kinds = {"pv", "load"}.intersection(concepts(path.stem))
+        kinds = self._file_kinds.intersection(concepts(path.stem))
+        kinds = kinds & {"pv", "load"} or kinds
         unit = found.unit if found.known and found.unit not in ("W", "MW") else None  # or initials
         own = Meaning(kinds.pop() if len(kinds) == 1 else None, found.name, None, unit, known=True)
         for text in path.name, path.stem:
@@ -171,10 +132,10 @@ class NameMatcher:
         kinds, names = {p.kind for p in parts} - {None}, {p.name for p in parts} - {None}
         if kinds == {"pv", "forecast"}:
             kinds = {"forecast"}
-        elif told and {p.kind for p in told} != kinds:
+        elif len(kinds) == 2 and "load" in kinds and parts[-1].kind in NET:
+            kinds.remove("load")  # as under "import" in a row of "usage"
+        elif told:
             kinds = {p.kind for p in told}
-        elif len(kinds) == 2 and kinds & {*NET}:  # as "import" in a row of "usage"
-            kinds -= {"load"}
         name = min(filter(None, names), default=file.name)
         if not kinds and file.kind:
             kinds = {file.kind}
@@ -203,7 +164,7 @@ class NameMatcher:
         level = "" if meaning.level is None else f"_p{100 * meaning.level:g}"
         channel = f" {meaning.channel.name}" * bool(meaning.channel.name)
         known = ("_".join(parts) + level + channel).strip() if meaning.known else ""
-        if self._in_format(text) and self.renamed(text) == text:
+        if meaning.spare and self._in_format(text) and self.renamed(text) == text:
             return
         self.offered.setdefault(text, self.renamed(text) if self.renamed(text) != text else known)
 
@@ -277,9 +238,9 @@ class NameMatcher:
             (rest, None, None),
             (bare, unit, None),
         ]
-        if levels := list(_LEVEL.finditer(bare)):
+        if levels := list(LEVEL.finditer(bare)):
             last = levels[-1]
-            readings.append((bare[: last.start()] + bare[last.end() :], unit, _level(last)))
+            readings.append((bare[: last.start()] + bare[last.end() :], unit, level_of(last)))
         for name, unit, level in readings:
             devices = self._devices(kind, name if level is None else name.strip("_- "))
             if len(devices) > 1:
@@ -301,25 +262,8 @@ class NameMatcher:
         text, unit = split_unit(text)
         if name is None and _CAMEL.search(text):
             rest, name = self._take_name(_CAMEL.sub(" ", text))
-            text = rest if name or _CHANNEL.search(rest) else text
-        text, coded = _OBIS.subn(_spell_obis, text)
-        level, parts = _LEVEL.search(text), list(_CHANNEL.finditer(text))
-        found = set(concepts(_CHANNEL.sub(" ", _LEVEL.sub(" ", text))))
-        channel = Channel()
-        if parts:
-            adds = any(part["addition"] for part in parts)
-            channel = Channel("addition" if adds else "part", fold(" ".join(p[0] for p in parts)))
-            if adds and not found & _KIND_WORDS and (unit or "load" in concepts(text)):
-                found.add("load")
-            found |= {UNKNOWN} if re.search("max|min", text, re.IGNORECASE) else set()
-        kind = _KIND_BY_WORDS.get(frozenset(found & _KIND_WORDS))
-        flow = None if kind else _FLOWS.get(frozenset(found & (_KIND_WORDS | {"from", "to"})))
-        kind = kind or flow
-        known = UNKNOWN not in found and (kind is not None or not found & _KIND_WORDS)
-        if not known:
-            return Meaning(name=name, unit=unit)
-        quantile, spare = _level(level) if level else None, bool(parts or coded or flow)
-        return Meaning(kind, name, quantile, unit, known, channel=channel, spare=spare)
+            text = rest if name or CHANNEL.search(rest) else text
+        return read_words(text, name, unit)
 
     def _take_name(self, text: str) -> tuple[str, str | None]:
         """The text without the longest name of a device in it, and that name."""
@@ -337,16 +281,6 @@ class NameMatcher:
 def _without_unit(text: str) -> tuple[str, str | None]:
     bare, unit = split_unit(text)
     return re.sub(r"[\s_/]*(?:[(\[]\s*[)\]])?\s*$", "", bare), unit
-
-
-def _spell_obis(code: re.Match[str]) -> str:
-    return f" {'import' if code[1] == '1' else 'export'} {f'T{code[2]}' * (code[2] != '0')} "
-
-
-def _level(match: re.Match[str]) -> float:
-    """p10, q10 and q0.1 are all the same."""
-    number = float(match[1].replace(",", "."))
-    return number if match[0][0] in "qQ" and number < 1 else round(number / 100, 9)
 
 
 def _spellings(names: Sequence[str], first: int = 0) -> dict[tuple[bool, str], list[int]]:

@@ -34,7 +34,7 @@ _VOCABULARY = {
     "carga verbruik förbrukning forbruk forbrug zużycie spotřeba 消費 使用 用电 负荷 소비",
     "forecast": "forecast forecasted predicted prognose vorhersage prévision previsión 予測 预测",
     "net": "net netto",
-    "import": "import imported imports purchased bezug soutirage prelievo afname 買電",
+    "import": "import imported imports purchased bezug soutirage prelievo afname levering 買電",
     "export": "export exported exports feed einspeisung injection immissione teruglevering 売電",
     "grid": "grid netz réseau",
     "value": "value values reading readings power energy output electric electricity ac active "

@@ -25,6 +25,13 @@ SUMS = {
     "a consumption that is the import": {"PV": PV, "Consumption": BOUGHT, "Export": SOLD},
     "a consumption that is not": {"PV": PV, "Consumption": LOAD, "Solar export": SOLD},
     "tariffs left blank": {"PV": PV, "Peak usage": LOAD[PEAK], "Off-peak usage": LOAD[~PEAK]},
+    "dutch": {
+        "PV": PV,
+        "Levering dal": BOUGHT / 2,
+        "Levering normaal": BOUGHT / 2,
+        "Teruglevering": SOLD,
+    },
+    "house": {"House (W)": 1000 * LOAD, "PV (kW)": PV},
     "german": {"Erzeugung": PV, "Verbrauch HT": LOAD * PEAK, "Verbrauch NT": LOAD * ~PEAK},
     "equal phases": {"pv_H1": PV, **{f"load_H1_L{phase}": LOAD / 3 for phase in (1, 2, 3)}},
     "strings": {"PV string 1": PV / 4, "PV string 2": 0.75 * PV, "Load": LOAD},
@@ -72,8 +79,15 @@ def test_what_the_map_gives_one_name_adds_up(columns):
 def test_a_mapped_column_adds_to_a_plain_one_unless_it_is_the_same_again():
     data = {"pv_H1": PV, "load_H1": LOAD - 0.1, "Boiler": 0.1}
     assert_home(read(data, columns={"Boiler": "load_H1"}))
-    with pytest.raises(ValueError, match="another value"):
-        read(data | {"Pdc": 1.03 * PV}, columns={"Pdc": "pv_H1"})
+    twins = {"pv_H1": PV / 2, "load_H1": LOAD, "Pac": PV / 2}
+    with pytest.raises(ValueError, match=r"nearly the same values.*put a \+"):
+        read(twins, columns={"Pac": "pv_H1"})
+    assert_home(read(twins, columns={"Pac": "+pv_H1"}))
+
+
+def test_files_that_are_named_import_and_export(tmp_path):
+    meter = {"H1_import": BOUGHT.to_frame("kW"), "H1_export": SOLD.to_frame("kW")}
+    assert_home(diffoid.read_history(saved(tmp_path, **meter, export_pv=inverter()), HOME))
 
 
 def test_the_remedy_for_two_columns_of_one_thing():

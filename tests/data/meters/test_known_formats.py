@@ -269,6 +269,13 @@ def test_home_assistant_with_a_battery_that_the_feeder_lacks(read):
         assert_home(read(text, feeder=HOME, timezone="Europe/Amsterdam"), HOURS)
 
 
+def test_a_download_that_names_no_home_asks_for_its_own_name(read):
+    for text in tesla(DAYS).to_csv(), home_assistant(("sensor.a,solar_production,kWh", HOURS.pv)):
+        with pytest.raises(ValueError) as error:
+            read(text, feeder=PAIR)
+        assert printed_map(error)["series.csv"] == ""
+
+
 def test_any_table_may_have_a_column_for_each_time(read):
     text = (DAYS[["pv", "load"]].add_suffix("_H1") / 2).T.to_csv()
     assert_home(read(f"Values in kWh\n{text}", feeder=HOME))
