@@ -64,6 +64,11 @@ class Inverter:
         return bool(self.fixed_kvar or self.planned_kvar or self.fixed_tangent)
 
     @property
+    def is_capped(self) -> bool:
+        """Whether `max_output` matters. Fixed vars follow it even beyond the rating."""
+        return self.max_output < (math.inf if self.is_fixed else self.rating)
+
+    @property
     def reactive_limit(self) -> float:
         """The kvar that it can both supply and absorb."""
         return max(min(-self.reactive_range[0], self.reactive_range[1]), 0.0)

@@ -114,7 +114,7 @@ class Internals:
     @cached_property
     def plain_inverters(self) -> bool:
         """Whether `deliver(p, 0)` is just `(min(p, rating), 0)`."""
-        return not any(i.is_fixed or i.max_output < i.rating for i in self.circuit.inverters)
+        return not any(i.is_fixed or i.is_capped for i in self.circuit.inverters)
 
     def settle(self, powers: Sequence[Tensor], respond: Respond | None = None) -> Settled:
         """Where the regulators rest at p, q, load_p and load_q, each (B, ·).

@@ -25,8 +25,8 @@ class Capability:
         self.rating = each(lambda i: i.rating)
         self.rated_power = each(lambda i: min(i.rated_power, i.rating))
         self.max_output = None
-        if any(i.max_output < i.rating for i in inverters):
-            self.max_output = each(lambda i: i.max_output if i.max_output < i.rating else math.inf)
+        if any(i.is_capped for i in inverters):
+            self.max_output = each(lambda i: i.max_output if i.is_capped else math.inf)
         self.reactive_range = None
         if any(i.reactive_limit < i.rating for i in inverters):
             self.reactive_range = (
@@ -80,6 +80,8 @@ class Capability:
         if self.factor_first is not None:
             allowed = self.limited(wanted, offered)
             cut = (allowed != wanted) & (allowed != 0)
+            if self.taper is not None:  # as in OpenDSS, the watts stay while the vars fade
+                cut = cut & (offered >= self.taper[1])
             kept = offered * torch.where(cut, allowed / torch.where(cut, wanted, 1), 1)
             size = (kept.square() + allowed.square()).maximum(self.rating.square()).sqrt()
             p = torch.where(self.factor_first, kept * self.rating / size, p)

@@ -64,6 +64,7 @@ def opendss_circuit(path: Path, options: ReadOptions) -> Circuit:
     )
     circuit = with_inverter_controls(circuit, model, grid)
     warn_of_narrowed_plans(circuit.inverters)
+    devices.warn_of_unequal_limits(circuit.inverters)
     devices.warn_of_cut_out(model)
     return circuit
 

@@ -70,6 +70,22 @@ def inverters(model: SolvedScript, grid: NodeGrid, min_power_factor: float) -> I
         )
 
 
+def warn_of_unequal_limits(inverters: Iterable[Inverter]) -> None:
+    """Past the smaller of its two limits, OpenDSS puts a power factor's vars at their own limit."""
+    names = [
+        each.name
+        for each in inverters
+        if each.reactive_limit < abs(each.fixed_tangent) * each.max_output
+        and each.reactive_limit < abs(each.reactive_range[each.fixed_tangent > 0])
+    ]
+    if names:
+        warnings.warn(
+            f"{some(names)} has a pf and unequal kvarMax and kvarMaxAbs. OpenDSS makes its vars "
+            "jump once they pass the smaller; here only the limit on their own side applies",
+            stacklevel=2,
+        )
+
+
 def warn_of_cut_out(model: SolvedScript) -> None:
     """At their default too, the two matter where the script's own sun is below them."""
     dim = [
