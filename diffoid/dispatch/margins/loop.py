@@ -79,26 +79,28 @@ class Program(Batched, ABC):
 
 
 def keep_limits(program: Program, idle: Trial) -> Trial:
-    """The last setpoints that kept the limits, starting from what `idle` inverters do."""
+    """The last setpoints that kept the limits, starting from what `idle` inverters do.
+
+    Errors are counted in tolerances. Up to 1 needs no correction, and up to 2 is accepted once one
+    has been made. A correction fades in between the two, so that plans do not jump.
+    """
     result = trial = idle
     places = torch.arange(len(idle.real), device=idle.real.device)
-    held, gain = torch.zeros_like(idle.optimal), torch.ones_like(idle.real)
+    held, eased, gain = idle.optimal & False, idle.optimal & False, torch.ones_like(idle.real)
     bounds = idle.modelled + (program.limits - idle.real)
     for number in range(_MOST_SOLVES):
         last, trial = trial, program.solve(bounds, trial)
         solved, miss = trial.status == Status.SOLVED, trial.real - program.limits
         excess, waste = (miss / trial.over).amax(1), _waste(trial, miss, bounds)
-        error, patient = excess.maximum(waste), number < _FREE_SOLVES
-        # The first correction fades in from one tolerance to two, so that plans do not jump.
-        enough, fade = (1, (error - 1).clamp(0, 1)) if number == 0 else (2, torch.ones_like(error))
-        holds, optimal = solved & (excess <= 2), solved & (error <= enough)
+        holds = solved & (excess <= 2)
+        optimal = solved & (excess <= (2 if number else 1)) & (waste <= 1 + eased)
         apparent = (trial.modelled - bounds).amax(1)
         doubted = (trial.status == Status.INFEASIBLE) & (apparent > miss.amax(1).relu() * _DOUBT)
 
         found = replace(trial, optimal=optimal, solves=torch.ones_like(trial.status))
         found.status = found.status.masked_fill(moving := (solved & ~holds) | doubted, _UNSETTLED)
         found.cause = found.cause.masked_fill(moving, 0)
-        result = result.updated(places, found, holds | ~held)
+        result, patient = result.updated(places, found, holds | ~held), number < _FREE_SOLVES
         if not len(rows := indices(doubted | (solved & ~(optimal if patient else holds)))):
             break
 
@@ -106,13 +108,15 @@ def keep_limits(program: Program, idle: Trial) -> Trial:
         gain = torch.where(solved[:, None], gain, 1)
         move = trial.modelled - gain * miss - bounds
         # Easing a bound lets others be passed anew. Among many limits that would never end, so
-        # it is done only while the room that is given away matters.
+        # it is done only while the room that is left unused matters.
         easing = torch.where(solved, (waste - 1).clamp(0, 1) * patient, 1)
-        share = torch.where(move > 0, easing[:, None], torch.where(solved, fade, 1)[:, None])
-        bounds, held = bounds + share * move, held | holds
+        tightening = torch.where(solved & (number == 0), (excess.maximum(waste) - 1).clamp(0, 1), 1)
+        bounds = bounds + torch.where(move > 0, easing[:, None], tightening[:, None]) * move
+        held, eased = held | holds, (easing > 0) & (easing < 1)
         if len(rows) < len(places):
             program, trial = program.take(rows), trial.take(rows)
-            places, held, gain, bounds = (each[rows] for each in (places, held, gain, bounds))
+            state = places, held, eased, gain, bounds
+            places, held, eased, gain, bounds = (each[rows] for each in state)
     return result
 
 
