@@ -1,6 +1,6 @@
 """A policy maps steps to what the inverters are told to do."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -148,8 +148,7 @@ class Dispatch:
 
     def __call__(self, steps: Steps) -> Controls:
         controls = NoControl(self.feeder)(steps)
-        for number, rows in enumerate(self.batches(steps)):
-            known, weights = self._arguments(steps[rows])
+        for number, (rows, known, weights) in enumerate(self._calls(steps)):
             if self.screen and self.layer.control == "dispatch":
                 acting = indices(self.layer._screen(**weights, **known))
                 rows, known = rows[acting], {name: value[acting] for name, value in known.items()}
@@ -172,12 +171,10 @@ class Dispatch:
     @torch.no_grad()
     def may_need_control(self, steps: Steps, *, any_beta: bool = True) -> Tensor:
         """(T,) bool. Where it is False, nothing is shed or procured, at any c_R (and β)."""
-        masks = []
-        for rows in self.batches(steps):
-            known, weights = self._arguments(steps[rows])
-            worst = {"beta": _HIGHEST_BETA} if any_beta else {}
-            masks.append(self.layer._screen(**weights | known | worst))
-        return torch.cat([row_numbers(steps)[:0] > 0, *masks])
+        needed, worst = row_numbers(steps) < 0, {"beta": _HIGHEST_BETA} if any_beta else {}
+        for rows, known, weights in self._calls(steps):
+            needed[rows] = self.layer._screen(**weights | known | worst)
+        return needed
 
     @torch.no_grad()
     def batches(self, steps: Steps) -> tuple[Tensor, ...]:
@@ -188,15 +185,24 @@ class Dispatch:
         values += 8 * outcomes(steps)[0].shape[1] * len(self.feeder.bus_names)
         return row_numbers(steps).split(max(1, _BATCH_VALUES // values))
 
-    def _arguments(self, steps: Steps) -> tuple[Prediction, dict[str, Any]]:
-        """The layer's arguments: those (T, ...) of these steps, and the weights of all."""
-        known, keywords = planned_loads(steps) | self.predict(steps), self.layer._keywords()
-        weights = {
-            name: value.to(steps.pv.device) if isinstance(value, Tensor) else value
-            for name, value in self.weights.items()
-            if name in keywords and name not in known
-        }
-        return known, weights
+    def _calls(self, steps: Steps) -> Iterator[tuple[Tensor, Prediction, dict[str, Any]]]:
+        """Some rows, and the layer's arguments: those (T, ...) of these steps, and the weights."""
+        for rows in self.batches(steps):
+            known = planned_loads(steps[rows]) | self.predict(steps[rows])
+            weights = {
+                name: value.to(rows.device) if isinstance(value, Tensor) else value
+                for name, value in self.weights.items()
+                if name in self.layer._keywords() and name not in known
+            }
+            # Without sun in any scenario there is nothing to shed, so the forecast is enough.
+            if self.layer.risk == "voltage" and "scenarios" in known:
+                sunny = known["scenarios"].flatten(1).any(1) | known["forecast"].any(1)
+                if len(dark := indices(~sunny)):
+                    certain = {k: v[dark] for k, v in known.items() if not k.endswith("scenarios")}
+                    yield rows[dark], certain, dict(weights)
+                    rows, known = rows[sunny], {k: v[sunny] for k, v in known.items()}
+            if len(rows):
+                yield rows, known, weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,8 @@ from diffoid.grid.control.curves import Curves
 from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.flow import magnitude, port_current, solve_currents
 from diffoid.grid.network import Network
-from diffoid.grid.regulators.positions import by_taps, in_order, take
+from diffoid.grid.regulators.positions import in_order, take
+from diffoid.grid.regulators.settling import Settled
 
 _TOLERANCE = 1e-9  # pu, of a scenario's power flow
 _CACHED_CELLS = 40_000  # times lanes, of the kernel; and no fewer lanes than fill its vectors well
@@ -72,18 +73,24 @@ class LimitSet:
             return self._compiled_values(powers)
 
         powers = [power.flatten(0, 1) for power in powers]
-        groups = by_taps(inner.settle(powers).taps if taps is None else taps)
-        sizes = in_order([self._sizes(at, take(powers, rows)) for at, rows in groups], groups)
+        settled = inner.settle(powers) if taps is None else Settled(taps, taps > np.inf, ())
+        groups, device = settled.groups(), pv.device
+        parts = [
+            self._sizes(at, take(powers, rows), settled.start(rows, device)) for at, rows in groups
+        ]
+        sizes = in_order(parts, groups)
         values = bounded_values(self.limits, sizes)
         if self.rating and self.by_conductor:
             values = torch.cat([values, self.rating.by_branch(values[:, self.buses :])], 1)
         return values.unflatten(0, shape).mT
 
-    def _sizes(self, taps: tuple[float, ...], powers: Sequence[Tensor]) -> Tensor:
+    def _sizes(
+        self, taps: tuple[float, ...], powers: Sequence[Tensor], start: Tensor | None
+    ) -> Tensor:
         frozen, device = self.inner.at(taps), self.upper.device
         network = frozen.network(device)
         injection = network.injection(*powers)
-        current, flowing = solve_currents(network, injection, _TOLERANCE)
+        current, flowing = solve_currents(network, injection, _TOLERANCE, start)
         if not flowing.all():
             linear = port_current(network, injection, network.port_open)
             current = torch.where(flowing[:, None], current, linear)
