@@ -30,7 +30,9 @@ _PROBES = 128
 _DENSE_WORK, _OVERHEAD_NODES = 15_000, 200
 _GPU_SPEED = 20  # at dense work in float64, against a CPU's core; an estimate for a modest GPU
 # The last answer of `with_rows`, as most calls watch the same rows.
-_SELECTED: WeakKeyDictionary[Network, tuple[list[int] | None, dict[str, Any]]] = WeakKeyDictionary()
+_SELECTED: WeakKeyDictionary[Network, tuple[Tensor, list[int], dict[str, Any]]] = (
+    WeakKeyDictionary()
+)
 _ON_HOST: WeakKeyDictionary[Network, dict[str, Any]] = WeakKeyDictionary()
 
 
@@ -191,9 +193,9 @@ class System:
 
     def with_rows(self, rows: Tensor) -> "System":
         """The same with only some of its rows, in ascending order."""
-        key = None if rows is self.likely_rows else rows.tolist()  # which waits for the device
-        last_key, parts = _SELECTED.get(self.row_network, ([-1], {}))
-        if key != last_key:
+        asked, last, parts = _SELECTED.get(self.row_network, (None, None, {}))
+        if rows is not asked and (key := rows.tolist()) != last:  # `tolist` waits for the device
+            asked = rows
             with torch.inference_mode(False):  # they outlive this call
                 kept = torch.searchsorted(self.rows, rows := rows.clone())
                 parts = {
@@ -202,7 +204,7 @@ class System:
                     "rough_network": self.rough_network.selecting(kept),
                     "row_scale": self.row_scale[kept],
                 }
-            _SELECTED[self.row_network] = key, parts
+            _SELECTED[self.row_network] = asked, key, parts
         return replace(self, **parts)
 
     def on_host(self) -> "System":
@@ -215,7 +217,8 @@ class System:
                     for name, value in own.items()
                     if isinstance(value, Tensor | Network)
                 }
-        return replace(self, **_ON_HOST[self.row_network])
+        # A caller may have chosen other likely rows since.
+        return replace(self, **_ON_HOST[self.row_network] | {"likely_rows": self.likely_rows.cpu()})
 
     def by_limit(self, values: Tensor) -> dict[str, Tensor]:
         """`values` (..., N) by the name of their limit."""

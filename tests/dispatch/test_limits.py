@@ -7,6 +7,7 @@ import torch
 
 import diffoid
 from diffoid.dispatch import layer as layer_module
+from diffoid.dispatch.system import System
 from diffoid.grid.feeder import internals
 from tests.hours import decisions, small_feeder, sunny_hour
 
@@ -42,3 +43,11 @@ def test_a_margin_acts_as_a_lower_limit_and_has_a_gradient(monkeypatch, options)
         assert float(slopes[row]) == pytest.approx(
             float((above - below).sum()) / (2 * step), rel=1e-2
         )
+
+
+def test_a_system_with_other_likely_rows_watches_those():
+    system = System.of(diffoid.Feeder.fishbone(4), torch.device("cpu"), False, False)
+    for rows in system.rows[:2], system.rows[1:4], system.rows[:2]:
+        other = replace(system, likely_rows=rows)
+        assert torch.equal(other.with_rows(other.likely_rows).rows, rows)
+        assert torch.equal(other.on_host().likely_rows, rows)
