@@ -4,7 +4,7 @@ pip download --no-deps citylearn==2.1.2
 python training/prepare_homes.py CityLearn-2.1.2-py3-none-any.whl homes
 
 This writes homes/history.csv and homes/feeder.json, and needs diffoid[pandapower]. The year is
-that of 17 houses in Fontana, California, in the CityLearn Challenge 2022 data (Intelligent
+that of 17 homes in Fontana, California, in the CityLearn Challenge 2022 data (Intelligent
 Environments Lab, UT Austin; measured by EPRI; MIT licence). Its dead meters stay in. The feeder is
 made up: the paper's lines, with poles 75 m apart.
 """
