@@ -13,7 +13,6 @@ from diffoid._files import PathLike, write_text
 from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
 from diffoid.grid.control.curves import Curves
-from diffoid.grid.control.flow import controlled_flow
 from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.internals import CPU
 from diffoid.grid.readers.common import some
@@ -141,9 +140,10 @@ def _under_envelope(
     for name, power in zip(own, (pv, load_p, load_q), strict=True):
         if power.ndim > 1:
             raise ValueError(f"{name} has shape {tuple(power.shape)}, but must be for one step")
-    cap, _, q = envelope._response.deliver(inner, pv, load_p)
-    state, flow = controlled_flow(
-        feeder, feeder.curves or Curves(), pv, q, load_p, load_q, cap=cap, on_failure="raise"
+    response, powers = envelope._response, (inner.usable(pv), load_p, load_q)
+    delivery = response.deliver(inner, *powers[:2])
+    state, flow = response.under_curves(
+        feeder, feeder.curves or Curves(), powers, delivery, "raise"
     )
     return state.p, state.q, load_p.detach(), load_q.detach(), flow.voltage, flow.taps
 
