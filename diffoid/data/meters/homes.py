@@ -21,7 +21,7 @@ _RECENT_DAYS = 14
 _ABOVE_RATING = 1.1
 
 
-class Homes:
+class MeteredHomes:
     """For each load that is no storage unit: its inverters, and its units' places among the loads.
 
     They are those with its name, or else those that share its connection with no other load.
@@ -43,7 +43,7 @@ class Homes:
         return [by_name.get(load.name) or by_ports[load.ports] for load in self._loads]
 
 
-def settle_kinds(series: Sequence[MeterSeries], homes: Homes) -> None:
+def settle_kinds(series: Sequence[MeterSeries], homes: MeteredHomes) -> None:
     """Decide what "usage" and "consumption" are, by what else each home has."""
     by_home = defaultdict(list)
     for one in series:
@@ -86,7 +86,9 @@ class Balance(NamedTuple):
     estimated: list[int]  # inverters
 
 
-def balance(aligned: Aligned, feeder: Feeder, homes: Homes, title: str, needs_pv: bool) -> Balance:
+def balance(
+    aligned: Aligned, feeder: Feeder, homes: MeteredHomes, title: str, needs_pv: bool
+) -> Balance:
     """Complete each home's powers from its grid meter's.
 
     With its PV, that gives the load, and with its load the PV. With neither, the PV is estimated.
@@ -176,7 +178,7 @@ def estimate_pv(net: np.ndarray, least: np.ndarray | float, rating: float, step:
 
 
 def _warn_of_idle_storage(
-    feeder: Feeder, homes: Homes, given: set[int], metered: set[int], title: str
+    feeder: Feeder, homes: MeteredHomes, given: set[int], metered: set[int], title: str
 ) -> None:
     """A unit behind a grid meter is part of what that reads."""
     covered = given.union(*(homes.storage[home] for home in metered))

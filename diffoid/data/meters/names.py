@@ -14,7 +14,7 @@ from pathlib import Path
 from diffoid._files import PathLike
 from diffoid.data.exports.known import ExportFormat
 from diffoid.data.meters.headings import CHANNEL, LEVEL, Meaning, level_of, read_words
-from diffoid.data.meters.homes import Homes
+from diffoid.data.meters.homes import MeteredHomes
 from diffoid.data.meters.series import BATTERY, NET, SOLAR, USAGE, Channel, Quantity
 from diffoid.data.tables.sources import SURE_HEADING
 from diffoid.data.tables.text import decode, open_bounded, read_rows
@@ -38,7 +38,7 @@ class NameMatcher:
     def __init__(
         self, feeder: Feeder, columns: Mapping[str, str] | PathLike | None, files: Sequence[Path]
     ) -> None:
-        self.homes = Homes(feeder)
+        self.homes = MeteredHomes(feeder)
         self.export: ExportFormat | None = None
         self.inverters, self.loads = feeder.inverter_names, feeder.load_names[: self.homes.count]
         self._storage = feeder.storage_names

@@ -5,7 +5,7 @@ import pandas as pd
 
 from diffoid.data.meters.alignment import Aligned, Powers
 from diffoid.data.meters.gaps import runs_with, solar_noon
-from diffoid.data.meters.homes import Homes
+from diffoid.data.meters.homes import MeteredHomes
 from diffoid.data.tables.table import warn
 from diffoid.grid.feeder import Feeder
 from diffoid.grid.readers.common import some
@@ -27,7 +27,7 @@ _ASK_UNIT = "say so with unit= (--unit), or in the heading, as in 'pv_H1 (W)'"
 _MEND_UNIT = "say so in the heading, or map it to a name with its unit, such as 'pv_H1 (W)'"
 
 
-def check_powers(aligned: Aligned, feeder: Feeder, homes: Homes, day: np.ndarray) -> None:
+def check_powers(aligned: Aligned, feeder: Feeder, homes: MeteredHomes, day: np.ndarray) -> None:
     rating, nominal = feeder.rating.numpy(), feeder.load_p.numpy()
     for kind, powers in aligned.powers.items():
         devices = [quantity.device for quantity in powers.quantities]
@@ -153,7 +153,7 @@ def _check_noon(pv: Powers, time: pd.DatetimeIndex, step: int) -> None:
         )
 
 
-def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder, homes: Homes) -> None:
+def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder, homes: MeteredHomes) -> None:
     """A net load is negative in the sun and not in the dark, and an import is 0 there instead."""
     measured = {quantity.device: at for at, quantity in enumerate(pv.quantities)}
     rating = feeder.rating.numpy()[[*measured]]
