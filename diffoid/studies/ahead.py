@@ -24,6 +24,7 @@ from diffoid.studies.arguments import Device, check_history, usable_device
 from diffoid.studies.dispatch import DispatchStudy, plan_and_test
 
 _FEWEST_DAYS, _ENOUGH_DAYS = 7, 28
+_DRAWN_VOLTAGES, _FEWEST_DRAWS = 150_000, 48  # for each step
 _MEMORY = pd.Timedelta(days=100)  # no feature of a step or of its analogues reaches further back
 
 
@@ -32,7 +33,7 @@ def run_model_dispatch(
     history: History,
     forecast: History | None = None,
     *,
-    draws: int = DRAWS,
+    draws: int | None = None,
     seed: int = 0,
     device: Device = "cpu",
     progress: bool = False,
@@ -43,8 +44,9 @@ def run_model_dispatch(
         model: from `load_model`, or the `model` of a study.
         history: from `read_history`, up to the newest measurement.
         forecast: those steps' values of the columns that the model takes as known ahead, if any.
-        draws: the most samples that test each plan. They are the model's own, so the risk that is
-            reported is the one that the model expects.
+        draws: the most samples that test each plan; by default 1000, and down to 48 on a feeder
+            of thousands of buses. They are the model's own, so the risk that is reported is the
+            one that the model expects.
     """
     if not isinstance(model, Model):
         raise ValueError(f"model is a {type(model).__name__}; read it with diffoid.load_model")
@@ -65,6 +67,8 @@ def run_model_dispatch(
         )
     if planning.control == "envelopes":  # flags may have moved the limits since it was trained
         model = model.with_fallback(history)
+    if draws is None:
+        draws = min(DRAWS, max(_FEWEST_DRAWS, _DRAWN_VOLTAGES // len(model.feeder.bus_names)))
     coming = model._coming(whole, count, loads)
     outlook, draws = ModelOutlook.of(model, coming), model._most_scenarios(coming, draws)
     planned = replace(_rows(whole, slice(-count, None)), pv=outlook.steps.pv.cpu())
@@ -91,7 +95,7 @@ class ModelOutlook:
         if isinstance(model.forecaster, ScenarioForecaster):
             description += (
                 f", from like steps of the last {ANALOGUE_DAYS} days. Those that simulate a plan "
-                "include those that made it, so the risk may be higher than shown"
+                "overlap those that made it, so the risk may be higher than shown"
             )
         return cls(model, coming, steps, row_numbers(steps) >= 0, description)
 

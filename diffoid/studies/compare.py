@@ -42,6 +42,8 @@ UNATTAINABLE = "perfect_forecast"
 SAME_COST = 1e-4  # the relative difference below which two methods are as cheap
 _SWEPT_BETAS, _FEWER_BETAS = (0.3, 0.6, 0.8, 0.9, 0.95, 0.99), (0.6, 0.97)
 _SWEPT_LIMITS = (0.5, 0.75, 1.25, 1.5, 2.0)  # times the tuned export limit
+_LARGE = 100  # homes; beyond, a plan takes so long that far fewer are made
+_LARGE_DAYS, _LARGE_TEST = 8, 80_000  # the second in steps times homes
 _LAST_COLUMNS = [  # of comparison.csv, where a new one goes to the end
     *("overvoltage_hours", "overload_hours", "booked_kwh_per_day", "worst_curtailed_share"),
     *("worst_inverter", "hours_over_a_limit", "plans", "plans_not_optimal"),
@@ -66,7 +68,7 @@ class CompareStudy:
         binding: the places whose limits bind the envelopes, as in `DispatchStudy`.
         failures: the `method`, `time` and `status` of each test step whose limits were not kept.
         days: how many were for `tuning` and for the `test`.
-        samples: a sentence for each of those that was only sampled.
+        samples: sentences on what was only sampled, or left out, to save time.
         synthetic: what is made up, if there was no history.
         estimated_pv: as in `History`.
     """
@@ -145,13 +147,17 @@ def run_compare(
     choices |= {"risk": risk, "max_loading": max_loading}
     options: dict[str, Any] = {"epochs": epochs, "scenarios": scenarios, "test_from": test_from}
     options |= {"prices": prices, "seed": seed, "device": device, "progress": progress}
+    is_large = len(feeder.inverter_names) > _LARGE
+    if is_large and epochs is None:
+        options["epochs"] = 0
     model, envelope_model = _models(feeder, history, model, choices, options)
     prices, whole = all_prices(prices, model.planning.max_loading), model.examples(history)
     test_from = test_from or model.test_from
     *parts, held_out = whole._split((3, 1), seed, test_from)
     others = torch.cat(parts)
     rows, shares = tuning_sample(feeder, (whole.pv.sum(1) - whole.load_p.sum(1))[others], seed)
-    tested, sample = DaySample.draw(whole.day[held_out], len(feeder.inverter_names))
+    tested, sample, stride, notes = _test_sample(whole.day[held_out], feeder, is_large)
+    hours = stride * history.step_hours  # that each test step stands for
     tuning, test = whole._take([others[rows], held_out[tested]], held_out)
     is_whole = len(rows) == len(others)
     steps = steps or (defaults.CURVE_STEPS if is_whole else defaults.SAMPLED_CURVE_STEPS)
@@ -160,17 +166,17 @@ def run_compare(
     tuner = Tuner(CurveCost(feeder, tuning, prices, shares), steps, progress)
     fixed = {"standard_curves": default_curves}
     fixed["firm_limits"] = replace(feeder.curves or Curves(), export_limit=firm)
-    methods, curves = _tuned(tuner, tuning, ranges, fixed, model, envelope_model)
+    methods, curves = _tuned(tuner, tuning, ranges, fixed, model, envelope_model, brief=is_large)
     with torch.no_grad():
         scores, binding = _test(methods, test, prices, progress)
-        betas = _SWEPT_BETAS if sample.is_whole else _FEWER_BETAS
-        swept = _sweep(methods, betas, test, prices, history.step_hours, progress)
+        betas = _FEWER_BETAS if is_large else _SWEPT_BETAS
+        swept = _sweep(methods, betas, test, prices, hours, progress)
 
-    daily, lost = daily_cost(scores, test, history.step_hours), _lost_shares(scores, test, feeder)
+    daily, lost = daily_cost(scores, test, hours), _lost_shares(scores, test, feeder)
     totals = daily.drop(columns=UNATTAINABLE).sum()
     # Of those that are as cheap, the first is the simplest.
     cheapest = str(totals.index[totals <= (1 + SAME_COST) * totals.min()][0])
-    table = _measures(scores, test, history.step_hours, prices)
+    table = _measures(scores, test, hours, prices)
     table = table.join(_against(cheapest, daily, lost, sample))
     table = table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]]
     failures = {name: list_failures(each, time_labels(test._time)) for name, each in scores.items()}
@@ -181,10 +187,14 @@ def run_compare(
     settings: dict[str, Any] = asdict(model.planning) | {"test_from": test_from and str(test_from)}
     settings |= {"standard": standard, "response_time": default_curves.response_time.tolist()}
     settings["beta"] = {name: float(policy.weights["beta"]) for name, policy in planned.items()}
-    tuning_note = (
-        f"The curves, the export limit and some β are tuned on {len(rows):,} of those days' "
-        f"{len(others):,} steps, which cover every level of export."
-    )
+    if not is_whole:
+        notes.append(
+            f"Curves and fixed limits are tuned on {len(rows):,} of {len(others):,} steps, which "
+            "cover every level of export."
+        )
+    if is_large:
+        untrained = " Models that are made here get a tuned β, and no training end to end."
+        notes.append("Each variant of a plan keeps its model's β." + untrained * (epochs is None))
     return CompareStudy(
         test=sample.with_margins(table, daily),
         cheapest=cheapest,
@@ -200,11 +210,28 @@ def run_compare(
         binding=binding,
         failures=pd.concat(failures, names=["method"]).reset_index(0).reset_index(drop=True),
         days={"tuning": len(whole.day[others].unique()), "test": len(daily)},
-        samples=[note for note in (tuning_note * (not is_whole), sample.note) if note],
+        samples=notes,
         synthetic=synthetic,
         estimated_pv=history.estimated_pv,
         settings=settings | {"delay": delay, "steps": steps, "seed": seed, **prices},
     )
+
+
+def _test_sample(
+    day: torch.Tensor, feeder: Feeder, is_large: bool
+) -> tuple[torch.Tensor, DaySample, int, list[str]]:
+    """The rows to score, their share of all, how many steps each stands for, and what to say."""
+    homes = len(feeder.inverter_names)
+    rows, sample = DaySample.draw(day, homes, most_days=_LARGE_DAYS if is_large else math.inf)
+    notes, number = [sample.note] if sample.note else [], day[rows].unique(return_inverse=True)[1]
+    stride = math.ceil(len(rows) * homes / _LARGE_TEST) if is_large else 1
+    # A day keeps at least four steps, and each day starts at another, so all hours are seen.
+    stride = max(1, min(stride, len(rows) // sample.days // 4))
+    place = torch.arange(len(rows), device=day.device) - torch.searchsorted(number, number)
+    if stride > 1:
+        notes.append(f"One step in {stride} of each test day is scored, and stands for {stride}.")
+    thinned = DaySample(sample.days, stride * sample.held_out)
+    return rows[(place + number) % stride == 0], thinned, stride, notes
 
 
 def _models(
@@ -285,14 +312,20 @@ def _tuned(
     fixed: Mapping[str, Curves],
     model: Model,
     envelope_model: Model,
+    *,
+    brief: bool,
 ) -> tuple[dict[str, Policy], dict[str, Curves]]:
-    """Each method, the simplest first, and the settings of those that have local control."""
+    """Each method, the simplest first, and the settings of those that have local control.
+
+    Args:
+        brief: tune no β anew, as each trial of one solves all the plans again.
+    """
     feeder, free = model.feeder, NoControl(model.feeder)
     export_limit = ExportLimit(feeder, steps.pv.device)
     tuner.from_best_start(export_limit, "export limit")
     shared, _ = tuner.one_curve(ranges)
     each, _ = tuner.per_inverter(shared)
-    together = tune_with_dispatch(tuner, model.policy(), steps, each)
+    together = tune_with_dispatch(tuner, model.policy(), steps, each, tunes_risk=not brief)
     curves = {
         "export_limit": export_limit.rounded(),
         "standard_curves": fixed["standard_curves"],
@@ -301,6 +334,9 @@ def _tuned(
     }
     equal = replace(envelope_model, planning=replace(envelope_model.planning, sharing="equal"))
     curved = replace(envelope_model, feeder=feeder.with_curves(curves["curves_per_inverter"]))
+    variants = {"equal_envelopes": equal.policy(), "envelopes_with_curves": curved.policy()}
+    for name in () if brief else variants:
+        variants[name] = tune_beta(tuner, variants[name], steps, name.replace("_", " "))
     perfect = perfect_forecast(feeder, loads=True)
     foresight = Dispatch(model.layer, perfect, priced_weights(tuner.cost.prices))
     methods: dict[str, Policy] = {
@@ -309,9 +345,9 @@ def _tuned(
         "dispatch": model.policy(),
         "dispatch_with_curves": together,
         "firm_limits": WithCurves(free, fixed["firm_limits"]),
-        "equal_envelopes": tune_beta(tuner, equal.policy(), steps, "equal envelopes"),
+        "equal_envelopes": variants["equal_envelopes"],
         "envelopes": envelope_model.policy(),
-        "envelopes_with_curves": tune_beta(tuner, curved.policy(), steps, "envelopes with curves"),
+        "envelopes_with_curves": variants["envelopes_with_curves"],
         UNATTAINABLE: WithCurves(foresight, Curves()),  # the feeder's own would spoil its plans
     }
     curves |= {"dispatch_with_curves": together.curves, "firm_limits": fixed["firm_limits"]}

@@ -123,6 +123,20 @@ def test_a_feeder_that_needs_no_control_is_told_so():
     assert study.cheapest == "no_control" and "No method pays here" in report.summary(study)
 
 
+def test_a_large_feeder_is_scored_on_a_stated_sample(study, monkeypatch):
+    monkeypatch.setattr("diffoid.studies.compare._LARGE", 0)
+    monkeypatch.setattr("diffoid.studies.compare._LARGE_TEST", 24 * HOUSES)
+    feeder, history = tiny_feeder(), tiny_history(DAYS)
+    sampled = diffoid.run_compare(feeder, history, model=study.envelope_model, steps=1)
+    assert "One step in 2 of each test day" in " ".join(report.summary(sampled).split())
+    test = study.model.examples(history).split()[2][[*range(0, 24, 2), *range(25, 48, 2)]]
+    outcome = diffoid.simulate(feeder, None, test.pv, test.load_p, test.load_q)
+    free = sampled.test.loc["no_control"]
+    assert free.cost == pytest.approx(outcome.cost().mean().item())
+    assert free.overvoltage_hours == 2 * outcome.over_limit.sum()
+    assert abs(free.cost - study.test.cost["no_control"]) < free.cost_margin
+
+
 @pytest.mark.parametrize(
     ("cheapest", "words"),
     [

@@ -72,7 +72,7 @@ def tune_beta(tuner: Tuner, policy: Dispatch, steps: Steps, label: str) -> Dispa
 
 
 def tune_with_dispatch(
-    tuner: Tuner, dispatch: Dispatch, steps: Steps, start: CurveParameters
+    tuner: Tuner, dispatch: Dispatch, steps: Steps, start: CurveParameters, *, tunes_risk: bool
 ) -> WithCurves:
     """Tune the risk's weights, a copy of the curves, and the share of each plan that is procured.
 
@@ -81,6 +81,7 @@ def tune_with_dispatch(
 
     Args:
         steps: those of the tuner's cost, with the features that the dispatch plans from.
+        tunes_risk: else the weights stay, and the plans are solved only once.
     """
     feeder, cost = dispatch.feeder, tuner.cost
     risk = RiskWeights(dispatch.weights, start.values.device)
@@ -103,16 +104,18 @@ def tune_with_dispatch(
         return on_plans()
 
     with torch.no_grad():
-        first_cost = on_solved_plans()
-        cost_at(min(_PROCURED_STARTS, key=lambda share: cost_at(share, first_cost)), first_cost)
-    by_row = replace(dispatch, predict=predict)
-    planning = cost_of(lambda: by_row.with_weights(risk()), dispatch.may_need_control(steps))
-    brief = replace(tuner, steps=max(1, round(_PLANNING_STEPS * tuner.steps)))
-    brief.minimise(model, planning, "dispatch with curves")
-    path = tuner.minimise(model, final_cost := on_solved_plans(), "curves on its plans")
+        solved_cost = on_solved_plans()
+        cost_at(min(_PROCURED_STARTS, key=lambda share: cost_at(share, solved_cost)), solved_cost)
+    if tunes_risk:
+        by_row = replace(dispatch, predict=predict)
+        planning = cost_of(lambda: by_row.with_weights(risk()), dispatch.may_need_control(steps))
+        brief = replace(tuner, steps=max(1, round(_PLANNING_STEPS * tuner.steps)))
+        brief.minimise(model, planning, "dispatch with curves")
+        solved_cost = on_solved_plans()
+    path = tuner.minimise(model, solved_cost, "curves on its plans")
     share = round(model.procured.item() * _PROCURED_UNIT, 2)
     with torch.no_grad():  # the longer descent of the curves must not pass for a gain by the plan
-        if cost_at(0, final_cost) <= (1 + _LEAST_GAIN) * min(path):
+        if cost_at(0, solved_cost) <= (1 + _LEAST_GAIN) * min(path):
             share = 0.0
     curves = (model.curves if share else start).rounded()
     return WithCurves(dispatch.with_weights(plain(risk())), curves, share)
