@@ -4,8 +4,8 @@
 PRICES = {
     "overvoltage_price": (2000.0, "a pu above the limit at one bus"),
     "loss_price": (1.0, "a kW of losses"),
-    "curtailment_price": (0.5, "a kW of curtailment that is procured"),
-    "selection_price": (0.9, "a kVA of curtailment and reactive power that is procured"),
+    "curtailment_price": (0.5, "a kW of curtailment that is procured, or shed by a limit or curve"),
+    "selection_price": (0.9, "a kVA of curtailment and reactive power, likewise"),
     "undervoltage_price": (0.0, "a pu below the limit at one bus"),
 }
 OVERLOAD_PRICE = 2000.0  # of a whole rating too much on one branch, wherever ratings are kept

@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> None:
     }
     report.write(study, out, sources, notes)
     for name, trained in ("model", study.model), ("envelope_model", study.envelope_model):
-        if not model or trained.planning.control != model.planning.control:
+        if trained and (not model or trained.planning.control != model.planning.control):
             trained.save(out / name)
     print(f"{report.summary(study)}\n\nWrote report.html and the settings to {out}", flush=True)
     report.warn(study)

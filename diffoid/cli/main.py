@@ -62,6 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", "some plans are safe")  # each report counts them
             code = args.run(args) or 0
         sys.stdout.flush()
         return code

@@ -88,7 +88,7 @@ def add_limit_options(group: Any) -> None:
         type=_loading,
         metavar="SHARE",
         help="of each line's and transformer's rating, or none to ignore them (default: "
-        f"{_RECORDED} 1 with --horizon or envelopes, and none without)",
+        "as a model records; else 1 with --horizon or envelopes, and none without)",
     )
 
 

@@ -30,7 +30,7 @@ def add_parser(subparsers: Any) -> None:
     options.add_feeder_options(parser)
     group = parser.add_argument_group("analysis")
     outputs = (
-        "The total_curtailment, total_reactive and total_presumed are sums over the inverters, and "
+        "total_curtailment, total_reactive and total_presumed are sums over the inverters, and "
         "the default on a large feeder. Envelopes have export_limit, curtailed, voltage_cvar, "
         "cost, total_export_limit, total_curtailed, loading_cvar and objective"
     )

@@ -16,7 +16,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "tune",
         help="find the risk weights whose plans cost least",
-        description="Tune c_R and β by gradient descent on the simulated cost, and test them on "
+        description="Tune β, and a dispatch's c_R, by gradient descent on the simulated cost, and test them on "
         f"held-out days. With no arguments, on the paper's feeder and day. Writes "
         f"{', '.join(FILES)}, and with --horizon also {' and '.join(MODEL_FILES)}.",
     )

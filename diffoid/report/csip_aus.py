@@ -7,15 +7,36 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 import pandas as pd
 
 from diffoid._files import write_text
 
-_NAMESPACES = {"xmlns": "urn:ieee:std:2030.5:ns", "xmlns:csipaus": "https://csipaus.org/ns/v1.3"}
+# Only numbers are filled in, so nothing needs escaping.
+_NAMESPACES = 'xmlns="urn:ieee:std:2030.5:ns" xmlns:csipaus="https://csipaus.org/ns/v1.3"'
+_LIST = (
+    '<DERControlList {namespaces} all="{count}" results="{count}">\n{controls}</DERControlList>\n'
+)
+_CONTROL = """\
+  <DERControl>
+    <mRID>{identifier}</mRID>
+    <creationTime>{now}</creationTime>
+    <EventStatus>
+      <currentStatus>{status}</currentStatus>
+      <dateTime>{now}</dateTime>
+      <potentiallySuperseded>false</potentiallySuperseded>
+    </EventStatus>
+    <interval><duration>{duration}</duration><start>{start}</start></interval>
+    <DERControlBase>{limit}</DERControlBase>
+  </DERControl>
+"""
+_DEFAULT = """\
+<DefaultDERControl {namespaces}>
+  <mRID>{identifier}</mRID>
+  <DERControlBase>{limit}</DERControlBase>
+</DefaultDERControl>
+"""
 _LARGEST_VALUE = 2**15 - 1  # a power is a signed 16-bit value times a power of ten
 _SCHEDULED, _ACTIVE = 0, 1
 _LONGEST_NAME = 200  # bytes, well within what file systems allow
@@ -53,53 +74,37 @@ def write(
             intervals.append((start, min(step, end - start), limit))
             if end > start + step:
                 intervals.append((start + step, end - start - step, fallback[column]))
-        count = str(len(intervals))
-        controls = Element("DERControlList", _NAMESPACES, all=count, results=count)
-        controls.extend(_control(name, *interval, now) for interval in intervals)
-        _save(folder / file, controls)
-        default = Element("DefaultDERControl", _NAMESPACES)
-        _add(default, mRID=_identifier(name, fallback[column]))
-        default.append(_export_limit(fallback[column]))
-        _save(folder / "default" / file, default)
+        controls = "".join(_control(name, *interval, now) for interval in intervals)
+        content = _LIST.format(namespaces=_NAMESPACES, count=len(intervals), controls=controls)
+        write_text(folder / file, content)
+        identifier, default = _identifier(name, fallback[column]), _export_limit(fallback[column])
+        content = _DEFAULT.format(namespaces=_NAMESPACES, identifier=identifier, limit=default)
+        write_text(folder / "default" / file, content)
 
 
-def _control(inverter: str, start: int, duration: int, limit: float, now: int) -> Element:
-    control = Element("DERControl")
-    _add(control, mRID=_identifier(inverter, start, duration, limit, now), creationTime=now)
-    _add(
-        SubElement(control, "EventStatus"),
-        currentStatus=_ACTIVE if start <= now < start + duration else _SCHEDULED,
-        dateTime=now,
-        potentiallySuperseded="false",
+def _control(inverter: str, start: int, duration: int, limit: float, now: int) -> str:
+    return _CONTROL.format(
+        identifier=_identifier(inverter, start, duration, limit, now),
+        now=now,
+        status=_ACTIVE if start <= now < start + duration else _SCHEDULED,
+        duration=duration,
+        start=start,
+        limit=_export_limit(limit),
     )
-    _add(SubElement(control, "interval"), duration=duration, start=start)
-    control.append(_export_limit(limit))
-    return control
 
 
-def _export_limit(kilowatts: float) -> Element:
+def _export_limit(kilowatts: float) -> str:
     """Rounded down, as a higher limit than was planned may not be safe."""
     value, multiplier = math.floor(round(1000 * kilowatts, 6)), 0  # 2.3 kW is not 2299 W
     while value > _LARGEST_VALUE:
         value, multiplier = value // 10, multiplier + 1
-    base = Element("DERControlBase")
-    _add(SubElement(base, "csipaus:opModExpLimW"), multiplier=multiplier, value=value)
-    return base
+    power = f"<multiplier>{multiplier}</multiplier><value>{value}</value>"
+    return f"<csipaus:opModExpLimW>{power}</csipaus:opModExpLimW>"
 
 
 def _identifier(*content: object) -> str:
     """128 bits. A client takes a known one for a control that it has, so each run makes its own."""
     return hashlib.sha256(repr(content).encode()).hexdigest()[:32].upper()
-
-
-def _add(parent: Element, **children: object) -> None:
-    for tag, value in children.items():
-        SubElement(parent, tag).text = str(value)
-
-
-def _save(path: Path, root: Element) -> None:
-    ElementTree.indent(root)
-    write_text(path, ElementTree.tostring(root, "unicode") + "\n")
 
 
 def _file_names(inverters: Sequence[str]) -> list[str]:

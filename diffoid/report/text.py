@@ -63,8 +63,8 @@ def estimated_pv(names: Sequence[str], feeder: Feeder) -> str:
         return ""
     return (
         f"The PV of {len(names):,} of {len(feeder.inverter_names):,} inverters is estimated from "
-        "import and export. Export limits do not depend on that, but shares of PV and caps on "
-        "output do."
+        "import and export. The net power is as measured; PV output, loads and shares of PV are "
+        "estimates."
     )
 
 

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, cast
 
 import pandas as pd
@@ -81,15 +81,15 @@ class CompareStudy:
     stability: dict[str, Stability]
     note: str | None
     model: Model
-    envelope_model: Model
+    envelope_model: Model | None = None
     with_curves: dict[str, Any]
-    sweep: pd.DataFrame
-    binding: pd.DataFrame
+    sweep: pd.DataFrame = field(default_factory=pd.DataFrame)
+    binding: pd.DataFrame = field(default_factory=pd.DataFrame)
     failures: pd.DataFrame
     days: dict[str, int]
-    samples: list[str]
+    samples: list[str] = field(default_factory=list)
     synthetic: str | None
-    estimated_pv: tuple[str, ...]
+    estimated_pv: tuple[str, ...] = ()
     settings: dict[str, Any]
 
 
@@ -335,8 +335,10 @@ def _tuned(
     equal = replace(envelope_model, planning=replace(envelope_model.planning, sharing="equal"))
     curved = replace(envelope_model, feeder=feeder.with_curves(curves["curves_per_inverter"]))
     variants = {"equal_envelopes": equal.policy(), "envelopes_with_curves": curved.policy()}
-    for name in () if brief else variants:
-        variants[name] = tune_beta(tuner, variants[name], steps, name.replace("_", " "))
+    if not brief:
+        acting = envelope_model.policy().may_need_control(steps)
+        for name, policy in variants.items():
+            variants[name] = tune_beta(tuner, policy, steps, acting, name.replace("_", " "))
     perfect = perfect_forecast(feeder, loads=True)
     foresight = Dispatch(model.layer, perfect, priced_weights(tuner.cost.prices))
     methods: dict[str, Policy] = {

@@ -1,7 +1,7 @@
 """`diffoid dispatch`: a plan for each step of a forecast, and how it fares on fresh draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -64,13 +64,13 @@ class DispatchStudy:
     steps: pd.DataFrame
     profile: pd.DataFrame
     hardest: int
-    curtailed_share: pd.Series
-    curtailed_share_no_control: pd.Series
-    binding: pd.DataFrame
+    curtailed_share: pd.Series = field(default_factory=pd.Series)
+    curtailed_share_no_control: pd.Series = field(default_factory=pd.Series)
+    binding: pd.DataFrame = field(default_factory=pd.DataFrame)
     feeder: Feeder
     time: pd.DatetimeIndex
     step_hours: float
-    estimated_pv: tuple[str, ...]
+    estimated_pv: tuple[str, ...] = ()
     settings: dict[str, Any]
 
 

@@ -7,6 +7,7 @@ import torch
 from scipy import optimize, special
 from torch import Tensor, nn
 
+from diffoid._batch import indices
 from diffoid._progress import Bar
 from diffoid.evaluation.policies import Controls, Dispatch, Policy, Prediction, WithCurves
 from diffoid.evaluation.scores import evaluate
@@ -21,6 +22,7 @@ _PROCURED_UNIT = 0.3
 _LEAST_GAIN = 1e-3
 _PLANNING_STEPS = 0.15  # the share of the descent that solves the plans anew at each step
 _BETA_RANGE, _BETA_TRIALS = (0.1, 0.995), 7
+_CURVED_STEPS = 150
 
 
 class _Together(nn.Module):
@@ -51,10 +53,17 @@ class _SolvedPlans:
 
 
 @torch.no_grad()
-def tune_beta(tuner: Tuner, policy: Dispatch, steps: Steps, label: str) -> Dispatch:
-    """The policy at the β that costs least, by Brent's search. `steps` are as below."""
-    acting = policy.may_need_control(steps)
-    steps, shares = steps[acting], tuner.cost.shares[acting]
+def tune_beta(tuner: Tuner, policy: Dispatch, steps: Steps, acting: Tensor, label: str) -> Dispatch:
+    """The policy at the β that costs least, by Brent's search.
+
+    Args:
+        steps: those of the tuner's cost, with the features that the policy plans from.
+        acting: (T,) bool, those of them in which β can matter.
+    """
+    rows = indices(acting)
+    if policy.feeder.curves is not None:  # each scenario then needs a steady state
+        rows = rows[:: max(1, len(rows) // _CURVED_STEPS)]
+    steps, shares = steps[rows], tuner.cost.shares[rows]
     if not steps:
         return policy
     with Bar(label if tuner.progress else None, _BETA_TRIALS) as bar:

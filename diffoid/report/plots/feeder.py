@@ -38,7 +38,7 @@ def feeder_figure(
     panels = [(title, kw, True) for title, kw in (limits or {}).items()]
     panels += [(title, shares, False) for title, shares in losses.items()]
     width, height = np.ptp(layout.lines.reshape(-1, 2), axis=0) + 1
-    is_tall = layout.is_to_scale and height > 0.8 * width
+    is_tall = layout.is_to_scale and height > 1.5 * width
     if is_tall:
         figure = new_figure(_WIDTH, 6.0)
     else:
@@ -90,8 +90,8 @@ def _draw_network(axes: Axes, layout: Layout, binding: pd.DataFrame, size: float
         ("branch", layout.branches, "s", "a rating binds"),
     ):
         if len(found := points[binding.number[binding.kind == kind].to_numpy(int)]):
-            style = {"facecolors": "none", "edgecolors": ORANGE, "linewidths": 1.5, "zorder": 5}
-            axes.scatter(*_xy(found), s=2 * size + 40, marker=marker, label=label, **style)  # type: ignore[arg-type]
+            style = {"facecolors": "none", "edgecolors": ORANGE, "linewidths": 0.7 + size / 110}
+            axes.scatter(*_xy(found), s=2.3 * size + 12, marker=marker, label=label, **style)  # type: ignore[arg-type]
     axes.margins(0.04, 0.15 if len(layout.inverters) <= _MAX_NAMES else 0.04)
     if layout.is_to_scale:
         axes.set_aspect("equal", "datalim")
