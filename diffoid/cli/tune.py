@@ -16,8 +16,8 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "tune",
         help="find the risk weights whose plans cost least",
-        description="Tune β, and a dispatch's c_R, by gradient descent on the simulated cost, and test them on "
-        f"held-out days. With no arguments, on the paper's feeder and day. Writes "
+        description="Tune β, and a dispatch's c_R, by gradient descent on the simulated cost, and "
+        "test them on held-out days. With no arguments, on the paper's feeder and day. Writes "
         f"{', '.join(FILES)}, and with --horizon also {' and '.join(MODEL_FILES)}.",
     )
     parser.add_argument(
