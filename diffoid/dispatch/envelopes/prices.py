@@ -22,6 +22,7 @@ from diffoid.dispatch.envelopes.supply import Supply
 _GIVE = 1e-7
 _TOLERANCE = 1e-10
 _NEWTON_STEPS, _INTERIOR_STEPS = 5, 80
+_STEPS_PER_LOOK = 3  # each look at the errors waits for the device
 _KERNEL_ROWS = 100  # beyond, taking on one row at a time is slower than the interior-point method
 _TO_BOUNDARY = 0.995
 
@@ -96,28 +97,20 @@ def clear(market: Market, start: Tensor) -> tuple[Tensor, Tensor]:
 
 def _newton(market: Market, prices: Tensor) -> tuple[Tensor, Tensor]:
     """The best of a few steps on the rows that bind. The supply is linear in pieces."""
-    best, least = prices.clone(), torch.full_like(prices[:, 0], torch.inf)
-    places = torch.arange(len(prices), device=prices.device)
+    best, least = prices, torch.full_like(prices[:, 0], torch.inf)
     for number in range(_NEWTON_STEPS + 1):
         taken = market.taken(prices)
         spare = market.spare(prices, market.relief(taken))
         error = torch.where(prices > 0, spare.abs(), (-spare).relu()).amax(1)
-        better = error < least[places]
-        best[places] = torch.where(better[:, None], prices, best[places])
-        least[places] = torch.where(better, error, least[places])
-        if number == _NEWTON_STEPS or not len(rows := indices(error > _TOLERANCE)):
+        best, least = torch.where((error < least)[:, None], prices, best), least.fmin(error)
+        if number == _NEWTON_STEPS or (least <= _TOLERANCE).all():
             break
-        if len(rows) < len(places):
-            market = market.take(rows)
-            places, prices, taken, spare = (each[rows] for each in (places, prices, taken, spare))
         stiffness, binding = market.stiffness(taken), (prices > 0) | (spare < 0)
         wanted = apply_matrix(market.slopes, stiffness * (prices[:, None] @ market.slopes)[:, 0])
         wanted = wanted + _GIVE * prices - spare
         # A row whose price turns negative lets go, and the others take the step without it.
         for _ in range(3):
             prices = _solve(market.factorise(stiffness, 0.0, binding), wanted * binding)
-            if not (prices < 0).any():
-                break
             binding = binding & (prices > 0)
         prices = prices.relu()
     return best, least
@@ -140,15 +133,15 @@ def _interior(market: Market) -> Tensor:
     prices = ones / used.sum(1, keepdim=True).clamp(min=1)
     dual = (market.cheapest + market.ramp / 2)[:, None].repeat(1, 2, 1, 1)
     point = _Point(torch.stack([half, half], 1), dual, prices, market.need.abs() + 1)
-    found, places = prices.clone(), torch.arange(len(ones), device=ones.device)
-    for _ in range(_INTERIOR_STEPS):
+    running = torch.ones_like(used[:, :1])
+    for number in range(1, _INTERIOR_STEPS + 1):
         point, error = _interior_step(market, point)
-        found[places] = torch.where(point.prices > point.slack, point.prices, 0).nan_to_num()
-        if not len(rows := indices(error > 100 * _TOLERANCE)):
+        running = running & error.isfinite()[:, None]
+        prices = torch.where(running, point.prices * (point.prices > point.slack), prices)
+        running = running & (error > 100 * _TOLERANCE)[:, None]
+        if number % _STEPS_PER_LOOK == 0 and not running.any():
             break
-        if len(rows) < len(places):
-            market, point, places = market.take(rows), point.take(rows), places[rows]
-    return found
+    return prices
 
 
 def _interior_step(market: Market, point: _Point) -> tuple[_Point, Tensor]:

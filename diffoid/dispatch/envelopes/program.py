@@ -53,6 +53,7 @@ class Homes(Program):
     untouched: Tensor  # (B, N), the CVaR with every limit at its ceiling
     tolerance: Tensor  # (B, N)
     supply: Supply | None = None
+    first_relief: Tensor | None = None  # (B, N), of the solution that the tails were taken from
 
     def guard(self) -> Tensor:
         """(B, H), the limits as far as no scenario reaches them; see `docs/envelopes.md`."""
@@ -80,23 +81,26 @@ class Homes(Program):
         mean = mean * self.weights[:, None]
         net_export = self.output.sum(2) - scenarios.load_p.sum(2)  # whose tail is the first guess
         tail = exports.share_above(_tail(net_export[:, None], scenarios.mass).mT)
-        price = idle.price
+        price, relief = idle.price, torch.zeros_like(idle.price)
         for number in range(1 + max(0, int(math.log2(count / _FEW_SCENARIOS)))):
             program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
-            shares = program._share(self.untouched - self.limits, price)
+            shares = program._share(self.untouched - self.limits, price, relief)
             weights, relieves = self._tail_of_each_home(shares)
             tail = tail + relieves * (exports.share_above(weights) - tail) / (number + 2)
-            price = shares.price.detach()
+            price, relief = shares.price.detach(), shares.relief.detach()
         # Where all homes are at their limits, many scenarios share the highest voltage. So the CVaR
         # must end below its limit, or all of those would be over it.
         supply, aim = (
             Supply.of(exports, idle.setpoints, mean, tail),
             self.limits - 2 * self.tolerance,
         )
-        return replace(self, supply=supply, limits=aim), replace(idle, price=price)
+        return replace(self, supply=supply, limits=aim, first_relief=relief), replace(
+            idle, price=price
+        )
 
     def solve(self, bounds: Tensor, last: Trial) -> Trial:
-        shares = self._share(self.untouched - bounds, last.price)
+        assert self.first_relief is not None
+        shares = self._share(self.untouched - bounds, last.price, self.first_relief)
         trial = self._measure(shares.limit, self.untouched - shares.relief)
         short = (trial.modelled - bounds > self.tolerance / 2).any(1)
         status = trial.status.masked_fill(~(shares.error < _SOLVED), Status.NOT_CONVERGED)
@@ -135,10 +139,10 @@ class Homes(Program):
         limit = torch.where(limit < exports.ceiling, limit, exports.ceiling)
         return torch.where(limit > exports.floor, limit, exports.floor)
 
-    def _share(self, need: Tensor, price: Tensor) -> Shares:
+    def _share(self, need: Tensor, price: Tensor, relief: Tensor) -> Shares:
         assert self.supply is not None
         if self.sharing == "efficient":
-            return share_efficiently(self.slopes, self.supply, need, price)
+            return share_efficiently(self.slopes, self.supply, need, price, relief)
         most = (self.supply.highest / self._unit).amax(1)
         return share_alike(self.slopes, self.supply, need, self._limit_at, most)
 

@@ -13,7 +13,8 @@ from diffoid.dispatch.envelopes.supply import Supply
 
 SHARINGS = ("efficient", "equal", "proportional")
 _UNSEEN = 1e-8  # pu; a row that is not watched may be passed by this much
-_HALVINGS = 28
+_NEAR = 0.95  # of a row's last relief: one that needs more than this may come to bind
+_HALVINGS = 28  # the level then lies on the same linear piece as both ends of its bracket
 
 
 class Shares(NamedTuple):
@@ -23,14 +24,15 @@ class Shares(NamedTuple):
     error: Tensor  # (B,), of the solver
 
 
-def share_efficiently(slopes: Slopes, supply: Supply, need: Tensor, last: Tensor) -> Shares:
-    """The least weighted loss that gives each row its `need` (B, N), from the `last` prices.
+def share_efficiently(
+    slopes: Slopes, supply: Supply, need: Tensor, last_price: Tensor, last_relief: Tensor
+) -> Shares:
+    """The least weighted loss that gives each row its `need` (B, N), from a similar solution.
 
-    It watches the rows that had a price, and any that the solution then leaves in need.
+    It watches the rows that were near their bound there, and any that it then leaves in need.
     """
-    size, price = slopes.rating.mean(), last.detach() * slopes.scale
-    watched = price > 0
-    watched = watched | (slopes.worst_of_each_group(need.detach()) & ~watched.any(1, keepdim=True))
+    size, price = slopes.rating.mean(), last_price * slopes.scale
+    watched = (price > 0) | slopes.worst_of_each_group(need.detach() - _NEAR * last_relief)
     while True:
         rows, used = padded_rows(watched)
         scale = slopes.scale[rows]

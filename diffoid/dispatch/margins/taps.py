@@ -30,6 +30,7 @@ from diffoid.grid.regulators.settling import Settled
 _PATIENT_SOLVES = 3  # after these, a plan that holds is good enough
 _FREE_SOLVES = 6  # after these, the limits are tightened in place of a move to other taps
 _MAX_SOLVES = 16
+_MOST_RUNS = 32  # of the solver, for all taps together: one solve with margins can take dozens
 _TAIL_TOLERANCE = 5e-4  # pu, the most that a CVaR is allowed at frozen taps
 _GRAIN = 1e-4  # pu, or ratings. Margins are rounded up to this, and so have no derivative.
 
@@ -89,7 +90,10 @@ class TapSearch:
                 trial = self._try(own, searches[rows[0]])
                 for at, row in enumerate(rows):
                     search = searches[row]
-                    if self._advance(search, trial, at, solves) or self._rescue(search, own, at):
+                    again = self._advance(search, trial, at, solves) or self._rescue(
+                        search, own, at
+                    )
+                    if again and search.solves < _MOST_RUNS:
                         running.append(row)
             if not (running := sorted(running)):
                 break

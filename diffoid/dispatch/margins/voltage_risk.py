@@ -30,6 +30,7 @@ _USABLE = 0.75
 # Correcting a margin to much less than that would cost solves and gain nothing.
 _SHARE_OF_HEIGHT, _FINEST, _COARSEST = 0.1, 1e-4, 5e-4  # the last two in pu
 _TRACE = 1e-7  # of a rating, a solver's error
+_SETTLED = 0.95  # a plan with sound prices and gradients is worth a few percent more
 
 
 @dataclass
@@ -127,10 +128,10 @@ def solve_voltage_risk(
     extended: bool,
 ) -> Plan:
     """`request` holds no scenarios. An `extended` plan keeps the d for which its terms hold."""
-    top = scenarios.pv.amax(1).maximum(request.forecast if request.lower is None else request.lower)
-    problem = formulate(
-        system, request if request.upper is not None else replace(request, upper=top)
-    )[0]
+    if request.upper is None:
+        lower = request.forecast if request.lower is None else request.lower
+        request = replace(request, upper=scenarios.pv.amax(1).maximum(lower))
+    problem, _ = formulate(system, request)
     least, most = system.split(problem.lower).presumed, system.split(problem.upper).presumed
     curtails, causes = system.split(problem.free).curtailment, [STILL_MOVING]
     typical, load_p, load_q = scenarios.typical_tail()
@@ -152,27 +153,42 @@ def solve_voltage_risk(
         usable = least.maximum(request.forecast).maximum(_USABLE * typical)
         first.problem.reserve = (typical - usable).relu() * curtails
     result = first.keep_what_can_be_kept()
+
     # Where the typical tail misleads, as it has less to curtail or leaves more q_c than the
     # scenarios do, the solver gets each home's own CVaR, and then its largest scenario.
-    for level in lambda: scenarios.cvar_of_pv().clamp(typical, most), lambda: most:
+    for last in False, True:
         if len(rows := indices(~result.optimal & (result.status != Status.COLLAPSE))):
-            other = program(level()).take(rows).keep_what_can_be_kept()
-            result = result.updated(
-                rows, other, other.optimal | (result.status[rows] != Status.SOLVED)
-            )
-    # Two fallbacks. The q_c that suits the tail can take a dull forecast under its lower limit,
-    # and curtailment alone cannot.
-    fallbacks = [lambda rows: program(most, reactive=False).take(rows).keep_what_can_be_kept()]
-    fallbacks += [] if extended else [lambda rows: first.take(rows).curtail_alike()]
-    for fallback in fallbacks:
+            level = most if last else scenarios.cvar_of_pv().clamp(typical, most)
+            other, own = program(level).take(rows).keep_what_can_be_kept(), result.take(rows)
+            cheaper = _cost(problem.take(rows), other) < _cost(problem.take(rows), own)
+            result = result.updated(rows, other, cheaper | (own.status != Status.SOLVED))
+
+    # Two fallbacks only curtail, so they cannot help where a voltage is too high in the dark. The
+    # first is for a q_c that suits the tail, and takes a dull forecast under its lower limit.
+    for last in (False,) if extended else (False, True):
         failed = (result.status != Status.SOLVED) & (result.status != Status.COLLAPSE)
         if len(rows := indices(failed & curtails.any(1))):
-            other = replace(fallback(rows), optimal=rows < 0)
+            dark = first.take(rows).in_the_dark()
+            rows = rows[(dark <= limits.upper)[:, : limits.buses].all(1)]
+        if len(rows):
+            fallback = (first if last else program(most, reactive=False)).take(rows)
+            other = fallback.curtail_alike() if last else fallback.keep_what_can_be_kept()
+            other = replace(other, optimal=torch.zeros_like(other.optimal))
             result = result.updated(rows, other, other.status == Status.SOLVED)
 
     plan = first.plan(result, problem, request.c_P)
     cvar = result.real[:, : limits.buses] * system.network.supplied
     return replace(plan, voltage_cvar=torch.where(plan.solved[:, None], cvar, plan.voltage))
+
+
+@torch.no_grad()
+def _cost(problem: Problem, trial: Trial) -> Tensor:
+    """(B,) of what is procured, a little less if the margins settled; infinite with no plan."""
+    plan = problem.system.split(trial.setpoints)
+    effort = problem.group * torch.hypot(plan.curtailment, plan.reactive)
+    cost = (problem.linear * trial.setpoints).sum(1) + effort.sum(1) + trial.own_cost
+    cost = torch.where(trial.optimal, _SETTLED * cost - 1e-9, cost)
+    return cost.masked_fill(trial.status != Status.SOLVED, torch.inf)
 
 
 def _with_losses_of(forecast: Problem, tail: Problem) -> Problem:
