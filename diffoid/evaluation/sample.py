@@ -18,13 +18,19 @@ from diffoid.evaluation.intervals import paired_saving
 _Rows = TypeVar("_Rows", bound=Record)
 
 _STREET = 32  # homes; a budget of steps is stated for a feeder of up to so many
-TEST_STEPS = 40_000  # on a street: two years of half-hours
-_FEWEST_DAYS = 8
+TEST_STEPS = 36_000  # on a street: two years of half-hours
+_FEWEST_DAYS = 5
+_DEARER = 250  # homes at which a plan costs about twice as much for each home as on a street
 
 
 def affordable(steps: int, homes: int) -> int:
     """A street's budget of `steps`, on a feeder of so many homes."""
     return max(1, steps * _STREET // max(homes, _STREET))
+
+
+def plannable(steps: int, homes: int) -> int:
+    """`affordable` for steps that are planned, whose work grows faster than the homes do."""
+    return max(1, affordable(steps, homes) * (_DEARER + _STREET) // (_DEARER + max(homes, _STREET)))
 
 
 def evenly(rows: _Rows, most: int) -> _Rows:
@@ -51,7 +57,7 @@ class DaySample:
             day: (T,) the day of each step.
         """
         labels, day = day.unique(return_inverse=True)
-        count = affordable(steps, homes) * len(labels) // max(len(day), 1)
+        count = plannable(steps, homes) * len(labels) // max(len(day), 1)
         count = int(min(len(labels), max(count, _FEWEST_DAYS), most_days))
         chosen = (2 * torch.arange(count, device=day.device) + 1) * len(labels) // max(2 * count, 1)
         return indices(torch.isin(day, chosen)), cls(count, len(labels))

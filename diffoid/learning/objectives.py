@@ -1,6 +1,7 @@
 """What training lowers: the negative log-likelihood, and the simulated cost of the plans."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ from diffoid._batch import indices
 from diffoid.dispatch.base import Layer
 from diffoid.evaluation.policies import Dispatch, Predict, Weights, look_up
 from diffoid.evaluation.prices import Prices
-from diffoid.evaluation.sample import affordable
+from diffoid.evaluation.sample import affordable, plannable
 from diffoid.evaluation.scores import evaluate
 from diffoid.evaluation.steps import Steps, planned_loads, row_numbers
 from diffoid.learning import processes
@@ -22,6 +23,7 @@ from diffoid.learning.forecasting.sampling import Sampler, arguments_of, as_law,
 
 # On a street, the most steps of a history that an epoch takes, so that a long one costs no more.
 _FITTED_STEPS, _SCREENED_STEPS, _CHUNK = 3000, 6000, 256
+_FEWEST_STEPS = 16
 _SPELLS = 12  # parts of the validation days, between which a gain's standard error is taken
 
 
@@ -32,9 +34,11 @@ def forecast_loss(output: Any, steps: Examples) -> Tensor:
     return losses.negative_log_likelihood(as_law(output, steps.pv), steps.pv)
 
 
-def at_most(count: int, steps: Examples, seed: int) -> Examples:
+def at_most(
+    count: int, steps: Examples, seed: int, scale: Callable[[int, int], int] = plannable
+) -> Examples:
     """A random sample, where a history has more steps than a street's `count` affords."""
-    count = affordable(count, steps.pv.shape[1])
+    count = max(min(count, _FEWEST_STEPS), scale(count, steps.pv.shape[1]))
     if steps._rows is None or len(steps) <= count:
         return steps
     rows = np.sort(np.random.default_rng(seed).permutation(len(steps))[:count])
@@ -48,14 +52,14 @@ class Likelihood:
     longest_gradient = 1.0
 
     def epoch(self, model: nn.Module, seed: int) -> Examples:
-        return at_most(_FITTED_STEPS, self.training, seed)
+        return at_most(_FITTED_STEPS, self.training, seed, affordable)
 
     def loss(self, model: nn.Module, batch: Examples, seed: int) -> Tensor:
         return forecast_loss(model(*arguments_of(model, batch)), batch).sum()
 
     @torch.no_grad()
     def validate(self, model: nn.Module) -> float:
-        steps = at_most(_FITTED_STEPS, self.validation, 0)
+        steps = at_most(_FITTED_STEPS, self.validation, 0, affordable)
         mine = steps[processes.share()]
         total = mine.pv.new_zeros((), dtype=torch.float64)
         for start in range(0, len(mine), size := affordable(_CHUNK, steps.pv.shape[1])):

@@ -35,8 +35,8 @@ CHECKPOINTS = {stage: f"{stage}.checkpoint.pt" for stage in ("likelihood", "base
 _FIRST_BETA = 0.9  # where β alone sets the risk
 _BETA_STEPS, _BETA_STRIDE = 5, 0.7  # in logit β; from 0.9 they reach 0.5 and 0.99
 
-# Budgets of steps on a street; see `affordable`.
-_HELD = 100_000  # of the training days, and of the validation days
+# Budgets of steps on a street; see `plannable`.
+_HELD = 300_000  # of the training days, and of the validation days
 _SCREENED = 18_000, 8000  # of those
 _PLANNED = 1500  # in each epoch and each step of the descent
 _BATCH, _LEAST_BATCH = 128, 4

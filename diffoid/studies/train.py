@@ -170,6 +170,9 @@ def run_train(
     }
     scores, accuracy = {"no_control": evaluate(NoControl(feeder), test, prices)}, {}
     for name, policy in track(policies.items(), "testing" if progress else None):
+        if name == "end_to_end" and decision.best_epoch == baseline.best_epoch == 0:
+            scores[name], accuracy[name] = scores["two_stage_tuned"], accuracy["two_stage_tuned"]
+            continue  # both kept the start that they share
         scores[name] = evaluate(Shared(policy), test, prices)
         accuracy[name] = forecast_accuracy(policy, test)
     rates = controlled_rates(scores, {k: v.weights["beta"] for k, v in with_risk.items()})

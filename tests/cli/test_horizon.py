@@ -10,8 +10,10 @@ import torch
 
 import diffoid
 from diffoid.cli.main import main
+from diffoid.learning.planning import Planning
 from diffoid.studies.ahead import _rows
 from tests.learning.tiny import HOUSES, save_case, tiny_feeder, tiny_history
+from tests.support import Q_PER_P
 
 pytestmark = pytest.mark.filterwarnings("ignore:the history covers")
 HISTORY, SHORT = tiny_history(15), tiny_history(10)
@@ -170,3 +172,41 @@ def test_tune_calibrates_beta_at_a_horizon(tmp_path, capsys):
     cheapest = min(passed, key=lambda candidate: candidate["spend"])
     assert cheapest["rate"] < 0.1
     assert diffoid.load_model(tmp_path, tiny_feeder()).weights["beta"] == cheapest["beta"]
+
+
+def test_a_model_of_envelopes_gives_the_reported_figures(tmp_path):
+    flags = [*save_case(tmp_path, SHORT), *(f"--{name}={value}" for name, value in QUICK.items())]
+    flags += ["--control", "envelopes", "--min-export", "0.2", "--out", str(tmp_path)]
+    assert main(["train", *flags]) == 0
+    feeder, report = diffoid.read_feeder(tmp_path / "feeder.json"), read(tmp_path / "report.json")
+    model = diffoid.load_model(tmp_path, feeder)
+    test = model.examples(diffoid.read_history(tmp_path / "history.csv", feeder)).split()[2]
+    with torch.no_grad():
+        envelope = model.layer(**model.forecaster(test.recent), **model.weights)
+    assert envelope.export_limit.min() >= 0.2 and model.weights["beta"] != 0.9
+    outcome = diffoid.simulate(feeder, envelope, test.pv[:, None], test.load_p, test.load_q)
+    cost = report["test_cost"]
+    assert outcome.cost().mean().item() == pytest.approx(cost["end_to_end"], rel=1e-3)
+    assert cost["perfect_forecast"] < cost["end_to_end"] < cost["no_control"]
+    over = (outcome.voltage[envelope.solves > 0, 0] > feeder.v_max + 1e-6).double()
+    assert over.mean(0).max().item() == pytest.approx(report["test_worst_bus_share"]["end_to_end"])
+    at_fallback = feeder.power_flow(model.fallback + 0.5, 0.0, 0.5, 0.5 * Q_PER_P).voltage
+    assert (at_fallback - feeder.v_max).max().item() == pytest.approx(0, abs=5e-4)
+
+
+def test_what_the_user_gave_wins_over_the_horizons_preset():
+    given = {"loads": "measured", "risk": "surplus", "max_loading": float("inf")}
+    planning = Planning.of(tiny_feeder(), horizon="24h", **given)
+    assert (planning.loads, planning.risk, planning.max_loading) == ("measured", "surplus", None)
+    for options, message in (
+        ({"control": "envelopes", "risk": "surplus"}, "leave risk"),
+        ({"sharing": "equal"}, "give --control envelopes"),
+        ({"control": "envelopes", "min_export": -1}, "min_export is -1"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            diffoid.run_train(tiny_feeder(), SHORT, **options)
+
+
+def test_a_run_that_cannot_fit_is_refused_with_the_remedy():
+    with pytest.raises(MemoryError, match=r"give fewer scenarios \(--scenarios\)"):
+        diffoid.run_train(tiny_feeder(), SHORT, horizon=24, scenarios=10**10)

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import diffoid
+from diffoid.learning.objectives import _error_of_sum
 from tests.learning.tiny import tiny_examples, tiny_feeder
 
 QUICK = {"scenarios": 16, "learning_rate": 0.05, "batch_size": 16}
@@ -122,3 +123,26 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
 def test_bad_input_is_named(forecaster, change, message):
     with pytest.raises(ValueError, match=message):
         diffoid.train(forecaster, *case(), **change)
+
+
+class WithBeta(Biased):
+    """Sets β for each step itself."""
+
+    def forward(self, truth):
+        scenarios = truth[:, None] * torch.linspace(0.6, 1.05, 16)[:, None]
+        beta = (self.gain - 1).sigmoid().expand(len(truth))
+        return {"forecast": truth, "scenarios": scenarios, "beta": beta}
+
+
+def test_envelopes_teach_a_beta_for_each_step_and_a_weight_for_each_home():
+    forecaster, layer = WithBeta(), diffoid.EnvelopeLayer(tiny_feeder(), on_failure="mask")
+    result = diffoid.train(forecaster, layer, *case()[1:], learn="weights", epochs=1, **QUICK)
+    assert forecaster.gain > 0.7 and result.validation[1] < result.validation[0]
+    assert result.weights["weights"].std() > 0
+
+
+def test_a_gain_in_one_spell_of_weather_is_within_its_standard_error():
+    day = torch.arange(120).repeat_interleave(3)
+    for gain, counts in (day < 10, False), (day % 10 == 0, True):
+        error = _error_of_sum(gain.double(), day)
+        assert (gain.sum() > 1.001 * error) == counts

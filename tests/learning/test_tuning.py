@@ -120,3 +120,15 @@ def test_beta_starts_where_a_few_scenarios_give_it_a_slope():
     path = diffoid.tune(layer, **case(count=10), steps=1).path
     assert path.beta[0] == pytest.approx(0.85)
     assert path.beta[1] != path.beta[0]
+
+
+def test_envelopes_are_tuned_and_calibrated_in_beta():
+    layer, given = diffoid.EnvelopeLayer(FEEDER), case(sun=(0.1, 0.7), load=(0.9, 0.9), count=40)
+    tuning = diffoid.tune(layer, **given, weights={"beta": 0.2, "min_export": 0.5}, steps=4)
+    assert tuning.weights["beta"] > 0.2 and tuning.cost < tuning.path.cost[0]
+    assert tuning.cost == pytest.approx(simulated_cost(layer, given, **tuning.weights))
+    target = {"max_overvoltage_rate": 0.1, "candidates": [0.01, 0.9], "weights": tuning.weights}
+    calibration = diffoid.calibrate(layer, **given, day=torch.arange(200)[None], **target)
+    assert calibration.weights == {"beta": 0.9, "min_export": 0.5}
+    with pytest.raises(ValueError, match="'c_R'"):
+        diffoid.tune(layer, **given, weights={"c_R": 2.0})

@@ -203,7 +203,3 @@ def as_law(output: Any, pv: Tensor) -> Law:
         size = (pv.shape[1], "inverter")
         correlation = checks.as_tensor("the correlation", correlation, pv.device, size=size)
     return law[0], law[1], correlation
-
-
-def inputs_of(model: nn.Module, steps: Steps) -> Any:
-    return arguments_of(model, steps)[0]
