@@ -11,7 +11,7 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._checks import TensorLike
-from diffoid.analysis.names import NAMES, Names
+from diffoid.analysis.names import NAMES, Quantities
 from diffoid.dispatch.base import Layer, joined
 from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
@@ -100,7 +100,7 @@ class Arguments:
             raise checks.batch_error(f"the {self.layer.control}", ~plan.solved, reasons)
 
 
-def names_of(layer: Layer) -> Names:
+def names_of(layer: Layer) -> Quantities:
     if not isinstance(layer, Layer):
         raise ValueError(
             f"layer is a {type(layer).__name__}; pass diffoid.OIDLayer(feeder) or "

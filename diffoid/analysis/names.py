@@ -10,7 +10,7 @@ from diffoid.grid.feeder import Feeder
 TOTAL = "total_"  # in front of an output for each inverter, it names their sum
 
 
-class Names(NamedTuple):
+class Quantities(NamedTuple):
     """`outputs` and `inputs` are the defaults, and `totals` those where the others are too many."""
 
     outputs: tuple[str, ...]
@@ -30,7 +30,7 @@ class Names(NamedTuple):
 
 
 NAMES = {
-    "dispatch": Names(
+    "dispatch": Quantities(
         outputs=defaults.OUTPUTS,
         totals=("total_curtailment", "total_reactive", "cost"),
         further_outputs=("total_presumed", *defaults.FURTHER_OUTPUTS),
@@ -38,7 +38,7 @@ NAMES = {
         further_inputs=defaults.FURTHER_INPUTS,
         swept=("c_R", "beta", "c_L", "c_P", "c_z", "c_F"),
     ),
-    "envelopes": Names(
+    "envelopes": Quantities(
         outputs=("export_limit", "curtailed", "voltage_cvar", "cost"),
         totals=("total_export_limit", "total_curtailed", "cost"),
         further_outputs=("loading_cvar", "objective"),

@@ -29,7 +29,7 @@ from diffoid.studies.arguments import Device, check_samples, usable_device
 from diffoid.studies.outlook import GaussianOutlook, SpreadOutlook, outlook_of
 
 _MOST = 20_000_000  # derivatives; their table takes about 2 GB
-_FEW_C_R = (0.5, 1.0, 2.0, 5.0)
+_FEW_C_R, _FEW_DRAWS = (0.5, 1.0, 2.0, 5.0), 200  # the defaults on a large feeder
 _GROUP_VALUES = 2_000_000  # of the scenarios that are held at one time
 _DARK_WORK = 0.1  # the time of a step with no sun, as a share of the sunniest one's
 _BUS_COLUMNS = {
@@ -84,7 +84,7 @@ def run_sensitivity(
     sigma: float | None = None,
     correlation_length: float = defaults.PAPER_LENGTH,
     scenarios: int = defaults.PAPER_SCENARIOS,
-    draws: int = defaults.DRAWS,
+    draws: int | None = None,
     seed: int = 0,
     device: Device = "cpu",
     progress: bool = False,
@@ -97,6 +97,7 @@ def run_sensitivity(
             give over 20 million derivatives, their totals over the inverters take their place.
         c_R, beta: the values to sweep; by default ten of c_R and three of β, or on a large feeder
             four of c_R at the given β. The voltage risk and envelopes sweep β alone.
+        draws: by default 1000, or 200 on a large feeder.
         control, sharing, min_export: as for `run_train`.
         progress: show how far the work is, and how long it will take.
     """
@@ -119,6 +120,10 @@ def run_sensitivity(
         outlook = outlook_of(feeder, forecast, sigma, correlation_length, device)
         times = time_labels(forecast.time)
     steps, inverters, notes = outlook.steps, len(feeder.inverter_names), []
+    is_large = len(steps) * inverters**2 > _MOST
+    if is_large and draws is None:
+        notes.append(f"Each plan is tested on {_FEW_DRAWS} draws. Ask for more with --draws.")
+    draws = (_FEW_DRAWS if is_large else defaults.DRAWS) if draws is None else draws
     check_samples(inverters, scenarios=scenarios, draws=draws)
     given: dict[str, Any] = {
         name: torch.as_tensor(value, dtype=torch.float64, device=device)
@@ -140,7 +145,7 @@ def run_sensitivity(
             f"that is {size:,} derivatives, and the limit is {_MOST:,}; choose fewer steps, "
             f"--outputs (such as {','.join(names.totals)}) or --inputs"
         )
-    if len(steps) * inverters**2 > _MOST and planning.risk == "surplus" and c_R is None:
+    if is_large and planning.risk == "surplus" and c_R is None:
         c_R, beta = _FEW_C_R, [float(given["beta"])] if beta is None else beta
         notes.append("The sweep is short, as the feeder is large. Widen it with --c-r and --beta.")
     grid = {"beta": sorted(set(defaults.SWEPT_BETA if beta is None else beta))}

@@ -124,8 +124,18 @@ def test_a_large_feeder_gets_totals_and_a_short_sweep_unless_flags_ask_for_more(
     printed = " ".join(capsys.readouterr().out.split())
     assert "Choose others with --outputs" in printed
     assert "The sweep is short" in printed
+    assert "--draws" not in printed  # which was given
     assert run("--inputs", "forecast", "--outputs", "voltage") != 0
     assert "--outputs (such as total_curtailment" in capsys.readouterr().err
+
+
+def test_a_large_feeder_has_fewer_draws_by_default(monkeypatch):
+    monkeypatch.setattr(study, "_MOST", 100)
+    options = SMALLEST | {"scenarios": 5, "draws": None}
+    few = diffoid.run_sensitivity(diffoid.Feeder.fishbone(), **options)
+    asked = diffoid.run_sensitivity(diffoid.Feeder.fishbone(), **options | {"draws": 200})
+    pd.testing.assert_frame_equal(few.sweep, asked.sweep)
+    assert few.notes == ("Each plan is tested on 200 draws. Ask for more with --draws.",)
 
 
 def test_steps_taken_in_groups_keep_their_order_and_their_weight(monkeypatch):
