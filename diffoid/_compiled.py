@@ -135,7 +135,7 @@ def _in_numpy(value: Any, scalar: bool) -> Any:
 def counts(*masks: Tensor) -> list[int]:
     """How many of each mask (B, 1) are True. This waits for the device, once."""
     if compiles(masks[0]):
-        return [np.count_nonzero(_array(mask)) for mask in masks]
+        return [int(np.count_nonzero(_array(mask))) for mask in masks]
     return torch.cat(masks, 1).sum(0).tolist()
 
 

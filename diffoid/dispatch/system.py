@@ -218,7 +218,9 @@ class System:
                     if isinstance(value, Tensor | Network)
                 }
         # A caller may have chosen other likely rows since.
-        return replace(self, **_ON_HOST[self.row_network] | {"likely_rows": self.likely_rows.cpu()})
+        return replace(
+            replace(self, **_ON_HOST[self.row_network]), likely_rows=self.likely_rows.cpu()
+        )
 
     def by_limit(self, values: Tensor) -> dict[str, Tensor]:
         """`values` (..., N) by the name of their limit."""

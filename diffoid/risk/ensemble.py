@@ -125,7 +125,7 @@ def largest_rows(values: Tensor, count: int) -> Tensor:
     """Where (B, count) the largest of `values` (B, S) are, in any order."""
     if not compiles(values):
         return values.topk(count, sorted=False).indices
-    rows = np.argpartition(*arrays(values), -count)[:, -count:]  # twice as fast as torch
+    rows = np.argpartition(arrays(values)[0], -count)[:, -count:]  # twice as fast as torch
     return torch.from_numpy(np.ascontiguousarray(rows))
 
 

@@ -142,7 +142,7 @@ def _cholesky(matrix: ndarray, size: int) -> bool:
     width, definite = len(matrix), True
     for top in range(0, size, 4):
         for left in range(top - top % _TILE, width, _TILE):
-            _eliminate(matrix, top, left)
+            _eliminate(matrix, top, left)  # type: ignore[call-arg]  # numba fills in the first
         # The four rows' own triangle, and then their remainders in one sweep.
         for j in range(top, top + 4):
             for k in range(top, j):
