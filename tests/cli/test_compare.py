@@ -20,6 +20,15 @@ DAYS = 10
 pytestmark = pytest.mark.filterwarnings("ignore:.*IEEE 1547", "default:.*can oscillate")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def short_searches():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("diffoid.studies.compare._SWEPT_BETAS", (0.3, 0.99))
+        patch.setattr("diffoid.studies.compare._SWEPT_LIMITS", (2.0,))
+        patch.setattr("diffoid.learning.curves.with_plans._BETA_TRIALS", 2)
+        yield
+
+
 @pytest.fixture(scope="module")
 def compared(tmp_path_factory):
     folder = tmp_path_factory.mktemp("compare")
@@ -67,7 +76,8 @@ def test_the_written_settings_give_the_reported_figures(compared, method):
     assert outcome.over_limit.sum() == content["test_overvoltage_hours"][method]
 
 
-def test_other_commands_run_the_written_settings(compared, tmp_path, capsys):
+def test_other_commands_run_the_written_settings(compared, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("diffoid.report.dispatch._page", lambda *_: "")
     given, out, _ = compared
     day = save_case(tmp_path, tiny_history(1))
     flags = ["dispatch", day[3], *given[1:3], "--scenarios", "20", "--draws", "20"]
@@ -93,11 +103,11 @@ def test_the_written_envelopes_give_the_reported_figures_at_each_beta(compared):
     assert swept.curtailed_kwh_per_day[0.3] < swept.curtailed_kwh_per_day[0.99]
     assert swept.cost[model.weights["beta"]] == content["test_cost"]["envelopes"]
     with torch.no_grad():
-        envelope = model.layer(**model.forecaster(test.recent), **model.weights | {"beta": 0.6})
+        envelope = model.layer(**model.forecaster(test.recent), **model.weights | {"beta": 0.3})
     outcome = diffoid.simulate(model.feeder, envelope, test.pv[:, None], test.load_p, test.load_q)
     lost = outcome.curtailed.sum() / content["days"]["test"]
-    assert lost.item() == pytest.approx(swept.curtailed_kwh_per_day[0.6], rel=1e-3)
-    assert outcome.over_limit.sum() == swept.hours_over_a_limit[0.6]
+    assert lost.item() == pytest.approx(swept.curtailed_kwh_per_day[0.3], rel=1e-3)
+    assert outcome.over_limit.sum() == swept.hours_over_a_limit[0.3]
     assert content["test_overvoltage_hours"]["firm_limits"] == 0
 
 

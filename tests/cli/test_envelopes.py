@@ -9,8 +9,9 @@ from envoy_schema.server.schema.sep2.der import DERControlListResponse
 
 import diffoid
 from diffoid.cli.main import main
+from diffoid.learning.planning import Planning
 from diffoid.report import dispatch as report
-from tests.learning.tiny import HOUSES, SPAN, save_case, tiny_history
+from tests.learning.tiny import HOUSES, SPAN, save_case, tiny_feeder, tiny_history
 from tests.support import Q_PER_P, fishbone_net, replay
 
 pytestmark = pytest.mark.filterwarnings("ignore:the history covers")
@@ -21,8 +22,18 @@ NAMES = [f"H{n + 1}" for n in range(HOUSES)]
 def model(tmp_path_factory):
     out = tmp_path_factory.mktemp("model")
     case = save_case(out, tiny_history(10))
-    flags = "--horizon 24h --control envelopes --sharing equal --min-export 0.5 --scenarios 12"
-    assert main(["tune", *case, *flags.split(), "--steps", "1", "--out", str(out)]) == 0
+    feeder, choices = tiny_feeder(), {"control": "envelopes", "sharing": "equal", "min_export": 0.5}
+    planning = Planning.of(feeder, horizon=24, **choices)
+    steps = planning.examples(tiny_history(10), feeder)
+    diffoid.Model(
+        feeder=feeder,
+        forecaster=diffoid.ScenarioForecaster(steps, scenarios=12, hidden=0),
+        weights=planning.weights(None),
+        planning=planning,
+        step_hours=1.0,
+        scenarios=12,
+        seed=0,
+    ).save(out)
     return [*case, "--model", str(out)]
 
 
@@ -118,6 +129,20 @@ def test_a_flag_that_cannot_apply_is_refused_before_planning(model, run, capsys,
 def test_the_flags_of_envelopes_need_envelopes(model, run, capsys, flags):
     assert run(model[3], *model[:2], *flags.split()) == 1
     assert "--control envelopes" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["train", "tune"])
+def test_only_the_flags_that_are_given_reach_the_study(model, command, tmp_path, monkeypatch):
+    def study(feeder, history, **keywords):
+        found.update(keywords, regulators=feeder.regulators)
+        raise KeyboardInterrupt
+
+    found, flags = {}, ["--control", "envelopes", "--sharing", "equal", "--min-export", "0"]
+    monkeypatch.setattr(diffoid, f"run_{command}", study)
+    assert main([command, *model[:4], *flags, "--out", str(tmp_path)]) == 130
+    chosen = {"control": "envelopes", "sharing": "equal", "min_export": 0, "regulators": "live"}
+    assert found.items() >= chosen.items()
+    assert found.keys() - chosen.keys() <= {"prices", "checkpoints", "device", "progress"}
 
 
 def test_a_forecast_that_cannot_fit_is_refused(monkeypatch):
