@@ -134,7 +134,7 @@ class LargestTensor(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor):
-            self.size = max(self.size, result.numel())
+            self.size = max(self.size, result._nnz() if result.is_sparse else result.numel())
         return result
 
 
