@@ -168,7 +168,8 @@ def run_train(
         **with_risk,
         "perfect_forecast": replace(two_stage, predict=foresight),
     }
-    scores, accuracy = {"no_control": evaluate(NoControl(feeder), test, prices)}, {}
+    scores = {"no_control": evaluate(NoControl(feeder), test, prices)}
+    accuracy: dict[str, dict[str, float]] = {}
     for name, policy in track(policies.items(), "testing" if progress else None):
         if name == "end_to_end" and decision.best_epoch == baseline.best_epoch == 0:
             scores[name], accuracy[name] = scores["two_stage_tuned"], accuracy["two_stage_tuned"]

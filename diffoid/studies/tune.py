@@ -153,7 +153,7 @@ def run_tune(
     if max_overvoltage_rate is not None:
         target = _target(feeder, fitting, max_overvoltage_rate, confidence)
 
-    fallback = data.model and data.model.fallback
+    fallback = data.model.fallback if data.model else None
     if fallback is None and planning.control == "envelopes":
         fallback = planning.fallback(feeder, fitting.load_p, fitting.load_q)
     policies = {
