@@ -19,7 +19,7 @@ _Rows = TypeVar("_Rows", bound=Record)
 
 _STREET = 32  # homes; a budget of steps is stated for a feeder of up to so many
 TEST_STEPS = 36_000  # on a street: two years of half-hours
-_FEWEST_DAYS = 5
+_FEWEST_DAYS = 4  # one in each season
 _DEARER = 250  # homes at which a plan costs about twice as much for each home as on a street
 
 
@@ -49,15 +49,17 @@ class DaySample:
 
     @classmethod
     def draw(
-        cls, day: Tensor, homes: int, steps: int = TEST_STEPS, most_days: float = math.inf
+        cls, day: Tensor, homes: int, steps: int | None = TEST_STEPS, most_days: float = math.inf
     ) -> tuple[Tensor, Self]:
         """The rows of the whole days that a street's budget of `steps` affords. No seed moves them.
 
         Args:
             day: (T,) the day of each step.
+            steps: None leaves only `most_days` as a bound.
         """
         labels, day = day.unique(return_inverse=True)
-        count = plannable(steps, homes) * len(labels) // max(len(day), 1)
+        budget = len(day) if steps is None else plannable(steps, homes)
+        count = budget * len(labels) // max(len(day), 1)
         count = int(min(len(labels), max(count, _FEWEST_DAYS), most_days))
         chosen = (2 * torch.arange(count, device=day.device) + 1) * len(labels) // max(2 * count, 1)
         return indices(torch.isin(day, chosen)), cls(count, len(labels))

@@ -23,7 +23,7 @@ from diffoid.learning.forecasting.sampling import Sampler, arguments_of, as_law,
 
 # On a street, the most steps of a history that an epoch takes, so that a long one costs no more.
 _FITTED_STEPS, _SCREENED_STEPS, _CHUNK = 3000, 6000, 256
-_FEWEST_STEPS = 16
+_FEWEST_STEPS = 12
 _SPELLS = 12  # parts of the validation days, between which a gain's standard error is taken
 
 

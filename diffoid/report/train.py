@@ -29,7 +29,7 @@ _COLUMNS = {
 }
 _LEGEND = (
     "The cost is that of a mean hour. Curtailment is in kWh a day, selection in inverter-hours a "
-    "day, and the forecast's errors in kW a house in daylight."
+    "day, and the forecast's errors in kW a home in daylight."
 )
 _RATE_LEGEND = (
     'Of the hours with control, "any bus" is the share in which some bus ended over its limit, and '

@@ -16,7 +16,7 @@ from diffoid._progress import require_memory
 from diffoid.data.history import History
 from diffoid.evaluation.policies import NoControl, Weights
 from diffoid.evaluation.prices import Prices, all_prices
-from diffoid.evaluation.sample import DaySample, affordable
+from diffoid.evaluation.sample import DaySample, affordable, plannable
 from diffoid.evaluation.scores import evaluate
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.days import Date
@@ -54,7 +54,8 @@ class Stages:
     """The arguments are those of `run_train`.
 
     Args:
-        shares: how many days of every five are for `training` and for `validation`.
+        validates: False keeps three days of every five in `validation` for a calibration. They
+            then have no part in the fit, not even to stop it.
 
     Attributes:
         training, validation, test: the history's parts, or samples of their days.
@@ -68,7 +69,7 @@ class Stages:
         planning: Planning,
         *,
         test_from: Date | None = None,
-        shares: tuple[int, int] = (3, 1),
+        validates: bool = True,
         forecaster: str = "neural",
         epochs: int | None = None,
         scenarios: int | None = None,
@@ -83,8 +84,11 @@ class Stages:
         preset, self._homes = planning.preset, len(feeder.inverter_names)
         self.epochs, self.prices = preset.choose("epochs", epochs), all_prices(prices)
         self._kind, self._checkpoints, self._progress = forecaster, checkpoints, progress
+        self._validates = validates
         self._batch = max(_LEAST_BATCH, affordable(_BATCH, self._homes))
-        self._schedule = Schedule(self.epochs, preset.patience, self._batch, LEARNING_RATE, seed)
+        # An epoch of few plans that shows no gain is a poor reason for more.
+        patience = preset.patience if plannable(_PLANNED, self._homes) >= _BATCH else 1
+        self._schedule = Schedule(self.epochs, patience, self._batch, LEARNING_RATE, seed)
         self._blank = Model(
             feeder=feeder,
             forecaster=nn.Module(),
@@ -98,13 +102,17 @@ class Stages:
         planning.layer(feeder)  # so that a bad option is refused before any training
         check_memory(feeder, history, self._blank.scenarios, self._batch)
         whole = planning.examples(history, feeder)
-        *others, held_out = whole._split(shares, seed, test_from)
-        others = [rows[DaySample.draw(whole.day[rows], self._homes, _HELD)[0]] for rows in others]
+        *others, held_out = whole._split((3, 1) if validates else (1, 3), seed, test_from)
+        budgets = _HELD, _HELD if validates else None
+        others = [
+            rows[DaySample.draw(whole.day[rows], self._homes, budget)[0]]
+            for rows, budget in zip(others, budgets, strict=True)
+        ]
         tested, self.sample = DaySample.draw(whole.day[held_out], self._homes)
         parts = whole._take([*others, held_out[tested]], held_out)
         self.training, self.validation, self.test = (x.to(usable_device(device)) for x in parts)
 
-    def fit(self, *, validates: bool = True) -> tuple[Model, Training]:
+    def fit(self) -> tuple[Model, Training]:
         """A forecaster that is fitted as a forecast, with the layer's own weights."""
         blank, device = self._blank, self.training.pv.device
         options: dict[str, Any] = {"batch_size": self._batch // 2, "seed": blank.seed}
@@ -119,7 +127,7 @@ class Stages:
         result = fit_likelihood(
             forecaster,
             self.training,
-            self.validation if validates else self.training,
+            self.validation if self._validates else self.training,
             checkpoint=self._checkpoint("likelihood"),
             progress=self._progress,
             **options,

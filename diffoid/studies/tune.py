@@ -188,6 +188,8 @@ def run_tune(
     rates = controlled_rates(scores, {k: v.weights["beta"] for k, v in policies.items()})
     grid = _FINE_GRID if is_papers_day else _COARSE_GRID
     grid = grid if "c_R" in layer.tunable else (_BETAS, 1)
+    if not data.sample.is_whole:  # a picture is not worth many plans there
+        grid = min(grid[0], 3), min(grid[1], 3)
     if calibrates:
         settings |= {"max_overvoltage_rate": max_overvoltage_rate, "confidence": confidence}
     return TuneStudy(

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from diffoid.data.cases import paper_day
 from diffoid.data.correlation import sampling_correlation
 from diffoid.data.history import History
 from diffoid.evaluation.policies import Predict, look_up
-from diffoid.evaluation.sample import ALL_DAYS, TEST_STEPS, DaySample
+from diffoid.evaluation.sample import ALL_DAYS, DaySample, plannable
 from diffoid.evaluation.scorecard import time_labels
 from diffoid.evaluation.steps import Steps, row_numbers, steps_of
 from diffoid.grid.feeder import Feeder
@@ -31,8 +32,7 @@ from diffoid.studies.stages import Stages, check_memory
 _DRAWS = {"fitting": 1000, "test": 4000, "calibration": 2000}
 # Two weights gain nothing from more days, so a long history is sampled.
 _MOST_DAYS = {"fitting": 366, "calibration": 550, "test": 366}
-# On a street; see `affordable`. A claim about a rare event needs its days on any feeder.
-_MOST_STEPS = {"fitting": 18_000, "calibration": 10**12, "test": TEST_STEPS}
+_FITTED_STEPS = 7200  # on a street; see `plannable`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,9 +141,8 @@ def horizon_data(
     feeder: Feeder, history: History, planning: Planning, calibrates: bool, **options: Any
 ) -> TuningData:
     """A forecaster is fitted first, and gives the scenarios. `options` are those of `Stages`."""
-    stages = Stages(feeder, history, planning, shares=(1, 3) if calibrates else (3, 1), **options)
-    # The days that calibrate must have no part in the fit, not even to stop it.
-    model, _ = stages.fit(validates=not calibrates)
+    stages = Stages(feeder, history, planning, validates=not calibrates, **options)
+    model, _ = stages.fit()
     first, second = stages.training, stages.validation
     split = (first, second) if calibrates else (first._join(second), second[:0])
     rows, sample = _sampled([steps.day for steps in (*split, stages.test)], feeder)
@@ -167,11 +166,16 @@ def horizon_data(
 
 def _sampled(days: list[Tensor], feeder: Feeder) -> tuple[list[Tensor], DaySample]:
     """The rows to keep of each part, given the `days` of its steps, and the test's sample."""
-    drawn = [
-        DaySample.draw(day, len(feeder.inverter_names), _MOST_STEPS[name], most)
-        for day, (name, most) in zip(days, _MOST_DAYS.items(), strict=True)
-    ]
-    return [rows for rows, _ in drawn], drawn[-1][1]
+    homes, most = len(feeder.inverter_names), list(_MOST_DAYS.values())
+    # A claim about a rare event needs its days on any feeder, and two weights need few steps.
+    fitting, calibration = (DaySample.draw(days[k], homes, None, most[k])[0] for k in (0, 1))
+    chosen = np.random.default_rng(0).permutation(len(fitting))[: plannable(_FITTED_STEPS, homes)]
+    test, sample = DaySample.draw(days[2], homes, most_days=most[2])
+    return [
+        fitting[torch.from_numpy(np.sort(chosen)).to(fitting.device)],
+        calibration,
+        test,
+    ], sample
 
 
 def _fitted_share(forecast: Tensor, pv: Tensor) -> float:

@@ -16,7 +16,7 @@ from diffoid._defaults import ANALOGUES
 from diffoid.evaluation.sample import affordable, evenly
 from diffoid.learning.examples import Examples
 from diffoid.learning.forecasting.recent import Archive, Recent
-from diffoid.learning.forecasting.series import FAR, Powers, Series
+from diffoid.learning.forecasting.series import FAR, Known, Series
 
 STANDARD_STEPS = 40_000  # the most that set the features' centres and widths
 _FAR_FEATURE = 5.0  # standard deviations
@@ -93,7 +93,7 @@ class PointForecast(nn.Module):
         errors, index = embedding(rows, table).chunk(2, 2)
         return errors, index
 
-    def _of(self, kind: str, powers: Powers) -> tuple[Tensor, Tensor]:
+    def _of(self, kind: str, powers: Known) -> tuple[Tensor, Tensor]:
         network, sizes = self.networks[kind], _SIZES[kind]
         shift, spread = network(powers.features).unbind(-1)
         return (
@@ -248,7 +248,7 @@ class ScenarioForecaster(nn.Module):
 
 
 def _draw(
-    now: Powers,
+    now: Known,
     point: tuple[Tensor, Tensor],
     past: tuple[Tensor, Tensor],
     has_past: Tensor,

@@ -30,9 +30,9 @@ class Forecast(NamedTuple):
 
 
 class _Forecaster(nn.Module):
-    """Corrects the reference forecast of each house, and gives its spread, in units of clear sky.
+    """Corrects the reference forecast of each home, and gives its spread, in units of clear sky.
 
-    The houses share one `body`, and each has its own offsets. It starts at the reference.
+    The homes share one `body`, and each has its own offsets. It starts at the reference.
     """
 
     centre: Tensor
@@ -55,7 +55,7 @@ class _Forecaster(nn.Module):
         self.register_buffer("width", torch.where(width > 1e-6, width, 1))
         houses = features.shape[1]
         self.offsets = nn.Parameter(values.new_zeros(houses, 2))
-        # One factor that all share, and smooth ones along the order of the houses.
+        # One factor that all share, and smooth ones along the order of the homes.
         place = (torch.arange(houses, device=values.device)[:, None] + 0.5) / houses
         waves = torch.cos(torch.pi * place * torch.arange(_FACTORS, device=values.device))
         self.loadings = nn.Parameter(waves * values.new_tensor([2.0] + [0.3] * (_FACTORS - 1)))

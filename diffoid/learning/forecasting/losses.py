@@ -18,9 +18,9 @@ _TOTALS_WEIGHT = 0.25
 
 
 def negative_log_likelihood(law: Law, pv: Tensor) -> Tensor:
-    """(B,): half that of the houses together, for each house, and half that of their mean.
+    """(B,): half that of the homes together, for each home, and half that of their mean.
 
-    The houses alone would fit the spread to their H - 1 differences, but their total is what moves
+    The homes alone would fit the spread to their H - 1 differences, but their total is what moves
     the voltage.
     """
     mean, sigma, correlation = law
@@ -57,7 +57,7 @@ def laplace_loss(points: dict[str, tuple[Tensor, Tensor]], recent: Recent) -> Te
 
 
 def scenario_score(prediction: Prediction, steps: Steps) -> Tensor:
-    """(B,) in kW a house: the quantile-weighted CRPS of the feeder's net export.
+    """(B,) in kW a home: the quantile-weighted CRPS of the feeder's net export.
 
     The plain CRPS of the total PV and of the total load keep each of the two honest.
     """

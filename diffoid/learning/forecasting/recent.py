@@ -14,8 +14,8 @@ from diffoid.learning.forecasting.features import HourAhead
 from diffoid.learning.forecasting.lags import Kept, Lags, Signal
 from diffoid.learning.forecasting.series import (
     FAR,
+    Known,
     LoadSeries,
-    Powers,
     PVSeries,
     Series,
     common_features,
@@ -118,7 +118,7 @@ class Recent(Record):
     archive: Archive
 
     @cached_property
-    def powers(self) -> dict[str, Powers]:
+    def powers(self) -> dict[str, Known]:
         return {kind: series(self.rows) for kind, series in self.archive.series.items()}
 
     @property

@@ -25,7 +25,7 @@ _KEPT_VALUES = 64_000_000  # 256 MB; a series with more is made anew for each ba
 Named = dict[str, Tensor]
 
 
-class Powers(NamedTuple):
+class Known(NamedTuple):
     """C powers in some rows. Each tensor is (R, C), in kW unless it says otherwise.
 
     Only `measured` holds a row's own outcome. The rest is a horizon old.
@@ -52,7 +52,7 @@ class Powers(NamedTuple):
 
 
 class Series:
-    """Makes the `Powers` of a batch of rows. A subclass stores only what it looks back on.
+    """Makes the `Known` of a batch of rows. A subclass stores only what it looks back on.
 
     Attributes:
         is_kept: it is small enough to keep the rows that it has made.
@@ -64,9 +64,9 @@ class Series:
         self.is_kept = lags.size * self._packed(lags.rows[:1]).numel() <= _KEPT_VALUES
         self._read = self._on_demand(self._packed)
 
-    def __call__(self, rows: Tensor) -> Powers:
-        packed, count = self._read(rows), len(Powers._fields) - 1
-        return Powers._make([*packed[:, :count].unbind(1), packed[:, count:].mT])
+    def __call__(self, rows: Tensor) -> Known:
+        packed, count = self._read(rows), len(Known._fields) - 1
+        return Known._make([*packed[:, :count].unbind(1), packed[:, count:].mT])
 
     def errors(self, rows: Tensor) -> Tensor:
         """Of the reference forecast, in its unit."""
@@ -79,12 +79,12 @@ class Series:
         )
 
     def _at(self, rows: Tensor) -> tuple[Named, Named]:
-        """The other fields of `Powers`, and the features, each of which broadcasts to (R, C)."""
+        """The other fields of `Known`, and the features, each of which broadcasts to (R, C)."""
         raise NotImplementedError
 
     def _packed(self, rows: Tensor) -> Tensor:
         fields, features = self._at(rows)
-        columns = [*(fields[name] for name in Powers._fields[:-1]), *features.values()]
+        columns = [*(fields[name] for name in Known._fields[:-1]), *features.values()]
         return torch.stack(torch.broadcast_tensors(*columns), 1).nan_to_num_()
 
 
