@@ -15,6 +15,7 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid._record import Record
+from diffoid._threads import sparing_threads
 from diffoid.dispatch.request import Asked, Call
 from diffoid.grid.feeder import Feeder
 
@@ -106,7 +107,8 @@ class Layer(torch.nn.Module, ABC, Generic[Asked, Answer]):
 
     def _answer(self, call: Call[Asked]) -> Answer:
         if math.prod(call.batch):
-            answer: Any = joined([self._solve(chunk) for chunk in self._chunks(call)])
+            with sparing_threads(math.prod(call.batch), 3 * len(self.feeder.rating)):
+                answer: Any = joined([self._solve(chunk) for chunk in self._chunks(call)])
         else:  # its fields still have their shapes, and a backward pass still runs
             answer = self._solve(call.blank())[:0]
         if call.dtype != torch.float64:

@@ -8,7 +8,7 @@ from diffoid._checks import TensorLike
 from diffoid._implicit import eager
 from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
-from diffoid.dispatch.response import Procurement
+from diffoid.dispatch.response import Procurement, Response
 from diffoid.dispatch.system import LIMIT_TOLERANCE
 from diffoid.evaluation.outcome import Outcome
 from diffoid.grid.control.curves import Curves
@@ -45,7 +45,7 @@ def simulate(
         on_failure: "raise" a `SolveError` on voltage collapse or curves that do not settle, or
             "mask" those outcomes.
     """
-    response = Procurement(*torch.zeros(3).double()) if plan is None else plan._response
+    response: Response = plan._response if plan else Procurement(*torch.zeros(3).double())
     setpoints, inner = vars(response), internals(feeder)
     device, dtype = checks.placement(plan and next(iter(setpoints.values())), pv, load_p, load_q)
     inverters = len(feeder.inverter_names), "inverter"

@@ -14,7 +14,8 @@ from diffoid._batch import indices
 from diffoid._checks import TensorLike
 from diffoid._implicit import eager
 from diffoid.dispatch.envelopes.layer import EnvelopeLayer
-from diffoid.dispatch.envelopes.prices import Market, clear
+from diffoid.dispatch.envelopes.market import DenseMarket
+from diffoid.dispatch.envelopes.prices import clear
 from diffoid.dispatch.envelopes.sharing import bracket
 from diffoid.dispatch.envelopes.slopes import Slopes
 from diffoid.dispatch.margins.limit_set import LimitSet
@@ -164,7 +165,7 @@ class _Corners:
         own = (slopes.at(rows[None])[0] / slopes.scale[rows, None]).relu()
         need = (highest - self._bounds)[rows] / slopes.scale[rows] + own @ (rating - limit)
         size, one = rating.mean(), torch.ones_like(rating)[None, None]
-        market = Market(rating * one / size, one, one / 20, own, need / size)
+        market = DenseMarket(rating * one / size, one, one / 20, need / size, own)
         return rating - size * market.relief(market.taken(clear(market, 0 * need)[0]))[0]
 
     def _values(self, limit: Tensor, exporting: Tensor) -> Tensor:

@@ -216,7 +216,9 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
             loading_cvar=loading,
             v_max_price=price[:, : rows.buses],
             loading_price=loading_price,
-            max_loading=torch.full_like(request.beta, self.max_loading if rows.rating else 0.0),
+            max_loading=torch.full_like(
+                request.beta, rows.rating.max_loading if rows.rating else 0.0
+            ),
             solved=solved,
             status=messages,
             optimal=solved & result.optimal,

@@ -35,6 +35,7 @@ _FEW_SCENARIOS = 100
 # A sharp one would fit the limits to the accidents of a few scenarios.
 _FADE = 0.6
 _ANY_SCENARIO = 0.02  # the share of the tail that is spread over all scenarios
+_GIVE = 5e-5  # pu; a shortfall up to this is a `Market`'s give, which the margins make up
 _SOLVED = 1e-6  # of a mean rating
 
 
@@ -101,8 +102,10 @@ class Homes(Program):
     def solve(self, bounds: Tensor, last: Trial) -> Trial:
         assert self.first_relief is not None
         shares = self._share(self.untouched - bounds, last.price, self.first_relief)
-        trial = self._measure(shares.limit, self.untouched - shares.relief)
-        short = (trial.modelled - bounds > self.tolerance / 2).any(1)
+        modelled = self.untouched - shares.relief
+        short = (modelled - bounds > _GIVE).any(1)
+        modelled = torch.where(short[:, None] | (modelled < bounds), modelled, bounds)
+        trial = self._measure(shares.limit, modelled)
         status = trial.status.masked_fill(~(shares.error < _SOLVED), Status.NOT_CONVERGED)
         status = status.masked_fill(short, Status.INFEASIBLE)
         return replace(trial, status=status, price=shares.price.detach(), residual=shares.error)

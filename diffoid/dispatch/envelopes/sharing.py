@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from diffoid._implicit import attach
-from diffoid.dispatch.envelopes.prices import Market, clear
+from diffoid.dispatch.envelopes.market import DenseMarket, Market, SparseMarket
+from diffoid.dispatch.envelopes.prices import KERNEL_ROWS, clear
 from diffoid.dispatch.envelopes.slopes import Slopes
 from diffoid.dispatch.envelopes.supply import Supply
 
@@ -33,18 +34,23 @@ def share_efficiently(
     """
     size, price = slopes.rating.mean(), last_price * slopes.scale
     watched = (price > 0) | slopes.worst_of_each_group(need.detach() - _NEAR * last_relief)
+    # What no home can relieve is left to the caller to find.
+    scaled = torch.where(slopes.movable, need / (slopes.scale * size), -1)
+    scaled = scaled.clamp(min=-len(slopes.rating))  # a limit that is far off must not set the scale
+    steps = supply.capacity / size, supply.cheapest, supply.dearest - supply.cheapest
     while True:
         rows, used = padded_rows(watched)
-        scale = slopes.scale[rows]
-        own = slopes.at(rows)[0] * (used / scale)[..., None]
-        market = Market.of(
-            supply, own, torch.where(used, need.gather(1, rows) / scale, -size), size
-        )
-        prices, error = clear(market, price.gather(1, rows) * used)
+        market: Market
+        if slopes.is_dense or rows.shape[1] <= KERNEL_ROWS:
+            own = slopes.at(rows)[0] * (used / slopes.scale[rows])[..., None]
+            market = DenseMarket(*steps, torch.where(used, scaled.gather(1, rows), -1), own)
+        else:  # sparse factors take no longer for all the rows than for some
+            rows = torch.arange(need.shape[1], device=need.device).expand_as(need)
+            market, watched = SparseMarket(*steps, scaled, slopes), rows >= 0
+        prices, binding, error = clear(market, (price * watched).gather(1, rows))
         relief = size * market.relief(market.taken(prices))
-        price, rise = torch.zeros_like(need).scatter(1, rows, prices), slopes.rise(relief)
-        short = (need - rise).detach().masked_fill(watched, 0) - _UNSEEN
-        more = slopes.worst_of_each_group(short)
+        price, rise = torch.zeros_like(need).scatter(1, rows, prices * binding), slopes.rise(relief)
+        more = slopes.worst_of_each_group((need - rise).detach().masked_fill(watched, 0) - _UNSEEN)
         if not more.any():
             return Shares(supply.limit_for(relief), rise, price / slopes.scale, error)
         watched = watched | more

@@ -20,8 +20,8 @@ from diffoid._batch import Batched
 from diffoid.dispatch.interior.kkt import Curvature, Solve
 from diffoid.dispatch.interior.ldl import Factors, Pattern
 from diffoid.dispatch.problem import Problem
-from diffoid.dispatch.system import System
 from diffoid.grid.flow import OperatingPoint, largest
+from diffoid.grid.network import Nodes
 
 # Of the pivots of x and y: in prices and mean ratings, and as a share of the diagonal.
 _REGULARISATION, _EXACT_REGULARISATION = (1e-9, 1e-14), (1e-12, 3e-16)
@@ -54,7 +54,7 @@ class SparseForms:
             unknowns[start::4] + 1j * unknowns[start + 1 :: 4]
             for start in (self.rows.stop, self.rows.stop + 2)
         )
-        balance = np.sqrt(_node_impedance(system) * system.size)
+        balance = np.sqrt(node_impedance(nodes) * system.size)
         voltage = sparse.diags_array(balance) @ (first + second)
         multiplier = sparse.diags_array((-1j) ** 0.5 / balance) @ (first - second)
 
@@ -105,9 +105,8 @@ class SparseForms:
         return layout
 
 
-def _node_impedance(system: System) -> np.ndarray:
+def node_impedance(nodes: Nodes) -> np.ndarray:
     """(F,) in pu for each kW: roughly how far an inverter or a load can move each free node."""
-    nodes = system.network.nodes
     every = sparse.eye_array(len(nodes.idle), format="csr")[nodes.free]
     phases = np.random.default_rng(0).random((nodes.port_rows.shape[0], 4))
     moved = abs(nodes.impedance(every).solved(np.exp(2j * np.pi * phases))).mean(1)

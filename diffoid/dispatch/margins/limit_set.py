@@ -1,28 +1,27 @@
 """All that a layer limits, as one list of rows, and their values in scenarios on the AC network."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, Self
+from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from diffoid._compiled import arrays, compiles
+from diffoid._compiled import compiles
 from diffoid.dispatch.limits import Limit, RatingLimit, VoltageLimit, bounded_values
-from diffoid.dispatch.margins.kernels import scenario_flows
+from diffoid.dispatch.margins.compiled import CompiledValues, wiring_of
+from diffoid.dispatch.margins.kernels import Wiring
 from diffoid.dispatch.response import Response
 from diffoid.grid.control.curves import Curves
 from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.flow import magnitude, port_current, solve_currents
+from diffoid.grid.internals import CPU, Internals
 from diffoid.grid.network import Network
-from diffoid.grid.regulators.positions import in_order, take
-from diffoid.grid.regulators.settling import Settled
+from diffoid.grid.regulators.positions import by_taps, in_order, take
 
 _TOLERANCE = 1e-9  # pu, of a scenario's power flow
-_CACHED_CELLS = 40_000  # times lanes, of the kernel; and no fewer lanes than fill its vectors well
-_LANES = 32, 128
 
 
 class LimitSet:
@@ -38,6 +37,7 @@ class LimitSet:
         self.rating = limits[-1] if isinstance(limits[-1], RatingLimit) else None
         self.per_unit = float(self.upper[-1]) / self.rating.max_loading if self.rating else 0.0
         self.by_conductor = self.rating is not None and not self.inner.circuit.single_phase
+        self._wirings = WeakKeyDictionary[Internals, Wiring]()  # for each position of the taps
 
     @classmethod
     def of(cls, feeder: Feeder, device: torch.device, max_loading: float | None) -> Self:
@@ -67,84 +67,52 @@ class LimitSet:
         if curves is not None:
             state, flow = response.under_curves(self.feeder, curves, (pv, load_p, load_q), delivery)
             p, q, taps = state.p, state.q, flow.taps.flatten(0, 1).numpy(force=True)
-        powers = [p, q, load_p, load_q]
-        graph = torch.is_grad_enabled() and any(power.requires_grad for power in powers)
-        if compiles(pv) and not (graph or inner.live):
-            return self._compiled_values(powers)
+        powers = [power.flatten(0, 1) for power in (p, q, load_p, load_q)]
+        if inner.live:
+            groups = by_taps(inner.settle(powers).taps if taps is None else taps)
+            parts = [self._values_at(inner.at(at), take(powers, rows)).T for at, rows in groups]
+            values = in_order(parts, groups).T
+        else:
+            values = self._values_at(inner, powers)
+        return values.unflatten(1, shape).transpose(0, 1)
 
-        powers = [power.flatten(0, 1) for power in powers]
-        settled = inner.settle(powers) if taps is None else Settled(taps, taps > np.inf, ())
-        groups, device = settled.groups(), pv.device
-        parts = [
-            self._sizes(at, take(powers, rows), settled.start(rows, device)) for at, rows in groups
-        ]
-        sizes = in_order(parts, groups)
-        values = bounded_values(self.limits, sizes)
-        if self.rating and self.by_conductor:
-            values = torch.cat([values, self.rating.by_branch(values[:, self.buses :])], 1)
-        return values.unflatten(0, shape).mT
-
-    def _sizes(
-        self, taps: tuple[float, ...], powers: Sequence[Tensor], start: Tensor | None
-    ) -> Tensor:
-        frozen, device = self.inner.at(taps), self.upper.device
-        network = frozen.network(device)
+    def _values_at(self, frozen: Internals, powers: Sequence[Tensor]) -> Tensor:
+        """(N, S) from p, q, load_p and load_q, each (S, ·)."""
+        rating = self.rating if self.by_conductor else None
+        if compiles(powers[0]):
+            rows = len(self.upper) + (len(rating.branches) if rating else 0)
+            return CompiledValues.apply(self._wiring(frozen), rows, *powers)
+        network = frozen.network(self.upper.device)
         injection = network.injection(*powers)
-        current, flowing = solve_currents(network, injection, _TOLERANCE, start)
-        if not flowing.all():
-            linear = port_current(network, injection, network.port_open)
-            current = torch.where(flowing[:, None], current, linear)
+        current, flowing = solve_currents(network, injection, _TOLERANCE)
+        linear = port_current(network, injection, network.port_open)
+        current = torch.where(flowing[:, None], current, linear)
         sizes = magnitude(network.bus_phasor(current))
-        if not self.rating:
-            return sizes
-        loading = magnitude(frozen.branch_network(device).bus_phasor(current))
-        return torch.cat([sizes, self.per_unit * loading], 1)
+        if self.rating:
+            loading = magnitude(frozen.branch_network(current.device).bus_phasor(current))
+            sizes = torch.cat([sizes, self.per_unit * loading], 1)
+        values = bounded_values(self.limits, sizes)
+        return (
+            torch.cat([values, rating.by_branch(values[:, self.buses :])], 1) if rating else values
+        ).T
 
-    def _compiled_values(self, powers: Sequence[Tensor]) -> Tensor:
-        (batch, count, _), (*_, cell_count, _, branch_row) = powers[0].shape, self._kernel_inputs
-        blocks = -(-count // min(max(_CACHED_CELLS // cell_count, _LANES[0]), _LANES[1]))
-        lanes = -(-count // blocks)
-        branches = len(self.rating.branches) if self.rating and self.by_conductor else 0
-        values = np.empty((batch, len(branch_row) + branches, count))
-        given = tuple(arrays(*powers))
-        scenario_flows(batch * -(-count // lanes), lanes, given, *self._kernel_inputs, values)
-        return torch.from_numpy(values)
-
-    @cached_property
-    def _kernel_inputs(self) -> tuple[Any, ...]:
-        network, connections = self.network, self.network.connections
-        own = connections.inverter_share
-        shares = tuple(
-            (share.row.astype(np.uint32), share.col.astype(np.uint32), share.data.astype(float))
-            for each in (own, own, -connections.load_p_share, -connections.load_q_share)
-            for share in [sparse.coo_array(each)]
-        )
-        to_ports, to_rows = (
-            _assignments(network, rows) for rows in (connections.port_rows, network.bus_rows)
-        )
-        factor_row, branch_row = np.full((2, len(self.upper)), -1)
-        if self.rating and self.rating.bus is not None:
-            factor_row[self.buses :] = self.rating.bus.numpy()
-        if self.rating and self.by_conductor:
-            branch_row[self.buses :] = len(self.upper) + self.rating.branch.numpy()
-        fixed, exponents, port_open, row_open = arrays(
-            network.fixed_injection, network.exponents, network.port_open, network.bus_open
-        )
-        cell_count = 1 + int(max(to_ports[0].max(), to_rows[0].max()))
-        maps = port_open, to_ports, row_open, to_rows
-        return shares, fixed, exponents, *maps, cell_count, factor_row, branch_row
+    def _wiring(self, frozen: Internals) -> Wiring:
+        if frozen not in self._wirings:
+            network, (factor_row, branch_row) = (
+                frozen.network(CPU),
+                np.full((2, len(self.upper)), -1),
+            )
+            if self.rating:
+                branches = frozen.circuit.branches
+                rows = sparse.vstack([network.bus_rows, self.per_unit * branches.current])
+                network, factor_row[self.buses :] = network.observing(rows), branches.bus
+                branch_row[self.buses :] = (
+                    len(self.upper) + branches.branch if self.by_conductor else -1
+                )
+            self._wirings[frozen] = wiring_of(network, factor_row, branch_row)
+        return self._wirings[frozen]
 
 
 def rating_limits(feeder: Feeder, device: torch.device, max_loading: float | None) -> list[Limit]:
     rated = len(internals(feeder).circuit.branches.branch)
     return [RatingLimit.of(feeder, device, max_loading)] if max_loading and rated else []
-
-
-def _assignments(network: Network, rows: sparse.csr_array) -> tuple[np.ndarray, ...]:
-    """From the ports' currents to `rows` @ V: by sparse factors, or directly if that is cheaper."""
-    factored, ports = network.nodes.impedance(rows).assignments, len(network.port_open)
-    if len(factored[-1]) + 2 * len(factored[0]) < rows.shape[0] * ports:
-        return factored
-    matrix = sparse.csr_array(network.nodes.dense_impedance(rows))
-    parts = ports + np.arange(rows.shape[0]), matrix.indptr, matrix.indices
-    return *(part.astype(np.uint32) for part in parts), matrix.data

@@ -23,7 +23,8 @@ from diffoid.grid.flow import magnitude, solve_currents
 
 STRICT = LIMIT_TOLERANCE / 5  # pu, the tolerance at the presumed powers; the solver's comes on top
 _LEAST_ROOM = 0.05  # of a rating: a solver cannot aim at no current at all
-_NEAR = 0.95  # of a rating's bound: from here on the solver watches it from the start
+_WATCHED = 0.8  # of a rating's bound: from here on the solver watches it from the start
+_NEAR = 0.95  # of a limit: from here on it may be why a solve failed
 
 
 @dataclass
@@ -152,7 +153,7 @@ class Procuring(Program):
         # A current has no lower limit. This one makes the barrier on it smooth at zero.
         lower = torch.where(is_rating, -upper, -lower)
         if self.rows.rating:
-            near = ((_upper(last.modelled) > _NEAR * upper).any(0) & is_rating)[system.rows]
+            near = ((_upper(last.modelled) > _WATCHED * upper).any(0) & is_rating)[system.rows]
             watched = torch.cat([system.likely_rows, system.rows[near]]).unique()
             system = replace(system, likely_rows=watched)
         start = problem.start

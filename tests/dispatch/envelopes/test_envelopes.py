@@ -15,6 +15,7 @@ import diffoid
 from benchmarks.instances import random_instances, with_envelopes, with_ratings
 from benchmarks.stress import faults
 from diffoid import _compiled
+from diffoid.dispatch.envelopes import sharing as sharing_module
 from diffoid.grid.feeder import internals
 from tests.dispatch.margins.test_ratings import street
 from tests.dispatch.margins.test_voltage_risk import joint_hour, outcomes, pandapowers_voltages
@@ -279,6 +280,24 @@ def test_every_path_and_batch_gives_the_same_limits(monkeypatch):
     assert layer(**{k: v.float() for k, v in batch.items()}).export_limit.dtype == torch.float32
     assert layer(**{k: v[:0] for k, v in batch.items()}).export_limit.shape == (0, 6)
     assert layer(**batch, beta=torch.tensor([[0.5], [0.9]])).status == [["solved"] * 3] * 2
+
+
+def test_sparse_factors_for_all_the_rows_give_the_same_limits_and_gradients(street, monkeypatch):
+    def solve(feeder):
+        hour = joint_hour(feeder, sun=0.7)
+        pv = hour["scenarios"].requires_grad_()
+        envelope = diffoid.EnvelopeLayer(feeder, max_loading=0.9)(**hour)
+        return envelope, *torch.autograd.grad(envelope.export_limit.square().sum(), pv)
+
+    feeders = street, with_limit(street, 1.05)
+    expected = [solve(feeder) for feeder in feeders]
+    monkeypatch.setenv("DIFFOID_ALGEBRA", "sparse")
+    monkeypatch.setattr(sharing_module, "KERNEL_ROWS", 0)
+    for feeder, (dense, slope) in zip(feeders, expected, strict=True):
+        found, gradient = solve(diffoid.Feeder(internals(feeder).circuit))
+        torch.testing.assert_close(found.export_limit, dense.export_limit, atol=0, rtol=1e-3)
+        assert torch.equal(found.v_max_price > 0, dense.v_max_price > 0)
+        assert (gradient - slope).norm() < 0.01 * slope.norm()
 
 
 def test_the_screen_is_the_layers_own_test():
