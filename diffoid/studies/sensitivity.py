@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -19,7 +20,7 @@ from diffoid.data.history import History
 from diffoid.dispatch.base import Layer
 from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.dispatch.plan import Plan
-from diffoid.evaluation.policies import Weights
+from diffoid.evaluation.policies import Dispatch, Weights, look_up
 from diffoid.evaluation.scorecard import time_labels
 from diffoid.evaluation.steps import row_numbers, steps_of
 from diffoid.grid.feeder import Feeder
@@ -224,7 +225,15 @@ class _Analysis:
         if "load_p_scenarios" in drawn:
             known["loads"] = drawn["load_p_scenarios"], drawn["load_q_scenarios"]
         known |= planned | {k: v for k, v in self.weights.items() if k not in self.grid}
-        table = sweep(self.layer, pv=drawn["scenarios"], grid=self.grid, **known)
+        # Where the screen clears every step, all points of the grid procure nothing.
+        policy = Dispatch(self.layer, look_up(planned), self.weights)
+        numbered = steps_of(steps.pv, steps.load_p, steps.load_q)
+        idle = self.layer.control == "dispatch" and not policy.may_need_control(numbered).any()
+        grid = {name: values[:1] for name, values in self.grid.items()} if idle else self.grid
+        table = sweep(self.layer, pv=drawn["scenarios"], grid=grid, **known)
+        if idle:
+            points = pd.DataFrame(product(*self.grid.values()), columns=list(grid), dtype=float)
+            table = points.merge(table.drop(columns=list(grid)), "cross")
         half_done()
         return result, table
 
