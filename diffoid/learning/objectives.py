@@ -97,7 +97,7 @@ class Decision:
     likelihood_weight: float = 0.0
     mix_loads: bool = False
     caution: float = 0.0
-    idle: tuple[float, int] | None = None
+    idle: tuple[float, float] | None = None
     most: int = _SCREENED_STEPS
     fallback: Tensor | None = None
     not_optimal: list[int] = field(default_factory=list, init=False)

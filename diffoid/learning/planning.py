@@ -44,7 +44,7 @@ class Preset(NamedTuple):
 
 
 _PAPER = Preset("surplus", math.inf, "frozen", defaults.TRAINING_SCENARIOS, defaults.EPOCHS, 8, 0.0)
-_OPERATOR = Preset("voltage", 1.0, "live", defaults.ANALOGUES, defaults.HORIZON_EPOCHS, 3, 1.0)
+_OPERATOR = Preset("voltage", 1.0, "live", defaults.ANALOGUES, defaults.HORIZON_EPOCHS, 2, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)

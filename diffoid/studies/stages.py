@@ -37,8 +37,9 @@ _BETA_STEPS, _BETA_STRIDE = 5, 0.7  # in logit β; from 0.9 they reach 0.5 and 0
 
 # Budgets of steps on a street; see `plannable`.
 _HELD = 300_000  # of the training days, and of the validation days
-_SCREENED = 18_000, 8000  # of those
-_PLANNED = 1500  # in each epoch and each step of the descent
+_SCREENED = 12_000, 6000  # of those
+_PLANNED = 1000  # in each epoch and each iteration of the descent
+_VALIDATED = 500  # of the steps that pass the screen
 _BATCH, _LEAST_BATCH = 128, 4
 
 
@@ -187,8 +188,11 @@ class Stages:
             wanted[lit & ~wanted] = screened(policy, steps[lit & ~wanted])
             parts.append(steps[wanted])
             idle.append((float(scores.cost[~wanted].sum()), len(steps)))
+        validation, (others, count) = at_most(_VALIDATED, parts[1], 0), idle[1]
+        share = len(validation) / len(parts[1]) if parts[1] else 1.0
+        rest = share * others, share * count
         return replace(
-            objective, training=parts[0], validation=parts[1], idle=idle[1], most=_PLANNED
+            objective, training=parts[0], validation=validation, idle=rest, most=_PLANNED
         )
 
     def _train(self, forecaster: nn.Module, start: Start, stage: str) -> tuple[Model, Training]:
