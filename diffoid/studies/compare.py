@@ -27,7 +27,7 @@ from diffoid.grid.control.curves import Curves
 from diffoid.grid.control.stability import Stability
 from diffoid.grid.feeder import Feeder
 from diffoid.learning.curves.cost import CurveCost, tuning_sample
-from diffoid.learning.curves.parameters import ExportLimit
+from diffoid.learning.curves.parameters import LimitParameter
 from diffoid.learning.curves.ranges import Ranges
 from diffoid.learning.curves.tuning import Tuner
 from diffoid.learning.curves.with_plans import tune_beta, tune_with_dispatch
@@ -321,7 +321,7 @@ def _tuned(
         brief: tune no β anew, as each trial of one solves all the plans again.
     """
     feeder, free = model.feeder, NoControl(model.feeder)
-    export_limit = ExportLimit(feeder, steps.pv.device)
+    export_limit = LimitParameter(feeder, steps.pv.device)
     tuner.from_best_start(export_limit, "export limit")
     shared, _ = tuner.one_curve(ranges)
     each, _ = tuner.per_inverter(shared)

@@ -84,7 +84,7 @@ class CurveParameters(nn.Module):
         return CurveParameters(self.ranges, settings, supply=self.supply)
 
 
-class ExportLimit(nn.Module):
+class LimitParameter(nn.Module):
     """One limit in kW for all homes, beside any curves that the feeder has."""
 
     def __init__(self, feeder: Feeder, device: torch.device) -> None:
