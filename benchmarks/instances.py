@@ -117,7 +117,8 @@ def with_envelopes(instances: Instances, seed: int) -> Instances:
     def shares(low: float, high: float) -> Tensor:
         return torch.from_numpy(random.uniform(low, high, powers["forecast"].shape))
 
-    if random.random() < 0.15:  # steep, and centred on the limit
+    few = powers["scenarios"] is None or powers["scenarios"].shape[1] <= 2  # curves are slow
+    if random.random() < 0.15 and few:  # steep, and centred on the limit
         limit = float(feeder.v_max.max())
         volt_watt = [(limit - 0.01, 1.0), (limit + 0.03, 0.2)]
         volt_var = (

@@ -106,9 +106,10 @@ class Layer(torch.nn.Module, ABC, Generic[Asked, Answer]):
         return call.chunks(max(1, room // self._values_held(call.blank())))
 
     def _answer(self, call: Call[Asked]) -> Answer:
+        answer: Any
         if math.prod(call.batch):
             with sparing_threads(math.prod(call.batch), 3 * len(self.feeder.rating)):
-                answer: Any = joined([self._solve(chunk) for chunk in self._chunks(call)])
+                answer = joined([self._solve(chunk) for chunk in self._chunks(call)])
         else:  # its fields still have their shapes, and a backward pass still runs
             answer = self._solve(call.blank())[:0]
         if call.dtype != torch.float64:

@@ -132,7 +132,8 @@ class Dispatch:
             Every step gets an envelope, for which the layer screens by itself.
         last_plans: with no screen, and the same steps in every call: a dict that keeps each
             batch's plan as the next call's warm start.
-        fallback: (H,) the export limits of a step that has no envelope.
+        fallback: (H,) the export limits of a step that has no envelope. They are safe at any step,
+            so one in which nothing binds gets no less.
     """
 
     layer: Layer
@@ -160,7 +161,10 @@ class Dispatch:
             if self.last_plans is not None and isinstance(plan, Plan):
                 self.last_plans[number] = plan.detach()
             if self.fallback is not None and isinstance(plan, Envelope):
-                limit = plan.export_limit.where(plan.solved[:, None], self.fallback.to(rows.device))
+                fallback, idle = self.fallback.to(rows.device), plan.solves[:, None] == 0
+                limit = plan.export_limit.maximum(fallback * idle).where(
+                    plan.solved[:, None], fallback
+                )
                 plan = replace(plan, export_limit=limit)
             controls = controls.put(rows, plan)
         return controls

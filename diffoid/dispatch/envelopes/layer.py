@@ -11,7 +11,7 @@ from diffoid._checks import TensorLike
 from diffoid._implicit import eager
 from diffoid.dispatch.base import Layer
 from diffoid.dispatch.envelopes.envelope import Envelope
-from diffoid.dispatch.envelopes.program import Homes
+from diffoid.dispatch.envelopes.program import Homes, detail
 from diffoid.dispatch.envelopes.sharing import SHARINGS
 from diffoid.dispatch.envelopes.slopes import Slopes
 from diffoid.dispatch.envelopes.supply import Exports
@@ -29,6 +29,7 @@ from diffoid.grid.flow import COLLAPSE, solve_currents
 # A CVaR ends up to four times this share of the largest excess with no envelope below its limit,
 # and so the energy lost is right to about as much. The bounds on that tolerance are in pu.
 _SHARE_OF_EXCESS, _FINEST, _COARSEST = 1.5e-3, 2.5e-6, 2.5e-5
+_STEPS = 4  # from a home's largest export to its least; more cost more on days that were not seen
 _LEAST_WEIGHT = 1e-6  # of the mean: a home that counts for nothing still sheds no more than helps
 
 
@@ -176,7 +177,7 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
             scenarios=scenarios,
             output=output,
             load=load,
-            exports=Exports.of(output, load, floor, ceiling),
+            exports=Exports.of(output, load, floor, ceiling, _STEPS + detail(output.shape[1])),
             weights=weights.clamp(min=_LEAST_WEIGHT),
             untouched=untouched,
             tolerance=tolerance.clamp(_FINEST, _COARSEST).expand_as(limits),

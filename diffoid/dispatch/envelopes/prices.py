@@ -76,7 +76,17 @@ def _interior(market: Market, start: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             and not ((error > market.tolerance) & left.isfinite()).any()
         ):
             break
-    return prices, slack, error
+    return _polished(market, prices, slack), slack, error
+
+
+def _polished(market: Market, prices: Tensor, slack: Tensor) -> Tensor:
+    """A Newton step on the true supply, which differs from the method's own near a step's ends."""
+    taken = market.taken(prices)
+    miss = market.spare(prices, market.relief(taken)) - slack
+    step = market.factorise(market.stiffness(taken), slack / prices, prices > 0)(-miss)
+    moved = (prices + step).maximum(prices / 2)
+    left = market.spare(moved, market.relief(market.taken(moved))) - slack * (2 - moved / prices)
+    return moved.where(left.abs().amax(1, True) < miss.abs().amax(1, True), prices)
 
 
 def _first_point(market: Market, prices: Tensor) -> _Point:

@@ -28,13 +28,12 @@ from diffoid.dispatch.problem import Status
 from diffoid.dispatch.response import ExportLimit
 from diffoid.risk.hinge import rounded_excess, smooth_threshold
 
-# The tails depend on the limits, so they are averaged over rounds. A few scenarios would only be
-# overfitted by that, so there is one round, and one more for each doubling of this many.
 _FEW_SCENARIOS = 100
 # The tail fades out over this many standard deviations, divided by the fourth root of S(1 - β).
 # A sharp one would fit the limits to the accidents of a few scenarios.
 _FADE = 0.6
 _ANY_SCENARIO = 0.02  # the share of the tail that is spread over all scenarios
+_MOST_UNUSED = 1e-4  # pu, the tolerance of a dispatch at its finest
 _GIVE = 5e-5  # pu; a shortfall up to this is a `Market`'s give, which the margins make up
 _SOLVED = 1e-6  # of a mean rating
 
@@ -82,8 +81,9 @@ class Homes(Program):
         mean = mean * self.weights[:, None]
         net_export = self.output.sum(2) - scenarios.load_p.sum(2)  # whose tail is the first guess
         tail = exports.share_above(_tail(net_export[:, None], scenarios.mass).mT)
+        # The tails depend on the limits, so they are averaged over a few rounds.
         price, relief = idle.price, torch.zeros_like(idle.price)
-        for number in range(1 + max(0, int(math.log2(count / _FEW_SCENARIOS)))):
+        for number in range(1 + detail(count)):
             program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
             shares = program._share(self.untouched - self.limits, price, relief)
             weights, relieves = self._tail_of_each_home(shares)
@@ -95,9 +95,8 @@ class Homes(Program):
             Supply.of(exports, idle.setpoints, mean, tail),
             self.limits - 2 * self.tolerance,
         )
-        return replace(self, supply=supply, limits=aim, first_relief=relief), replace(
-            idle, price=price
-        )
+        program = replace(self, supply=supply, limits=aim, first_relief=relief)
+        return program, replace(idle, price=price, under=idle.under / 2)
 
     def solve(self, bounds: Tensor, last: Trial) -> Trial:
         assert self.first_relief is not None
@@ -108,6 +107,8 @@ class Homes(Program):
         trial = self._measure(shares.limit, modelled)
         status = trial.status.masked_fill(~(shares.error < _SOLVED), Status.NOT_CONVERGED)
         status = status.masked_fill(short, Status.INFEASIBLE)
+        # Limits that are nearly alike can trade their room for ever, so ever more may go unused.
+        trial.under = (2 * last.under).clamp(max=_MOST_UNUSED)
         return replace(trial, status=status, price=shares.price.detach(), residual=shares.error)
 
     def towards_the_floor(self, limit: Tensor) -> Trial:
@@ -171,6 +172,11 @@ class Homes(Program):
         )
         cause = self.rows.explain(trial.real[row], self.limits[row], remedy)
         return f"infeasible: in CVaR at beta = {self.scenarios.beta(row):.4g}, {cause}"
+
+
+def detail(scenarios: int) -> int:
+    """How often they double a hundred. A fine model would fit only the accidents of a few."""
+    return max(0, int(math.log2(scenarios / _FEW_SCENARIOS)))
 
 
 def _tail(values: Tensor, mass: Tensor) -> Tensor:

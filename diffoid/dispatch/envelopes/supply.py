@@ -13,7 +13,6 @@ from torch import Tensor
 
 from diffoid._batch import Batched
 
-_STEPS = 8  # from a home's largest export to its least; more change the energy by about 0.1%
 _SURPRISE = 1e-4  # the share of the tail that is taken to lie above the largest scenario
 # Prices within this share of each other split the work, or limits would jump from home to home.
 _SHARED = 0.04
@@ -32,17 +31,17 @@ class Exports(Batched):
     fraction: Tensor  # likewise, how much of that step lies above it
 
     @classmethod
-    def of(cls, output: Tensor, load: Tensor, floor: Tensor, ceiling: Tensor) -> Self:
-        """From the `output` and the `load` behind each meter, (B, S, H)."""
+    def of(cls, output: Tensor, load: Tensor, floor: Tensor, ceiling: Tensor, steps: int) -> Self:
+        """From the `output` and the `load` behind each meter (B, S, H), in so many `steps`."""
         ends = export = output - load
         if (load < 0).any():  # what a battery exports cannot be shed, so a second end takes it back
             ends = torch.cat([export, -load], 1)
         top = export.amax(1).maximum(floor).minimum(ceiling)
         least = ends.amin(1).maximum(floor).minimum(top)
-        length = (top - least)[:, None] / _STEPS
-        place = ((top[:, None] - ends) / (length + 1e-9)).clamp(0, _STEPS)
-        step = place.detach().floor().clamp(max=_STEPS - 1)
-        lengths = torch.cat([length.expand(-1, _STEPS, -1), (least - floor)[:, None]], 1)
+        length = (top - least)[:, None] / steps
+        place = ((top[:, None] - ends) / (length + 1e-9)).clamp(0, steps)
+        step = place.detach().floor().clamp(max=steps - 1)
+        lengths = torch.cat([length.expand(-1, steps, -1), (least - floor)[:, None]], 1)
         spread = ((export - export.mean(1, keepdim=True)).square().mean(1) + 1e-18).sqrt()
         return cls(top, spread, floor, ceiling, lengths, step.long(), place - step)
 

@@ -282,22 +282,18 @@ def test_every_path_and_batch_gives_the_same_limits(monkeypatch):
     assert layer(**batch, beta=torch.tensor([[0.5], [0.9]])).status == [["solved"] * 3] * 2
 
 
-def test_sparse_factors_for_all_the_rows_give_the_same_limits_and_gradients(street, monkeypatch):
-    def solve(feeder):
-        hour = joint_hour(feeder, sun=0.7)
-        pv = hour["scenarios"].requires_grad_()
-        envelope = diffoid.EnvelopeLayer(feeder, max_loading=0.9)(**hour)
-        return envelope, *torch.autograd.grad(envelope.export_limit.square().sum(), pv)
-
-    feeders = street, with_limit(street, 1.05)
-    expected = [solve(feeder) for feeder in feeders]
+@pytest.mark.parametrize("v_max", [1.1, 1.05], ids=["a rating", "voltages"])
+def test_sparse_factors_for_all_the_rows_give_the_same_limits(street, monkeypatch, v_max):
+    hour = joint_hour(street, sun=0.7)
+    dense = diffoid.EnvelopeLayer(with_limit(street, v_max), max_loading=0.9)(**hour)
     monkeypatch.setenv("DIFFOID_ALGEBRA", "sparse")
     monkeypatch.setattr(sharing_module, "KERNEL_ROWS", 0)
-    for feeder, (dense, slope) in zip(feeders, expected, strict=True):
-        found, gradient = solve(diffoid.Feeder(internals(feeder).circuit))
-        torch.testing.assert_close(found.export_limit, dense.export_limit, atol=0, rtol=1e-3)
-        assert torch.equal(found.v_max_price > 0, dense.v_max_price > 0)
-        assert (gradient - slope).norm() < 0.01 * slope.norm()
+    layer = diffoid.EnvelopeLayer(with_limit(street, v_max), max_loading=0.9)
+    found = layer(**hour)
+    torch.testing.assert_close(found.export_limit, dense.export_limit, atol=0, rtol=1e-3)
+    assert torch.equal(found.v_max_price > 0, dense.v_max_price > 0)
+    moved = {"beta": 0.88, "scenarios": hour["scenarios"]}
+    assert_gradients(lambda **given: layer(**hour | given).export_limit, moved)
 
 
 def test_the_screen_is_the_layers_own_test():
