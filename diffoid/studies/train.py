@@ -1,5 +1,6 @@
 """`diffoid train`: a forecaster trained through the layer, against the usual ways to plan."""
 
+import gc
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -156,6 +157,7 @@ def run_train(
     settings = {"forecaster": forecaster, "epochs": stages.epochs, "scenarios": model.scenarios}
     settings |= asdict(planning) | {"test_from": test_from and str(test_from)}
     del stages, start  # what training looked back on is as large as what the test will
+    gc.collect()  # it refers to itself
 
     two_stage, foresight = fitted.policy(), perfect_forecast(feeder, loads=horizon is not None)
     with_risk = {
