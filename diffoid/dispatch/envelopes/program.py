@@ -29,9 +29,12 @@ from diffoid.dispatch.response import ExportLimit
 from diffoid.risk.hinge import rounded_excess, smooth_threshold
 
 _FEW_SCENARIOS = 100
+# A few scenarios give a home's cost only to about this share. To act on less than that would move
+# the limits from home to home, and cost more on days that were not seen.
+_SHARED = 0.2
 # The tail fades out over this many standard deviations, divided by the fourth root of S(1 - β).
 # A sharp one would fit the limits to the accidents of a few scenarios.
-_FADE = 0.6
+_FADE = 0.4
 _ANY_SCENARIO = 0.02  # the share of the tail that is spread over all scenarios
 _MOST_UNUSED = 1e-4  # pu, the tolerance of a dispatch at its finest
 _GIVE = 5e-5  # pu; a shortfall up to this is a `Market`'s give, which the margins make up
@@ -81,10 +84,11 @@ class Homes(Program):
         mean = mean * self.weights[:, None]
         net_export = self.output.sum(2) - scenarios.load_p.sum(2)  # whose tail is the first guess
         tail = exports.share_above(_tail(net_export[:, None], scenarios.mass).mT)
+        shared = _SHARED / (1 + detail(count))
         # The tails depend on the limits, so they are averaged over a few rounds.
         price, relief = idle.price, torch.zeros_like(idle.price)
         for number in range(1 + detail(count)):
-            program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail))
+            program = replace(self, supply=Supply.of(exports, idle.setpoints, mean, tail, shared))
             shares = program._share(self.untouched - self.limits, price, relief)
             weights, relieves = self._tail_of_each_home(shares)
             tail = tail + relieves * (exports.share_above(weights) - tail) / (number + 2)
@@ -92,7 +96,7 @@ class Homes(Program):
         # Where all homes are at their limits, many scenarios share the highest voltage. So the CVaR
         # must end below its limit, or all of those would be over it.
         supply, aim = (
-            Supply.of(exports, idle.setpoints, mean, tail),
+            Supply.of(exports, idle.setpoints, mean, tail, shared),
             self.limits - 2 * self.tolerance,
         )
         program = replace(self, supply=supply, limits=aim, first_relief=relief)

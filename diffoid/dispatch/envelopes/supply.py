@@ -14,8 +14,6 @@ from torch import Tensor
 from diffoid._batch import Batched
 
 _SURPRISE = 1e-4  # the share of the tail that is taken to lie above the largest scenario
-# Prices within this share of each other split the work, or limits would jump from home to home.
-_SHARED = 0.04
 
 
 @dataclass
@@ -66,12 +64,15 @@ class Supply(Batched):
     dearest: Tensor  # to here
 
     @classmethod
-    def of(cls, exports: Exports, guard: Tensor, mean: Tensor, tail: Tensor) -> Self:
-        """From `share_above` for all scenarios, times each home's weight, and for the tail."""
+    def of(cls, exports: Exports, guard: Tensor, mean: Tensor, tail: Tensor, shared: float) -> Self:
+        """From `share_above` for all scenarios, times each home's weight, and for the tail.
+
+        Steps whose costs are within the share `shared` of each other split the work.
+        """
         cost = mean / tail
         # The true cost rises without steps, so each ramp runs halfway to its neighbours'.
         change = torch.nn.functional.pad(cost.diff(dim=1).abs(), (0, 0, 1, 1))
-        half = (_SHARED * cost + (change[:, 1:] + change[:, :-1]) / 4).minimum(cost / 2)
+        half = (shared * cost + (change[:, 1:] + change[:, :-1]) / 4).minimum(cost / 2)
         # A first step leads from the guard to the largest scenario. It loses nothing, so it is
         # taken before any other.
         first = (cost - half).amin(1, keepdim=True)

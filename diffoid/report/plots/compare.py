@@ -56,7 +56,8 @@ def risk_figure(study: CompareStudy, labels: Mapping[str, str]) -> Figure:
         (colour, marker), swept = _MARKS[name], study.sweep[study.sweep.method == name]
         axes.plot(*point, marker, color=colour, ms=9, label=labels[name], zorder=3, clip_on=False)
         axes.plot(*swept[measures].to_numpy().T, ".-", color=colour, linewidth=1.2, clip_on=False)
-        for setting, *at in swept.drop_duplicates(measures)[["setting", *measures]].to_numpy():
+        points = swept.drop_duplicates(measures)[["setting", *measures]].to_numpy()
+        for setting, *at in points[:: max(1, len(points) - 1)]:  # more than the ends would overlap
             offset = {"xytext": (4, 3), "textcoords": "offset points"}
             axes.annotate(f"{setting:.3g}", tuple(at), color=colour, size=7, **offset)  # type: ignore[arg-type]
     # Square roots spread out the good methods, which crowd the corner, and still reach zero.
