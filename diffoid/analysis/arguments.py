@@ -53,7 +53,7 @@ class Arguments:
             trailing = 2 if name.endswith("scenarios") or name in _SETS else 1
             size = len(feeder.inverter_names), "inverter"
             if name.startswith("load_"):
-                size = len(feeder.load_names), "load"
+                size = len(internals(feeder).load_names), "load"
                 value = internals(feeder).as_loads(name, value, self.device, None)
         least = 0.0 if name in ("forecast", "sigma", "pv") else None
         tensor = checks.as_tensor(name, value, self.device, size=size, minimum=least, dtype=None)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 
 TOTAL = "total_"  # in front of an output for each inverter, it names their sum
 
@@ -61,7 +61,7 @@ def labels(feeder: Feeder, name: str) -> Sequence[str]:
     if name.startswith("loading"):
         return feeder.branch_names
     if name.startswith("load_"):
-        return feeder.load_names
+        return internals(feeder).load_names
     return feeder.inverter_names if name in BY_INVERTER else ("",)
 
 

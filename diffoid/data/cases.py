@@ -12,7 +12,7 @@ from diffoid import _checks as checks
 from diffoid.data.correlation import error_correlation
 from diffoid.data.history import History, calendar_days
 from diffoid.data.weather import available_power, read_weather
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.fishbone import OVERSIZE
 
 SYNTHETIC_YEAR_NOTE = (
@@ -68,7 +68,7 @@ def paper_day(
         raise ValueError(f"load_noise is {load_noise}, but must be at least 0 (the paper's is 0.2)")
     feeder = Feeder.fishbone() if feeder is None else feeder
     forecast = feeder.rating.new_tensor(_SUN)[:, None] * feeder.rating / OVERSIZE
-    base_p, base_q = feeder.load_p, feeder.load_q
+    base_p, base_q = internals(feeder).load_p, internals(feeder).load_q
     factor = base_p.new_ones(len(_SUN), len(base_p))
     if load_noise:
         device = base_p.device if generator is None else generator.device
@@ -106,7 +106,7 @@ def synthetic_year(feeder: Feeder, *, seed: int = 0) -> History:
         wind_speed=weather.wind_speed[:, None],
     )
 
-    air, loads = weather.temperature.numpy(), len(feeder.load_names)
+    air, loads = weather.temperature.numpy(), len(internals(feeder).load_names)
     climate = 0.9 + 0.04 * (air - 22).clip(min=0) + 0.015 * (10 - air).clip(min=0)
     habits = random.uniform(0.7, 1.3, loads)
     noise = np.exp(0.3 * _persistent_noise(random, len(time), loads, 0.7) - 0.3**2 / 2)
@@ -117,8 +117,8 @@ def synthetic_year(feeder: Feeder, *, seed: int = 0) -> History:
         time=time,
         step_hours=1.0,
         pv=pv,
-        load_p=factor * feeder.load_p,
-        load_q=factor * feeder.load_q,
+        load_p=factor * internals(feeder).load_p,
+        load_q=factor * internals(feeder).load_q,
         forecast=None,
         sigma=None,
         extra=pv.new_zeros(len(time), 0),

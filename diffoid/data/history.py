@@ -24,7 +24,7 @@ from diffoid.data.meters.series import EXTRA, SOLAR, MeterSeries, ReadingRules
 from diffoid.data.spread import Spread, centre_and_spread
 from diffoid.data.tables.table import warn
 from diffoid.data.tables.zones import find_zone
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.readers.common import some
 
 
@@ -184,7 +184,7 @@ def _read(
         load_p = _tensor(values)
         load_q = load_p * math.tan(math.acos(load_power_factor))
     else:
-        nominal = feeder.load_p[: homes.count], feeder.load_q[: homes.count]
+        nominal = internals(feeder).load_p[: homes.count], internals(feeder).load_q[: homes.count]
         load_p, load_q = (load.repeat(len(day), 1) for load in nominal)
         if homes.count and needs_pv:
             warn(

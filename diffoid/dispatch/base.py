@@ -92,7 +92,8 @@ class Layer(torch.nn.Module, ABC, Generic[Asked, Answer]):
     @functools.cache
     def _keywords(cls) -> dict[str, Any]:
         """The keyword arguments of `forward`, with their defaults."""
-        parameters = inspect.signature(cls.forward).parameters.values()
+        own = next(base for base in cls.__mro__ if "_call" in vars(base))  # not a user's subclass
+        parameters = inspect.signature(vars(own)["forward"]).parameters.values()
         return {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
 
     @torch.no_grad()

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -187,6 +188,10 @@ class OIDLayer(Layer[DispatchRequest, Plan]):
             call.start_from(warm_start)
         plan = self._answer(call)
         self._warn_of_overload(plan.loading, plan.solved)
+        if self.feeder.storage_names:  # the plan has their powers only if the call had
+            count = np.shape(load_p)[-1] if np.ndim(load_p) else len(self.feeder.load_names)
+            loads = plan.presumed_load_p[..., :count], plan.presumed_load_q[..., :count]
+            plan = replace(plan, presumed_load_p=loads[0], presumed_load_q=loads[1])
         return plan
 
     def _call(self, **arguments: Any) -> Call[DispatchRequest]:

@@ -158,11 +158,13 @@ class Call(Generic[Asked]):
         self._add("warm_start.solved", plan.solved.to(self.device), 0)
         for kind, names, group in (
             ("inverters", feeder.inverter_names, ("presumed", "curtailment", "reactive")),
-            ("loads", feeder.load_names, ("presumed_load_p", "presumed_load_q")),
+            ("loads", internals(feeder).load_names, ("presumed_load_p", "presumed_load_q")),
             ("buses", feeder.bus_names, ("v_max_price", "v_min_price")),
         ):
             for name in group:
                 tensor = getattr(plan, name)
+                if kind == "loads" and tensor.shape[-1:] == (len(feeder.load_names),):
+                    tensor = internals(feeder).as_loads(name, tensor, self.device)
                 if tensor.shape != (*batch, len(names)):
                     raise ValueError(
                         f"warm_start.{name} has shape {tuple(tensor.shape)}, but this feeder has "

@@ -39,7 +39,7 @@ def plan_to_pandapower(
     Each sgen gets its planned output and reactive power, each load and storage unit the plan's
     presumed power, and all a scaling of 1. Inverters from `with_inverters` become new sgen rows.
     For a three-phase feeder the same goes for the asymmetric tables and `runpp_3ph`. Live taps go
-    to `plan.taps`, and the controllers are taken out of service.
+    to `plan.taps`. Every controller is taken out of service, but for those of live taps.
 
     Args:
         feeder: the one that the plan was made for.
@@ -115,7 +115,12 @@ def _as_planned(plan: Plan, place: tuple[int, ...], feeder: Feeder) -> tuple[Ten
     inner, output = internals(feeder), plan.presumed - plan.curtailment
     fields = output, plan.reactive, plan.presumed_load_p, plan.presumed_load_q, plan.voltage
     p, q, load_p, load_q, voltage = (field[place].detach().cpu().double() for field in fields)
-    if (len(p), len(load_p)) != (len(feeder.inverter_names), len(feeder.load_names)):
+    if len(load_p) == len(feeder.load_names):
+        load_p, load_q = (
+            inner.as_loads("load_p", load_p, CPU),
+            inner.as_loads("load_q", load_q, CPU),
+        )
+    if (len(p), len(load_p)) != (len(feeder.inverter_names), len(internals(feeder).load_names)):
         raise ValueError(
             f"plan has {len(p)} inverters and {len(load_p)} loads, so it is not for {feeder}"
         )
@@ -133,7 +138,11 @@ def _under_envelope(
     inner, inverters = internals(feeder), len(feeder.inverter_names)
     if (count := len(envelope.export_limit)) != inverters:
         raise ValueError(f"the envelope has {count} inverters, so it is not for {feeder}")
-    own = {"pv": feeder.rating, "load_p": feeder.load_p, "load_q": feeder.load_q}
+    own = {
+        "pv": feeder.rating,
+        "load_p": internals(feeder).load_p,
+        "load_q": internals(feeder).load_q,
+    }
     values = own | {name: value for name, value in given.items() if value is not None}
     pv = checks.as_tensor("pv", values["pv"], CPU, size=(inverters, "inverter"), minimum=0.0)
     load_p, load_q = (inner.as_loads(name, values[name], CPU) for name in ("load_p", "load_q"))

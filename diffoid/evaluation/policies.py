@@ -132,8 +132,7 @@ class Dispatch:
             Every step gets an envelope, for which the layer screens by itself.
         last_plans: with no screen, and the same steps in every call: a dict that keeps each
             batch's plan as the next call's warm start.
-        fallback: (H,) the export limits of a step that has no envelope. They are safe at any step,
-            so one in which nothing binds gets no less.
+        fallback: (H,) the export limits of a step that has no envelope.
     """
 
     layer: Layer
@@ -161,10 +160,8 @@ class Dispatch:
             if self.last_plans is not None and isinstance(plan, Plan):
                 self.last_plans[number] = plan.detach()
             if self.fallback is not None and isinstance(plan, Envelope):
-                fallback, idle = self.fallback.to(rows.device), plan.solves[:, None] == 0
-                limit = plan.export_limit.maximum(fallback * idle).where(
-                    plan.solved[:, None], fallback
-                )
+                fallback = self.fallback.to(rows.device)
+                limit = plan.export_limit.where(plan.solved[:, None], fallback)
                 plan = replace(plan, export_limit=limit)
             controls = controls.put(rows, plan)
         return controls

@@ -85,12 +85,11 @@ class Feeder:
 
     @property
     def load_names(self) -> tuple[str, ...]:
-        """The loads, and after them the storage units, which draw power while they charge."""
-        return tuple(load.name for load in self._circuit.loads)
+        return tuple(load.name for load in self._circuit.consumers)
 
     @property
     def storage_names(self) -> tuple[str, ...]:
-        """The storage units, by their file's names. They are the last of `load_names`."""
+        """The storage units. Their powers may follow the loads', wherever loads are given."""
         return self._circuit.storage
 
     @property
@@ -130,12 +129,12 @@ class Feeder:
     @property
     def load_p(self) -> Tensor:
         """(L,) the active loads in the feeder's source, in kW."""
-        return _vector([load.p for load in self._circuit.loads])
+        return _vector([load.p for load in self._circuit.consumers])
 
     @property
     def load_q(self) -> Tensor:
         """(L,) the reactive loads in the feeder's source, in kvar."""
-        return _vector([load.q for load in self._circuit.loads])
+        return _vector([load.q for load in self._circuit.consumers])
 
     @property
     def curves(self) -> Curves | None:

@@ -45,6 +45,24 @@ class Internals:
         """Whether any regulator moves."""
         return bool(self.settler.live)
 
+    @property
+    def load_names(self) -> tuple[str, ...]:
+        """The loads, and after them the storage units, which draw power while they charge."""
+        return tuple(load.name for load in self.circuit.loads)
+
+    @property
+    def load_p(self) -> Tensor:
+        """(L,) the file's kW for each of `load_names`."""
+        return torch.tensor(
+            [load.p for load in self.circuit.loads], dtype=torch.float64, device=CPU
+        )
+
+    @property
+    def load_q(self) -> Tensor:
+        return torch.tensor(
+            [load.q for load in self.circuit.loads], dtype=torch.float64, device=CPU
+        )
+
     def network(self, device: torch.device) -> Network:
         if device not in self._networks:
             with torch.inference_mode(False):  # the copy outlives the call that asks for it

@@ -13,7 +13,7 @@ from diffoid import _checks as checks
 from diffoid._defaults import LOADS
 from diffoid.data.history import History
 from diffoid.evaluation.steps import Steps
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.learning.days import Date, day_of, on_other_days, split_days
 from diffoid.learning.forecasting.lags import horizon_hours
 from diffoid.learning.forecasting.recent import Archive, Recent
@@ -199,9 +199,12 @@ class Examples(Steps):
         if not len(self):
             raise ValueError(f"{name} has no steps; give it at least one day")
         for field, value in vars(self).items():
-            if value is not None and (field == "pv" or "load" in field):
-                size = _inverters(feeder) if field == "pv" else (len(feeder.load_names), "load")
-                checks.as_tensor(f"{name}.{field}", value, value.device, size=size, dtype=None)
+            if field == "pv":
+                checks.as_tensor(
+                    f"{name}.pv", value, value.device, size=_inverters(feeder), dtype=None
+                )
+            elif value is not None and "load" in field:
+                internals(feeder).as_loads(f"{name}.{field}", value, value.device, None)
 
 
 def _planned_load_q(steps: Examples) -> Tensor:

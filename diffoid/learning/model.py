@@ -243,7 +243,7 @@ def _describe(feeder: Feeder) -> dict[str, Any]:
     idle, lit = feeder.power_flow(output, 0.0, 0.0, 0.0, on_failure="mask").voltage
     return {
         "inverters": list(feeder.inverter_names),
-        "loads": list(feeder.load_names),
+        "loads": list(internals(feeder).load_names),
         "rating_kva": feeder.rating.tolist(),
         "voltage_rise_pu": float((lit - idle).abs().max()),
         "v_max_pu": min(float(feeder.v_max.min()), 10.0),  # JSON has no infinity

@@ -197,12 +197,14 @@ def given_dispatch(
     weights = all_weights(layer, weights)
     device, _ = checks.placement(*(power for power in powers if power is not None))
     inverters = (len(layer.feeder.inverter_names), "inverter")
-    loads = (len(layer.feeder.load_names), "load")
+    loads = (len(internals(layer.feeder).load_names), "load")
     tensors = {}
     for place, ((name, shape), value) in enumerate(zip(_POWERS.items(), powers, strict=True)):
         if value is None and place >= _REQUIRED:
             continue
         size = inverters if shape.endswith("H") else loads
+        if size is loads and value is not None:
+            value = internals(layer.feeder).as_loads(name, value, device, None)
         least = 0.0 if size is inverters else None
         power = cast(TensorLike, value)  # a missing one is refused by name
         if size is loads:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from diffoid import _checks as checks
 from diffoid.data.history import History
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 
 Device: TypeAlias = torch.device | str
 
@@ -31,7 +31,7 @@ def check_history(name: str, history: History, feeder: Feeder) -> None:
     if not isinstance(history, History):
         raise ValueError(f"{name} is a {type(history).__name__}; read it with diffoid.read_history")
     found = history.pv.shape[1], history.load_p.shape[1]
-    if found != (len(feeder.inverter_names), len(feeder.load_names)):
+    if found != (len(feeder.inverter_names), len(internals(feeder).load_names)):
         raise ValueError(
             f"{name} has {found[0]} inverters and {found[1]} loads, so it was not read for {feeder}"
         )

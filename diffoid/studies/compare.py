@@ -25,7 +25,7 @@ from diffoid.evaluation.scores import Scores, evaluate
 from diffoid.evaluation.steps import Steps
 from diffoid.grid.control.curves import Curves
 from diffoid.grid.control.stability import Stability
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.learning.curves.cost import CurveCost, tuning_sample
 from diffoid.learning.curves.parameters import LimitParameter
 from diffoid.learning.curves.ranges import Ranges
@@ -277,7 +277,7 @@ def _reused(
     """The model on this feeder and device, if it has not been trained on the test days."""
     if not isinstance(model, Model):
         raise ValueError(f"model is a {type(model).__name__}; read one with diffoid.load_model")
-    names = [(each.inverter_names, each.load_names) for each in (model.feeder, feeder)]
+    names = [(each.inverter_names, internals(each).load_names) for each in (model.feeder, feeder)]
     if names[0] != names[1] or not torch.allclose(model.feeder.rating, feeder.rating):
         raise ValueError("the model was made for another feeder; pass model.feeder, or no model")
     own, test_from = _choices_of(model.planning), options["test_from"]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from diffoid.dispatch.envelopes.layer import EnvelopeLayer
 from diffoid.dispatch.layer import OIDLayer
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.studies.arguments import Device, check_samples, usable_device
 
 SETPOINT_TOLERANCE = 1e-4  # of the mean rating
@@ -85,12 +85,12 @@ def _sunny_steps(feeder: Feeder, batch: int, count: int, seed: int) -> dict[str,
 
     forecast = feeder.rating * uniform(0.7, 0.9, batch, 1) * uniform(0.93, 1, batch, homes)
     clouds = uniform(0.85, 1.1, batch, count, 1) * uniform(0.95, 1.05, batch, count, homes)
-    share = uniform(0.2, 0.6, batch, len(feeder.load_p))
+    share = uniform(0.2, 0.6, batch, len(internals(feeder).load_p))
     return {
         "forecast": forecast,
         "scenarios": forecast[:, None] * clouds,
-        "load_p": share * feeder.load_p,
-        "load_q": share * feeder.load_q,
+        "load_p": share * internals(feeder).load_p,
+        "load_q": share * internals(feeder).load_q,
         "beta": uniform(0.8, 0.95, batch),
     }
 

@@ -20,7 +20,7 @@ from diffoid.evaluation.prices import all_prices
 from diffoid.evaluation.scorecard import time_labels
 from diffoid.evaluation.scores import Scores, evaluate
 from diffoid.evaluation.steps import Steps, outcomes, row_numbers, steps_of
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.learning.planning import Planning
 from diffoid.learning.weights import all_weights
 from diffoid.studies.arguments import Device, check_samples, usable_device
@@ -218,7 +218,7 @@ def _simulate(
         _at_forecast(evaluate(policy, steps, prices), steps)
         for policy in (NoControl(feeder), Planned(feeder, controls))
     )
-    size = draws * (len(feeder.inverter_names) + len(feeder.load_names))
+    size = draws * (len(feeder.inverter_names) + len(internals(feeder).load_names))
     for rows in _blocks(indices(outlook.uncertain), size, "simulating", progress):
         drawn, own = _draw(outlook, rows, draws, generator), controls[rows]
         # A limit that its own scenarios never reached may still cut a draw.

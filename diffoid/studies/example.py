@@ -8,7 +8,7 @@ import pandas as pd
 
 from diffoid import _checks as checks
 from diffoid.data.cases import synthetic_year
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 
 _RATINGS_KVA = (6.0, 8.0, 6.0, 10.0, 8.0, 6.0, 10.0, 8.0)
 _SPAN_KM = 0.075
@@ -40,7 +40,7 @@ def run_example(*, seed: int = 0) -> ExampleStudy:
     feeder = Feeder.from_pandapower(net)
     year = synthetic_year(feeder, seed=seed)
     columns = [f"pv_{name}" for name in feeder.inverter_names]
-    columns += [f"load_{name}" for name in feeder.load_names]
+    columns += [f"load_{name}" for name in internals(feeder).load_names]
     table = pd.DataFrame(np.hstack([year.pv, year.load_p]), columns=columns).round(3)
     # The year is turned so that tomorrow, which is its first day again, has something to plan.
     sun = year.pv.sum(1).reshape(-1, 24).sum(1).numpy() * (year.time.month[::24] == 5)

@@ -18,7 +18,7 @@ from diffoid.evaluation.policies import NoControl, Weights
 from diffoid.evaluation.prices import Prices, all_prices
 from diffoid.evaluation.sample import DaySample, affordable, plannable
 from diffoid.evaluation.scores import evaluate
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.learning.days import Date
 from diffoid.learning.forecasting.analogues import ScenarioForecaster
 from diffoid.learning.forecasting.forecasters import FORECASTERS, with_only_knobs
@@ -215,7 +215,7 @@ class Stages:
 def check_memory(feeder: Feeder, history: History, scenarios: int, batch: int) -> None:
     """Refuse at once a run that cannot fit."""
     checks.require_count("scenarios", scenarios)
-    homes, loads = len(feeder.inverter_names), len(feeder.load_names)
+    homes, loads = len(feeder.inverter_names), len(internals(feeder).load_names)
     span = (history.time[-1] - history.time[0]).total_seconds() / 3600 / history.step_hours + 1
     # What is looked back on is float32 on an even grid; a batch's scenarios are float64.
     past, drawn = (

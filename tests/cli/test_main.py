@@ -15,7 +15,9 @@ from diffoid.cli import dispatch
 from diffoid.cli.main import COMMANDS, main
 
 
-@pytest.mark.parametrize("command", [module.__name__.rpartition(".")[2] for module in COMMANDS])
+@pytest.mark.parametrize(
+    "command", [module.__name__.rpartition(".")[2].replace("_", "-") for module in COMMANDS]
+)
 def test_each_command_has_help(command, capsys):
     assert main([command, "--help"]) == 0
     assert f"usage: diffoid {command}" in capsys.readouterr().out

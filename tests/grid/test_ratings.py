@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import diffoid
+from diffoid.grid.internals import Internals
 from tests.support import INPUTS
 
 
@@ -47,7 +48,7 @@ def test_it_has_the_flows_batch_and_dtype_also_after_pickling(feeder, batch):
 
 
 def test_it_costs_nothing_until_it_is_read(feeder, monkeypatch):
-    monkeypatch.setattr(diffoid.Feeder, "_branch_network", lambda *_: 1 / 0)
+    monkeypatch.setattr(Internals, "branch_network", lambda *_: 1 / 0)
     flow = feeder.power_flow(1, 0, 1, 0)
     with pytest.raises(ZeroDivisionError):
         _ = flow.loading

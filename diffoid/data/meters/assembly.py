@@ -20,7 +20,7 @@ from diffoid.data.meters.series import EXTRA, NET, MeterSeries, Quantity, Readin
 from diffoid.data.tables.sources import frame_table, read_tables
 from diffoid.data.tables.table import CellTable, warn
 from diffoid.data.tables.words import fold
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.readers.common import some
 
 Source: TypeAlias = PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]
@@ -71,7 +71,9 @@ def read_series(
 ) -> list[MeterSeries]:
     """The series of every table. Each kind that any device has, every device has."""
     size = max(
-        feeder.rating.max().item() if feeder.inverter_names else 0, *feeder.load_p.abs().tolist(), 1
+        feeder.rating.max().item() if feeder.inverter_names else 0,
+        *internals(feeder).load_p.abs().tolist(),
+        1,
     )
     series: list[MeterSeries] = []
     strays: dict[str, str] = {}

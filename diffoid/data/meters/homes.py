@@ -110,7 +110,7 @@ def balance(
     if not meters:
         return Balance(powers.get("pv"), powers.get("load"), storage, [])
 
-    rating, names = feeder.rating.numpy(), feeder.load_names
+    rating, names = feeder.rating.numpy(), internals(feeder).load_names
     estimated: list[int] = []
     varied = any(q.variant is not None for q in columns if q.kind == "pv")
     for home, meter in sorted(meters.items()):

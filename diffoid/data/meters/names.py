@@ -20,7 +20,7 @@ from diffoid.data.tables.sources import SURE_HEADING
 from diffoid.data.tables.text import decode, open_bounded, read_rows
 from diffoid.data.tables.time_columns import time_words
 from diffoid.data.tables.words import concepts, fold, split_unit
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.readers.common import some
 
 KINDS = ("pv", "load", "forecast", "sigma")
@@ -40,7 +40,10 @@ class NameMatcher:
     ) -> None:
         self.homes = MeteredHomes(feeder)
         self.export: ExportFormat | None = None
-        self.inverters, self.loads = feeder.inverter_names, feeder.load_names[: self.homes.count]
+        self.inverters, self.loads = (
+            feeder.inverter_names,
+            internals(feeder).load_names[: self.homes.count],
+        )
         self._storage = feeder.storage_names
         self._spellings = {False: _spellings(self.inverters), True: _spellings(self.loads)}
         self._units = _spellings(self._storage, self.homes.count)

@@ -7,7 +7,7 @@ from diffoid.data.meters.alignment import Aligned, Powers
 from diffoid.data.meters.gaps import runs_with, solar_noon
 from diffoid.data.meters.homes import MeteredHomes
 from diffoid.data.tables.table import warn
-from diffoid.grid.feeder import Feeder
+from diffoid.grid.feeder import Feeder, internals
 from diffoid.grid.readers.common import some
 
 _STANDBY = 0.05  # of its rating, which an inverter may draw at night
@@ -28,7 +28,7 @@ _MEND_UNIT = "say so in the heading, or map it to a name with its unit, such as 
 
 
 def check_powers(aligned: Aligned, feeder: Feeder, homes: MeteredHomes, day: np.ndarray) -> None:
-    rating, nominal = feeder.rating.numpy(), feeder.load_p.numpy()
+    rating, nominal = feeder.rating.numpy(), internals(feeder).load_p.numpy()
     for kind, powers in aligned.powers.items():
         devices = [quantity.device for quantity in powers.quantities]
         if kind in ("pv", "forecast"):
@@ -159,7 +159,7 @@ def _check_net_loads(pv: Powers, load: Powers, feeder: Feeder, homes: MeteredHom
     rating = feeder.rating.numpy()[[*measured]]
     behind = [[measured[at] for at in own if at in measured] for own in homes.inverters]
     anywhere = pv.values.sum(1) / rating.sum()
-    names, zeros = feeder.load_names, np.count_nonzero(load.values == 0, axis=0)
+    names, zeros = internals(feeder).load_names, np.count_nonzero(load.values == 0, axis=0)
     for column in map(int, np.flatnonzero((load.values.min(0) < 0) | (zeros > 2))):
         quantity = load.quantities[column]
         values, own = load.values[:, column].copy(), behind[quantity.device]

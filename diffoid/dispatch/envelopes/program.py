@@ -107,7 +107,8 @@ class Homes(Program):
         shares = self._share(self.untouched - bounds, last.price, self.first_relief)
         modelled = self.untouched - shares.relief
         short = (modelled - bounds > _GIVE).any(1)
-        modelled = torch.where(short[:, None] | (modelled < bounds), modelled, bounds)
+        at_bound = ~short[:, None] & ((shares.price > 0) | (modelled > bounds))
+        modelled = torch.where(at_bound, bounds, modelled)
         trial = self._measure(shares.limit, modelled)
         status = trial.status.masked_fill(~(shares.error < _SOLVED), Status.NOT_CONVERGED)
         status = status.masked_fill(short, Status.INFEASIBLE)

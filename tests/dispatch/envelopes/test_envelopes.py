@@ -15,6 +15,7 @@ import diffoid
 from benchmarks.instances import random_instances, with_envelopes, with_ratings
 from benchmarks.stress import faults
 from diffoid import _compiled
+from diffoid.dispatch.envelopes import program
 from diffoid.dispatch.envelopes import sharing as sharing_module
 from diffoid.grid.feeder import internals
 from tests.dispatch.margins.test_ratings import street
@@ -284,6 +285,7 @@ def test_every_path_and_batch_gives_the_same_limits(monkeypatch):
 
 @pytest.mark.parametrize("v_max", [1.1, 1.05], ids=["a rating", "voltages"])
 def test_sparse_factors_for_all_the_rows_give_the_same_limits(street, monkeypatch, v_max):
+    monkeypatch.setattr(program, "_SHARED", 0.04)  # narrow ramps magnify a price's error
     hour = joint_hour(street, sun=0.7)
     dense = diffoid.EnvelopeLayer(with_limit(street, v_max), max_loading=0.9)(**hour)
     monkeypatch.setenv("DIFFOID_ALGEBRA", "sparse")

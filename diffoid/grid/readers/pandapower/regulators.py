@@ -21,7 +21,7 @@ from diffoid.grid.readers.pandapower.tables import in_service, numbers, row_name
 from diffoid.grid.regulators.controls import BandControl
 from diffoid.grid.regulators.regulator import Mechanism, Meter, Regulator
 
-_DISCRETE, _CONTINUOUS, _SHUNT = (
+LAWS = _DISCRETE, _CONTINUOUS, _SHUNT = (
     "DiscreteTapControl",
     "ContinuousTapControl",
     "DiscreteShuntController",

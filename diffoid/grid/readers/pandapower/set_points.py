@@ -11,6 +11,7 @@ from diffoid._checks import import_extra
 from diffoid.grid.circuit import Circuit
 from diffoid.grid.readers.common import some
 from diffoid.grid.readers.pandapower.devices import DeviceRow, NetDevices
+from diffoid.grid.readers.pandapower.regulators import LAWS
 from diffoid.grid.readers.pandapower.tables import in_service, numbers, require_net, row_names
 
 
@@ -35,7 +36,9 @@ def with_set_points(
         for kind in {device.kind for device in group}:
             _write(net, kind, group, powers / 1000, typed=not circuit.single_phase)
     if "controller" in net:
-        net.controller["in_service"] = False
+        # Live regulators are part of the plan, which holds where they settle.
+        kinds = [type(each).__name__ for each in net.controller["object"]]
+        net.controller["in_service"] &= np.isin(kinds, list(LAWS)) & circuit.live
     (net.get("user_pf_options") or {}).pop("enforce_p_lims", None)  # it would undo curtailment
     if circuit.single_phase and len(voltage) == len(net.bus) and len(net.gen):
         found = voltage[net.bus.index.get_indexer(net.gen["bus"])]

@@ -167,14 +167,15 @@ def test_gradients_pass_through_the_settings(tmp_path):
     assert_gradients(run, {"pv": sun, "limit": 6.0}, step=1e-6, tolerance=1e-4)
 
 
-def test_storage_is_the_last_of_the_loads(tmp_path):
+def test_storage_follows_the_loads(tmp_path):
     roof = "New PVSystem.two bus1=c.2 phases=1 kv=0.23 kva=9 pmpp=9\n"
     units = "New Storage.one bus1=b.1 phases=1 kv=0.23 kwrated=5 kva=5 state=discharging\n"
     units += "New Storage.cell bus1=c.2 phases=1 kv=0.23 kwrated=3 %stored=50 state=charging"
     feeder = read(tmp_path, STREET + roof + units + BASES).with_inverters(5.0, at="one")
-    assert feeder.load_names == ("one", "two", "one#storage", "cell")
+    assert feeder.load_names == ("one", "two")
     assert feeder.storage_names == ("one", "cell")
-    assert feeder.load_p.tolist() == pytest.approx([4, 7, -5, 3])
+    assert feeder.load_p.tolist() == pytest.approx([4, 7])
+    assert internals(feeder).load_p.tolist() == pytest.approx([4, 7, -5, 3])
     # Each counts in the export of the home that it is in.
     limited = diffoid.Curves(export_limit=1.5)
     outcome = diffoid.simulate(feeder, None, [[9.0, 5.0]], [4.0, 1, -5, 3], 0.0, curves=limited)

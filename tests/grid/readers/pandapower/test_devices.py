@@ -12,6 +12,7 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
 import diffoid
+from diffoid.grid.feeder import internals
 from diffoid.grid.readers.pandapower.json_file import load_net
 
 
@@ -74,15 +75,22 @@ def test_a_set_point_beyond_the_limits_is_named_and_crossed_limits_are_refused(n
 
 def test_loads_that_leave_out_the_storage_keep_it_at_the_nets_power(net):
     feeder, sun = add_random_devices(net, 0)
-    assert feeder.load_names == ("a", "b", "c", "a#storage", "spare", "off")
+    assert (feeder.load_names, feeder.storage_names) == (("a", "b", "c"), ("a", "spare", "off"))
     assert feeder.with_inverters(1.0).inverter_names[8:] == ("a", "b", "c")
-    whole, short = (feeder.load_p, feeder.load_q), (feeder.load_p[:3], feeder.load_q[:3])
+    whole, short = (
+        (internals(feeder).load_p, internals(feeder).load_q),
+        (feeder.load_p, feeder.load_q),
+    )
     for run in (
         lambda loads: feeder.power_flow(sun, 0.0, *loads),
         lambda loads: diffoid.simulate(feeder, None, sun[None], *loads),
         lambda loads: diffoid.OIDLayer(feeder)(sun, None, *loads),
     ):
         assert torch.equal(run(whole).voltage, run(short).voltage)
+    layer = diffoid.OIDLayer(feeder)
+    for loads in whole, short:
+        plan = layer(sun, None, *loads, warm_start=layer(sun, None, *short))
+        assert torch.equal(plan.presumed_load_p, loads[0])
     dependent = feeder.with_zip_loads([[1.0, 0, 0]] * 3)
     assert dependent.load_names == feeder.load_names
 
