@@ -20,7 +20,7 @@ from diffoid.evaluation.sample import DaySample, affordable, plannable
 from diffoid.evaluation.scores import evaluate
 from diffoid.grid.feeder import Feeder, internals
 from diffoid.learning.days import Date
-from diffoid.learning.forecasting.analogues import ScenarioForecaster
+from diffoid.learning.forecasting.analogues import NEAR_HOURS, ScenarioForecaster
 from diffoid.learning.forecasting.forecasters import FORECASTERS, with_only_knobs
 from diffoid.learning.model import Model
 from diffoid.learning.objectives import Decision, at_most, screened
@@ -34,6 +34,8 @@ from diffoid.studies.arguments import Device, check_history, usable_device
 CHECKPOINTS = {stage: f"{stage}.checkpoint.pt" for stage in ("likelihood", "baseline", "decision")}
 _FIRST_BETA = 0.9  # where β alone sets the risk
 _BETA_STEPS, _BETA_STRIDE = 5, 0.7  # in logit β; from 0.9 they reach 0.5 and 0.99
+# A limit that is not reached costs nothing, so envelopes can afford to doubt the forecast.
+_MEASURED_EVERY = 6
 
 # Budgets of steps on a street; see `plannable`.
 _HELD = 300_000  # of the training days, and of the validation days
@@ -137,8 +139,14 @@ class Stages:
 
     def under(self, fitted: Model, planning: Planning) -> Model:
         """The fitted forecaster for a planning with the same horizon, loads and columns."""
-        model = replace(fitted, planning=planning, weights=planning.weights(self.prices))
-        if planning.control != "envelopes":
+        forecaster, limits = copy.deepcopy(fitted.forecaster), planning.control == "envelopes"
+        if isinstance(forecaster, ScenarioForecaster):
+            forecaster.measured_every = _MEASURED_EVERY * (
+                limits and forecaster.horizon > NEAR_HOURS
+            )
+        weights = planning.weights(self.prices)
+        model = replace(fitted, forecaster=forecaster, planning=planning, weights=weights)
+        if not limits:
             return replace(model, fallback=None)
         seen = self.training._join(self.validation)
         return replace(model, fallback=planning.fallback(model.feeder, seen.load_p, seen.load_q))

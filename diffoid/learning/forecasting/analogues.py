@@ -20,7 +20,7 @@ from diffoid.learning.forecasting.series import FAR, Known, Series
 
 STANDARD_STEPS = 40_000  # the most that set the features' centres and widths
 _FAR_FEATURE = 5.0  # standard deviations
-_NEAR_HOURS = 6.0  # up to this horizon, the blend starts on the side of the errors
+NEAR_HOURS = 6.0  # up to this horizon, the blend starts on the side of the errors
 # Adam takes equal strides in all parameters. The few that act on every step should move fastest.
 KNOB_GAIN, _SLOPE_GAIN = 15.0, 0.5
 
@@ -120,13 +120,23 @@ class ScenarioForecaster(nn.Module):
             features' centres and widths.
         hidden: the units of the forecast's hidden layer; 0 makes it linear.
         scenarios: for each step.
+        measured_every: one scenario in so many has its analogue's loads just as they were measured,
+            in case a spell of high loads ends. 0 is none. The commands give envelopes 6.
     """
 
     reads_recent = True
 
-    def __init__(self, examples: Examples, *, hidden: int = 32, scenarios: int = ANALOGUES) -> None:
+    def __init__(
+        self,
+        examples: Examples,
+        *,
+        hidden: int = 32,
+        scenarios: int = ANALOGUES,
+        measured_every: int = 0,
+    ) -> None:
         super().__init__()
         checks.require_count("hidden", hidden, 0)
+        checks.require_count("measured_every", measured_every, 0)
         checks.require_count("scenarios", scenarios)
         recent = getattr(examples, "recent", None)
         if recent is None or not len(recent):
@@ -143,6 +153,7 @@ class ScenarioForecaster(nn.Module):
             {kind: powers.features for kind, powers in standard.powers.items()},
             hidden=hidden,
             scenarios=scenarios,
+            measured_every=measured_every,
             **_identity(recent.archive),
         )
 
@@ -156,7 +167,7 @@ class ScenarioForecaster(nn.Module):
         return blank
 
     def _settings(self) -> dict[str, Any]:
-        names = ("hidden", "scenarios", "horizon", "step_hours", "feature_names")
+        names = ("hidden", "scenarios", "horizon", "step_hours", "feature_names", "measured_every")
         return {name: getattr(self, name) for name in names}
 
     def _build(
@@ -168,14 +179,15 @@ class ScenarioForecaster(nn.Module):
         horizon: float,
         step_hours: float,
         feature_names: dict[str, list[str]],
+        measured_every: int = 0,
     ) -> None:
         self.hidden, self.scenarios, self.feature_names = hidden, scenarios, feature_names
-        self.horizon, self.step_hours = horizon, step_hours
+        self.horizon, self.step_hours, self.measured_every = horizon, step_hours, measured_every
         self.point = PointForecast(features, hidden)
         whole = torch.cat([x.mean(1) for x in features.values()], -1)
         self.head = _Regression(whole, 3 * len(features), 0)
         self.knobs = nn.Parameter(whole.new_zeros(len(features), 3))  # blend, scale and shift
-        if horizon <= _NEAR_HOURS or "forecast_index" in feature_names["pv"]:
+        if horizon <= NEAR_HOURS or "forecast_index" in feature_names["pv"]:
             self.knobs.data[:, 0] = 2 / KNOB_GAIN
 
     def forward(self, recent: Recent, scenarios: int | None = None) -> dict[str, Tensor]:
@@ -197,6 +209,11 @@ class ScenarioForecaster(nn.Module):
             drawn[kind] = _draw(recent.powers[kind], point, past, found > 0, own, _SIZES[kind])
         prediction = {"forecast": drawn["pv"].mean(1), "scenarios": drawn["pv"]}
         if "load" in drawn:
+            if self.measured_every:
+                some = slice(None), slice(None, None, self.measured_every)
+                measured, loads = recent.measured_loads(analogues[some]), drawn["load"].clone()
+                loads[some] = measured.where(found[:, None, None] > 0, drawn["load"][some])
+                drawn["load"] = loads
             prediction |= recent.loads(drawn["load"].mean(1), drawn["load"])
         return prediction
 
@@ -223,7 +240,7 @@ class ScenarioForecaster(nn.Module):
 
         That is at a long horizon, where it may hardly move, and where their features are not kept.
         """
-        is_free = self.horizon <= _NEAR_HOURS and all(x.is_kept for x in archive.series.values())
+        is_free = self.horizon <= NEAR_HOURS and all(x.is_kept for x in archive.series.values())
         fixed = [p for p in self.point.parameters() if p.requires_grad and not is_free]
         try:
             for parameter in fixed:

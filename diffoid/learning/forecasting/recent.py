@@ -164,6 +164,10 @@ class Recent(Record):
         errors = torch.where(found[:, None, None] > 0, kept(then), 0).clamp(-FAR, FAR)
         return (load_p[:, None] + now.unit[:, None] * errors).maximum(now.lowest[:, None])
 
+    def measured_loads(self, rows: Tensor) -> Tensor:
+        """(..., L) in kW, in some `rows` (...) of `analogues`."""
+        return self._load_series.measured(rows)
+
     def loads(self, load_p: Tensor, scenarios: Tensor) -> dict[str, Tensor]:
         """The layer's four arguments for loads, from the active powers (B, L) and (B, S, L)."""
         idle, tangent = self.reactive
@@ -176,7 +180,11 @@ class Recent(Record):
 
     @cached_property
     def reactive(self) -> tuple[Tensor, Tensor]:
+        idle, tangent = self._load_series.reactive(self.rows).unbind(1)
+        return idle, tangent
+
+    @property
+    def _load_series(self) -> LoadSeries:
         series = self.archive.series["load"]
         assert isinstance(series, LoadSeries)
-        idle, tangent = series.reactive(self.rows).unbind(1)
-        return idle, tangent
+        return series

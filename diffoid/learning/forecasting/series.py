@@ -183,14 +183,14 @@ class PVSeries(Series):
 
 class LoadSeries(Series):
     def __init__(self, history: History, lags: Lags, common: dict[str, Stored]) -> None:
-        self._lags, self._common, self._load = lags, common, lags.measured(history.load_p)
+        self._lags, self._common, self.measured = lags, common, lags.measured(history.load_p)
         self._load_q = lags.measured(history.load_q)
         self._weekend = lags.ahead(
             torch.from_numpy(np.asarray(history.time.dayofweek >= 5))[:, None]
         )
         self._trust = math.exp(-lags.lead * history.step_hours / _LOAD_MEMORY)
         self._usual = usual = lags.stored(
-            lambda at: lags.usual(self._load, at, _LOAD_DAYS, 7.0).nan_to_num()
+            lambda at: lags.usual(self.measured, at, _LOAD_DAYS, 7.0).nan_to_num()
         )
         spread = lags.stored(self._spread)
 
@@ -209,7 +209,7 @@ class LoadSeries(Series):
         """(R, 2, L), a and b of q = a + b p. Each load keeps the power factor of its last week."""
 
         def moments(at: Tensor) -> Tensor:
-            p, q = self._load(at), self._load_q(at)
+            p, q = self.measured(at), self._load_q(at)
             return torch.cat([p, q, p * p, p * q], 1)
 
         mean_p, mean_q, square, product = self._lags.latest(moments, rows, 7 * 24).chunk(4, 1)
@@ -217,16 +217,16 @@ class LoadSeries(Series):
         return torch.stack([(mean_q - tangent * mean_p).nan_to_num(), tangent], 1)
 
     def _error(self, rows: Tensor) -> Tensor:
-        return self._load(rows) - self._usual(rows)
+        return self.measured(rows) - self._usual(rows)
 
     def _spread(self, rows: Tensor) -> Tensor:
         ages, then = self._lags.days(rows, _LOAD_DAYS)
-        weights = ((-ages / 14).exp().float() * self._load.known[then])[:, None]
-        misses = self._load(then).sub_(self._usual(rows)[:, None]).abs_().nan_to_num_()
+        weights = ((-ages / 14).exp().float() * self.measured.known[then])[:, None]
+        misses = self.measured(then).sub_(self._usual(rows)[:, None]).abs_().nan_to_num_()
         return ((weights @ misses)[:, 0] / weights.sum(2)).nan_to_num()
 
     def _at(self, rows: Tensor) -> tuple[Named, Named]:
-        lags, load, whole, error = self._lags, self._load, self._whole, self._error
+        lags, load, whole, error = self._lags, self.measured, self._whole, self._error
         usual, unit, weekend = self._usual(rows), self._unit(rows), self._weekend(rows)
         least, latest = lags.extreme(load, rows, _LOAD_DAYS, torch.amin), lags.latest(load, rows)
         ages, then = lags.days(rows, _LOAD_DAYS)

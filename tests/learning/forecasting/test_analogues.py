@@ -77,7 +77,7 @@ def spliced(history, other, first_measured, first_ahead):
 def test_nothing_younger_than_the_horizon_is_read(minutes, horizon, lead, loads):
     history, other = noisy_history(minutes, 0), noisy_history(minutes, 1)
     step, options = len(history.time) - 30, {"known_ahead": ["service"], "loads": loads}
-    forecaster = shaken(examples_of(history, horizon, **options))
+    forecaster = shaken(examples_of(history, horizon, **options), measured_every=3)
 
     def known(history):
         one = examples_of(history, horizon, **options)[step : step + 1]
@@ -94,7 +94,9 @@ def test_nothing_younger_than_the_horizon_is_read(minutes, horizon, lead, loads)
 def test_the_first_steps_do_not_borrow_their_own_outcome():
     history, other = noisy_history(60, 0), noisy_history(60, 1)
     changed = spliced(history, other, 0, len(history.time))
-    forecaster = shaken(examples := examples_of(history, 24, known_ahead="service"))
+    forecaster = shaken(
+        examples := examples_of(history, 24, known_ahead="service"), measured_every=3
+    )
     first = forecaster(examples.recent[:24])
     second = forecaster(examples_of(changed, 24, known_ahead="service").recent[:24])
     torch.testing.assert_close(first, second, rtol=0, atol=0)
@@ -140,6 +142,21 @@ def test_scenarios_follow_a_change_of_season_with_no_training():
     torch.testing.assert_close(output["load_q_scenarios"], Q_PER_P * output["load_p_scenarios"])
 
 
+def test_some_scenarios_remember_the_loads_before_a_heat_wave():
+    history = tiny_history(40)
+    load = history.load_p + 3.0 * (history.day >= 25)[:, None]
+    examples = examples_of(replace(history, load_p=load, load_q=Q_PER_P * load), 24)
+    noon = examples.recent[-12:-11]
+    plain, doubting = (
+        shaken(examples, scenarios=96, measured_every=every)(noon)["load_p_scenarios"][0].detach()
+        for every in (0, 6)
+    )
+    measured = load[noon.analogues(96)[0][0]].float()
+    kept = torch.arange(96) % 6 == 0
+    assert torch.equal(doubting, torch.where(kept[:, None], measured, plain))
+    assert doubting.mean(1).quantile(0.05) < plain.mean(1).quantile(0.05) - 0.5
+
+
 def test_sun_and_load_keep_their_dependence():
     history = noisy_history(60, 0, days=40)
     cooled = replace(history, load_p=history.pv + 0.1 * history.load_p, forecast=None)
@@ -170,7 +187,7 @@ def test_a_weather_service_sharpens_the_day_ahead(column):
 
 def test_a_saved_forecaster_gives_the_same_scenarios_and_refuses_another_horizon(tmp_path):
     examples = examples_of(tiny_history(10), 2)
-    diffoid.save_forecaster(tmp_path / "f.pt", forecaster := shaken(examples))
+    diffoid.save_forecaster(tmp_path / "f.pt", forecaster := shaken(examples, measured_every=3))
     loaded = diffoid.load_forecaster(tmp_path / "f.pt")
     torch.testing.assert_close(loaded(examples.recent), forecaster(examples.recent), rtol=0, atol=0)
     with pytest.raises(ValueError, match="differ in horizon"):
