@@ -9,7 +9,6 @@ import numpy as np
 import pandapower as pp
 import pytest
 import torch
-from scipy.optimize import minimize
 
 import diffoid
 from benchmarks.instances import random_instances, with_envelopes, with_ratings
@@ -18,8 +17,9 @@ from diffoid import _compiled
 from diffoid.dispatch.envelopes import program
 from diffoid.dispatch.envelopes import sharing as sharing_module
 from diffoid.grid.feeder import internals
+from tests.dispatch.envelopes.reference import least_energy, sorted_voltages
 from tests.dispatch.margins.test_ratings import street
-from tests.dispatch.margins.test_voltage_risk import joint_hour, outcomes, pandapowers_voltages
+from tests.dispatch.margins.test_voltage_risk import joint_hour, outcomes
 from tests.dispatch.test_live_taps import street as regulated_street
 from tests.grid.readers.opendss.support import BASES, FOUR_WIRES, Reference, quick_worker, write
 from tests.hours import small_feeder
@@ -42,30 +42,6 @@ def worst_excess(feeder, envelope, hour, beta=0.9):
     return (diffoid.cvar(simulated(feeder, envelope, hour).voltage.mT, beta) - feeder.v_max).max()
 
 
-def least_energy(rating, hour, starts):
-    """SLSQP on the exact CVaR, with pandapower's admittances and a power flow written anew."""
-    pv, load_p, load_q = (power.numpy() for power in outcomes(hour))
-    pv, voltages, tail = pv.clip(max=rating), pandapowers_voltages(), len(pv) // 10
-    ends = voltages(1.5 + 1e-3 * np.eye(21, 20, -1), 0.0, load_p.mean(0), load_q.mean(0))
-    slopes, last = ((ends[1:] - ends[0]) / 1e-3).T[-6:], {}
-
-    def at(limit):
-        if limit.tobytes() not in last:
-            output, capped = np.minimum(pv, limit + load_p), pv > limit + load_p
-            voltage = voltages(output, 0.0, load_p, load_q)[:, -6:]
-            worst = np.argpartition(voltage, -tail, 0)[-tail:]
-            room = 1.042 - np.take_along_axis(voltage, worst, 0).mean(0)
-            lost = (pv - output).sum(1).mean(), -capped.mean(0)
-            last[limit.tobytes()] = lost, 500 * room, -500 * capped[worst].mean(0) * slopes
-        return last[limit.tobytes()]
-
-    keep = {"type": "ineq", "fun": lambda limit: at(limit)[1], "jac": lambda limit: at(limit)[2]}
-    options = {"jac": True, "bounds": [(0, each) for each in rating], "constraints": keep}
-    options |= {"method": "SLSQP", "options": {"maxiter": 25, "ftol": 1e-3}}
-    found = [at(minimize(lambda x: at(x)[0], start, **options).x) for start in starts]
-    return min(lost[0] for lost, room, _ in found if room.min() > -0.01)
-
-
 @pytest.mark.parametrize(
     "weather",
     [{"sun": 0.78, "sigma": 0.078}, {"sun": 0.5, "sigma": 0.15, "length": 1.0, "load_sigma": 0.9}],
@@ -74,17 +50,12 @@ def least_energy(rating, hour, starts):
 def test_fresh_draws_end_at_the_limit_and_no_solver_loses_much_less(fishbone, weather):
     hour, rating = joint_hour(fishbone, count=4000, **weather), fishbone.rating.numpy()
     envelope = diffoid.EnvelopeLayer(fishbone)(**hour, beta=0.9)
-    limit, fresh = (
-        envelope.export_limit.numpy(),
-        joint_hour(fishbone, count=10_000, seed=1, **weather),
-    )
-    pv, load_p, load_q = (power.numpy() for power in outcomes(fresh))
-    output = np.minimum(pv.clip(max=rating), limit + load_p)
-    voltage = np.sort(pandapowers_voltages()(output, 0.0, load_p, load_q), 0)
+    limit = envelope.export_limit.numpy()
+    voltage = sorted_voltages(rating, joint_hour(fishbone, count=10_000, seed=1, **weather), limit)
     assert abs(voltage[-1000:].mean(0).max() - 1.042) < 7e-4
     assert 0.01 < (voltage > 1.042).mean(0).max() < 0.1
     best = least_energy(rating, hour, [limit, np.full(20, 1.5)])
-    assert float(envelope.curtailed.sum()) == pytest.approx(best, rel=0.02)
+    assert float(envelope.curtailed.sum()) == pytest.approx(best, rel=0.01)
 
 
 @pytest.mark.parametrize("sharing", SHARINGS)
