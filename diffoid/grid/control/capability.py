@@ -102,4 +102,4 @@ def headroom(rating: Tensor, power: Tensor) -> Tensor:
 
 
 def within(value: Tensor, bound: Tensor) -> Tensor:
-    return torch.where(value.abs() > bound, value.sign() * bound, value)
+    return value.clamp(-bound, bound)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from diffoid.grid.circuit import Circuit
-from diffoid.grid.flow import TOLERANCE, magnitude, solve_currents
+from diffoid.grid.flow import magnitude, solve_currents
 from diffoid.grid.network import Network
 from diffoid.grid.readers.common import some, warn_of_runaway
 from diffoid.grid.regulators.coarse import CoarseNetwork, CoarseState
@@ -18,6 +18,7 @@ from diffoid.grid.regulators.controls import RegControl
 from diffoid.grid.regulators.positions import Groups, by_taps
 
 _ROUGH = 3e-3  # pu, for the first power flow, which the coarse model goes on to refine
+_CHECKED = 1e-7  # pu, for those that check it; a caller's own flow goes on from there
 _MAX_MOVES = 300
 _MAX_CHECKS = 20
 _CHUNK_VALUES, _FLOW_VALUES = 1 << 21, 1 << 17
@@ -137,7 +138,7 @@ class Settler:
         for position, group in by_taps(taps, max(64, _FLOW_VALUES // ports)):
             network, injection = inject(position, rows[group])
             start = None if rough else settled.start(rows[group], injection.device)
-            tolerance = _ROUGH if rough else TOLERANCE
+            tolerance = _ROUGH if rough else _CHECKED
             current, converged = solve_currents(network, injection, tolerance, start)
             voltage, exponent = network.port_voltage(current), network.exponents
             terms = injection * (magnitude(voltage).log()[:, None] * exponent).exp()
