@@ -2,8 +2,9 @@
 TORCH ?= torch==2.13.0
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint notebooks wheel benchmark
+.PHONY: demo test test-slow lint notebooks wheel benchmark
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -19,7 +20,10 @@ demo: .venv/core
 	$(BIN)/diffoid tune --out out/demo
 
 test: .venv/dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/dev
+	$(PYTEST) -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -26,6 +26,7 @@ def feeders(tmp_path):
     return tmp_path / "feeders"
 
 
+@pytest.mark.slow
 def test_a_feeder_that_fails_does_not_stop_the_rest(feeders, tmp_path):
     out, flags = tmp_path / "plans", ["--scenarios", "50", "--draws", "5", "--seed", "3"]
     with LocalCluster(**SCRIPT["LOCAL_CLUSTER"], threads_per_worker=1) as cluster:
@@ -43,6 +44,7 @@ def test_a_feeder_that_fails_does_not_stop_the_rest(feeders, tmp_path):
     assert found.curtailment_kw[1] > 0.1
 
 
+@pytest.mark.slow
 def test_a_feeder_that_takes_too_long_is_given_up(feeders, tmp_path):
     assert SCRIPT["main"]([str(feeders), str(tmp_path), "--workers", "1", "--minutes", "1e-4"]) == 1
     summary = pd.read_csv(tmp_path / "summary.csv", index_col="feeder")

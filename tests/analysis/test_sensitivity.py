@@ -50,8 +50,8 @@ def test_the_jacobians_of_envelopes_match_central_differences(sharing):
     given |= {"min_export": 1.0 + 0.1 * ramp, "max_export": 1.5 + 3 * ramp}
     outputs = ["export_limit", "curtailed", "voltage_cvar", "objective", "cost"]
     layer = diffoid.EnvelopeLayer(FEEDER, sharing=sharing)
-    slopes = check_differences(layer, given, outputs, list(given), 1e-5).jacobian["cost"]
-    assert slopes["beta"].abs().max() > 0.01
+    slopes = check_differences(layer, given, outputs, list(given), 1e-5).jacobian
+    assert slopes["export_limit"]["beta"].min() < -0.01
 
 
 def test_envelopes_have_their_own_defaults_and_names():

@@ -38,6 +38,7 @@ def test_a_users_own_file_is_never_replaced(tmp_path, capsys):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_run_as_printed(folder, tmp_path, monkeypatch):
     readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
     lines = "".join(re.findall(r"^```sh\n(.*?)^```", readme, re.M | re.S)).splitlines()

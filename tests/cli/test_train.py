@@ -88,6 +88,7 @@ def test_an_interrupted_run_goes_on_to_the_same_report(trained, tmp_path, monkey
     assert read_report(tmp_path) == report
 
 
+@pytest.mark.slow
 def test_under_torchrun(trained, tmp_path):
     _, flags, report = trained
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]

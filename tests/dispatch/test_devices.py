@@ -207,7 +207,7 @@ def test_check_device_fails_a_device_that_errs(monkeypatch, field):
     assert printed.endswith("FAILED: cpu does not agree with the CPU for dispatch.")
 
 
-@pytest.mark.skipif(not os.environ.get("DIFFOID_TEST_COMMANDS"), reason="they take minutes")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_runs_on_the_device(beside_the_device, tmp_path, name):
     from tests.learning.tiny import save_case, tiny_history

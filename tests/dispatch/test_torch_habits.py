@@ -98,6 +98,7 @@ def test_copies_and_conversions(layer, expected):
     assert_same(solve(pickle.loads(pickle.dumps(layer)), HOURS), expected)
 
 
+@pytest.mark.slow
 def test_a_spawned_worker():
     layers = [diffoid.OIDLayer(small_feeder(), backend=backend) for backend in BACKENDS]
     expected = [solve(layer, HOURS) for layer in layers]

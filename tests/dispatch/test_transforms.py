@@ -70,6 +70,7 @@ def test_a_failed_solve_keeps_its_own_error_in_forward_mode():
         forward_mode(lambda load: FEEDER.power_flow(0.0, 0.0, 500 * load, 0.0).voltage)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_compiled_training_step_gives_the_eager_gradient(backend):
     layer = diffoid.OIDLayer(FEEDER, backend=backend)

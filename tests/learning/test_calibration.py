@@ -45,6 +45,7 @@ class Remembering(diffoid.OIDLayer):
         return self.plans[weights["c_R"]]
 
 
+@pytest.mark.slow
 def test_over_200_histories_the_rate_is_exceeded_no_more_often_than_the_confidence_allows():
     target, confidence, histories, days = 0.1, 0.9, 200, 300
     candidates = np.geomspace(4.0, 1.4, 16).tolist()

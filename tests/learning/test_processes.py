@@ -60,6 +60,7 @@ def as_rank(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_gradient_and_the_training_of_one_process(tmp_path):
     heavy = tiny_examples(10, heavy=[INFEASIBLE])[INFEASIBLE : INFEASIBLE + 1]
     with pytest.raises(diffoid.SolveError, match="infeasible"):

@@ -78,6 +78,7 @@ def run(checkpoint, killed_in_write=None):
     return forecaster.gain.item(), result.validation, result.weights["c_R"], len(writes)
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_it_writes_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "checkpoint.pt"
     process = multiprocessing.get_context("spawn").Process(target=run, args=(path, 2))
