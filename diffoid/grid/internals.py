@@ -24,7 +24,7 @@ _CACHED_BYTES = 640_000_000  # in the networks that are kept for other taps, on 
 _CACHED_TAPS = 512
 _SPARSE_BYTES = 1600  # about, for each node of a sparse matrix with its factors
 
-Respond: TypeAlias = Callable[["Internals", Tensor, Tensor, Tensor, Tensor], Sequence[Tensor]]
+Respond: TypeAlias = Callable[["Internals", np.ndarray], Sequence[Tensor]]
 
 
 class Internals:
@@ -137,14 +137,14 @@ class Internals:
     def settle(self, powers: Sequence[Tensor], respond: Respond | None = None) -> Settled:
         """Where the regulators rest at p, q, load_p and load_q, each (B, ·).
 
-        `respond` gives the p and q of inverters that depend on the voltage. It also gets any
-        further `powers`.
+        `respond` gives the p and q, in some rows, of inverters that depend on the voltage. Further
+        `powers` only tell the elements apart.
         """
 
         def inject(taps: tuple[float, ...], rows: np.ndarray) -> tuple[Network, Tensor]:
             frozen, own = self.at(taps), take(powers, rows)
             network = frozen.network(own[0].device)
-            output = own[:2] if respond is None else respond(frozen, *own)
+            output = own[:2] if respond is None else respond(frozen, rows)
             return network, network.injection(*output, *own[2:4])
 
         return self.settler.settle(powers, inject)

@@ -1,5 +1,6 @@
 """A forecaster with the weights and the choices that it was trained with, and their folder."""
 
+import copy
 import json
 import warnings
 from dataclasses import asdict, dataclass, replace
@@ -84,6 +85,13 @@ class Model:
         return Dispatch(
             self.layer, sampler.following(self.forecaster), weights, fallback=self.fallback
         )
+
+    def _with_scenarios(self, count: int) -> "Model":
+        """With a copy of the forecaster, which may hold that number too."""
+        forecaster = copy.deepcopy(self.forecaster)
+        if isinstance(forecaster, ScenarioForecaster) and count != self.scenarios:
+            forecaster.scenarios = count
+        return replace(self, forecaster=forecaster, scenarios=count)
 
     def _coming(self, history: History, count: int, loads: str | None = None) -> Examples:
         """The last steps of a history, which need not be measured."""

@@ -1,6 +1,5 @@
 """`diffoid compare`: local control, envelopes and a dispatch, tuned and tested on the same days."""
 
-import copy
 import math
 import warnings
 from collections.abc import Collection, Mapping
@@ -44,6 +43,7 @@ _SWEPT_BETAS, _FEWER_BETAS = (0.3, 0.6, 0.8, 0.9, 0.95, 0.99), (0.6, 0.97)
 _SWEPT_LIMITS = (0.5, 0.75, 1.25, 1.5, 2.0)  # times the tuned export limit
 _LARGE = 100  # homes; beyond, a plan takes so long that far fewer are made
 _LARGE_DAYS, _LARGE_TEST = 8, 80_000  # the second in steps times homes
+_LARGE_CURVED = 48  # scenarios of envelopes with curves, which each need a steady state
 _LAST_COLUMNS = [  # of comparison.csv, where a new one goes to the end
     *("overvoltage_hours", "overload_hours", "booked_kwh_per_day", "worst_curtailed_share"),
     *("worst_inverter", "hours_over_a_limit", "plans", "plans_not_optimal"),
@@ -194,6 +194,7 @@ def run_compare(
         )
     if is_large:
         untrained = " Models that are made here get a tuned β, and no training end to end."
+        notes.append(f"Envelopes with curves are planned on at most {_LARGE_CURVED} scenarios.")
         notes.append("Each variant of a plan keeps its model's β." + untrained * (epochs is None))
     return CompareStudy(
         test=sample.with_margins(table, daily),
@@ -294,14 +295,14 @@ def _reused(
             f"test_from (--test-from) is {test_from}, but the model held out {held_out}, so it has "
             "seen some of those days; leave it out, or train another model"
         )
+    model = model._with_scenarios(options["scenarios"] or model.scenarios)
     return replace(
         model,
         feeder=feeder,
-        forecaster=copy.deepcopy(model.forecaster).to(options["device"]),
+        forecaster=model.forecaster.to(options["device"]),
         planning=replace(
             model.planning, max_loading=asked.max_loading, regulators=asked.regulators
         ),
-        scenarios=options["scenarios"] or model.scenarios,
     )
 
 
@@ -334,6 +335,8 @@ def _tuned(
     }
     equal = replace(envelope_model, planning=replace(envelope_model.planning, sharing="equal"))
     curved = replace(envelope_model, feeder=feeder.with_curves(curves["curves_per_inverter"]))
+    if brief:
+        curved = curved._with_scenarios(min(curved.scenarios, _LARGE_CURVED))
     variants = {"equal_envelopes": equal.policy(), "envelopes_with_curves": curved.policy()}
     if not brief:
         acting = envelope_model.policy().may_need_control(steps)

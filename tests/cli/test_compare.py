@@ -95,6 +95,14 @@ def test_a_reused_model_gives_the_same_plans(compared, study):
         assert study.test.cost[name] == pytest.approx(compared[2]["test_cost"][name])
 
 
+def test_the_scenarios_that_are_asked_for_overrule_a_models_own(study):
+    history = tiny_history(DAYS)
+    options = {"model": study.model, "scenarios": 5, "steps": 1, "epochs": 0}
+    fewer = diffoid.run_compare(tiny_feeder(), history, **options)
+    for model, count in (fewer.model, 5), (fewer.envelope_model, 5), (study.model, 16):
+        assert model.policy().predict(model.examples(history)[-2:])["scenarios"].shape[1] == count
+
+
 def test_the_written_envelopes_give_the_reported_figures_at_each_beta(compared):
     _, out, content = compared
     model = diffoid.load_model(out / "envelope_model", tiny_feeder())

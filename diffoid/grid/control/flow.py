@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,16 +42,22 @@ def controlled_flow(
         powers.append(checks.flatten_batch(cap.double(), batch, 1))
     sites, ports = inner.sites(p.device), len(inner.network(p.device).port_open)
 
-    def steady(frozen: Internals, *powers: Tensor) -> SteadyState:
-        return steady_state(frozen.network(p.device), sites, curves, *powers)
+    # Settling the taps solves each element several times, and each solve starts from the last.
+    last = powers[0].new_full((len(powers[0]), 2, len(sites.rating)), torch.nan)
 
-    def respond(frozen: Internals, *powers: Tensor) -> tuple[Tensor, Tensor]:
-        state = steady(frozen, *powers)
+    def steady(frozen: Internals, rows: np.ndarray) -> SteadyState:
+        network, places = frozen.network(p.device), torch.from_numpy(rows).to(p.device)
+        state = steady_state(network, sites, curves, *take(powers, rows), start=last[places])
+        last[places] = torch.stack([state.p, state.q], 1).detach()
+        return state
+
+    def respond(frozen: Internals, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        state = steady(frozen, rows)
         return state.p, state.q
 
     settled = inner.settle(powers, respond)
     groups = settled.groups(max(16, _CHUNK_VALUES // ports))
-    first, *others = (steady(inner.at(taps), *take(powers, rows)) for taps, rows in groups)
+    first, *others = (steady(inner.at(taps), rows) for taps, rows in groups)
     state = first.map(lambda *parts: in_order(parts, groups), *others)
     flow = inner.flow(settled, [state.p, state.q, *powers[2:4]], batch, torch.float64, "mask")
     state = state.map(lambda part: part.reshape(batch + part.shape[1:]))

@@ -6,6 +6,7 @@ no matrix of inverters by inverters is ever formed.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -68,10 +69,12 @@ def steady_state(
     load_p: Tensor,
     load_q: Tensor,
     cap: Tensor | None = None,
+    start: Tensor | None = None,
 ) -> SteadyState:
     """What inverters deliver that are offered p (B, H) and told to give q, at the loads (B, L).
 
-    Gradients reach the curves and all the powers, by implicit differentiation.
+    Gradients reach the curves and all the powers, by implicit differentiation. `start` (B, 2, H) is
+    a guess at the answer, and NaN where there is none.
     """
     response = InverterResponse(curves, sites)
     setpoints = response.setpoints(p, q, load_p, cap)
@@ -84,7 +87,8 @@ def steady_state(
         if isinstance(given, Tensor):
             refuse_transforms(given)  # a tangent would pass the iteration by, and come out wrong
     with torch.no_grad():
-        solve = _solve_tapered if response.tapers_with_voltage else _solve
+        # With tapers there can be several steady states, so a guess must not choose one.
+        solve = _solve_tapered if response.tapers_with_voltage else partial(_solve, start=start)
         voltage, collapsed, unsettled = solve(network, response, setpoints.detach(), loads.detach())
     settled = ~(collapsed | unsettled)
     power = response(voltage, setpoints)
@@ -139,8 +143,8 @@ def _solve(
     """The voltages (B, H) that the inverters read, and where it collapsed or is unsettled."""
     sites, rows = response.sites, torch.arange(len(loads), device=loads.device)
     tolerance = sites.rating * (_POWER_TOLERANCE + TOLERANCE * response.steepest())
-    if start is None:
-        start = torch.stack([setpoints.most_output, setpoints.power[:, 1]], 1)
+    free = torch.stack([setpoints.most_output, setpoints.power[:, 1]], 1)
+    start = free if start is None else torch.where(start.isnan(), free, start)
     state = _CurveTrial(
         rows, setpoints, loads, start, torch.zeros_like(start), torch.zeros_like(rows)
     )
