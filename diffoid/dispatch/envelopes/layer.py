@@ -1,5 +1,6 @@
 """Operating envelopes as a torch module."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -130,12 +131,15 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
     def _solve(self, request: EnvelopeRequest) -> Envelope:
         homes = self._homes(request)
         untouched, tolerance = homes.untouched, homes.tolerance
-        result = Trial.unsolved(homes.guard(), untouched, untouched, tolerance, tolerance)
+        idle = Trial.unsolved(homes.guard(), untouched, untouched, tolerance, tolerance)
         binds = _binds(homes)
-        result.status, result.optimal = result.status.masked_fill(~binds, Status.SOLVED), ~binds
-        if len(rows := indices(binds)):
-            some = (homes, result) if binds.all() else (homes.take(rows), result.take(rows))
-            result = result.updated(rows, keep_limits(*some[0].focused(some[1])), rows >= 0)
+        idle.status, idle.optimal = idle.status.masked_fill(~binds, Status.SOLVED), ~binds
+        result = _solved(homes, idle, binds, idle)
+        if (failed := result.status != Status.SOLVED).any():
+            # PV that relieves a branch of its loads may have to be shed for another limit.
+            known = homes.rows, homes.scenarios, homes.exports.ceiling, untouched, homes.limits
+            before, homes = homes, replace(homes, limits=_eased(*known, failed[:, None]))
+            result = _solved(homes, idle, (homes.limits > before.limits).any(1), result)
         if len(rows := indices(result.status != Status.SOLVED)):
             safe = homes.take(rows).towards_the_floor(result.setpoints[rows])
             result = result.updated(rows, safe, rows >= 0)
@@ -155,11 +159,7 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
         ceiling = slopes.rating.maximum(floor) if ceiling is None else ceiling
         untouched = scenarios.cvar(rows, ExportLimit(ceiling), curves)
         limits = rows.upper.expand_as(untouched)
-        suspects = rows.is_rating & (untouched > limits)
-        if rows.rating and len(some := indices(suspects.any(1))):
-            dark = scenarios.take(some).in_the_dark().cvar(rows, ExportLimit(ceiling[some]), curves)
-            eased = eased_for_loads(limits[some], suspects[some], dark, untouched.detach()[some])
-            limits = limits.index_copy(0, some, eased)
+        limits = _eased(rows, scenarios, ceiling, untouched, limits, untouched > limits)
 
         load = home_load(rows.inner, scenarios.load_p)
         output = unordered(rows.inner, scenarios.pv)[0]
@@ -232,6 +232,33 @@ class EnvelopeLayer(Layer[EnvelopeRequest, Envelope]):
                 solved.view(-1, *[1] * (value.ndim - 1)), value, value.detach()
             )
         )
+
+
+def _solved(homes: Homes, idle: Trial, chosen: Tensor, result: Trial) -> Trial:
+    """`result`, with the CVaR loop's in the `chosen` (B,) instances."""
+    if not len(rows := indices(chosen)):
+        return result
+    if len(rows) < len(chosen):
+        homes, idle = homes.take(rows), idle.take(rows)
+    return result.updated(rows, keep_limits(*homes.focused(idle)), rows >= 0)
+
+
+def _eased(
+    rows: LimitSet,
+    scenarios: JointScenarios,
+    ceiling: Tensor,
+    untouched: Tensor,
+    limits: Tensor,
+    suspects: Tensor,
+) -> Tensor:
+    """`limits` (B, N), without the ratings among `suspects` that the loads alone overload."""
+    suspects = suspects & rows.is_rating
+    if not (rows.rating and len(some := indices(suspects.any(1)))):
+        return limits
+    response, curves = ExportLimit(ceiling[some]), rows.inner.circuit.curves
+    dark = scenarios.take(some).in_the_dark().cvar(rows, response, curves)
+    eased = eased_for_loads(limits[some], suspects[some], dark, untouched.detach()[some])
+    return limits.index_copy(0, some, eased)
 
 
 def _binds(homes: Homes) -> Tensor:

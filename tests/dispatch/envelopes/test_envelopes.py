@@ -305,3 +305,9 @@ def test_random_instances(seed, rated):
     instances = random_instances(seed, 40)
     instances = with_ratings(instances, seed) if rated else instances
     assert faults(with_envelopes(instances, seed), "torch") == []
+
+
+def test_shedding_may_leave_a_branch_to_the_loads_that_overload_it():
+    instances = with_envelopes(with_ratings(random_instances(303, 200), 303), 303)
+    arguments = {k: v if v is None else v[83:84] for k, v in instances.arguments.items()}
+    assert faults(replace(instances, arguments=arguments), "torch") == []
