@@ -82,6 +82,7 @@ def test_random_instances_on_the_cvxpylayers_back_end(seed):
         pytest.param(341, 130, "sparse", id="the same with sparse factors"),
         pytest.param(525, 51, "sparse", id="factors with no pivoting lose every digit"),
         pytest.param(802, 82, "dense", id="an idle inverter is a trace above its rating"),
+        pytest.param(489, 138, "dense", id="convex steps creep along a flat direction"),
     ],
 )
 def test_hard_instances_with_ratings_get_their_plans(seed, row, algebra, monkeypatch):

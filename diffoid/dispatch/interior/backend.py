@@ -48,6 +48,7 @@ _CAUTIOUS = replace(
     least_centring=0.3,
     boundary=0.8,
     correct=False,
+    exact_from=200,
     tolerance=1e-6,
 )
 _STAGES = (_QUICK, _EXACT, _THOROUGH, _CAUTIOUS)

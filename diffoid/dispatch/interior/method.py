@@ -192,7 +192,8 @@ def _iterate(work: _Work, stage: Stage, number: int) -> int:
     if number in stage.refresh:
         point = OperatingPoint(system.row_network, problem.injection(iterate.x), network.current)
         multipliers = work.flow.price, work.row_price
-        work.kkt = work.kkt.at(problem, point, multipliers, stage.sweeps // 3)
+        sweeps = stage.sweeps // 3 if number < stage.exact_from else None
+        work.kkt = work.kkt.at(problem, point, multipliers, sweeps)
     curvature = newton.curvature(None if risk is None else risk.hessian)
     solve_kkt = work.kkt.factorise(problem, curvature, work.running.view(-1))
     return _step(work, newton, solve_kkt, stage)

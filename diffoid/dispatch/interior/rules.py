@@ -31,6 +31,7 @@ class Stage:
     wide_open: bool = False  # see `starting_point`
     correct: bool = True  # allow for the predictor's second-order terms
     lag: float = 1e-2  # the least μ for each unit of dual error, in mean ratings
+    exact_from: float = math.inf  # the iteration; convex steps only creep where the cost is flat
     tolerance: float = 1e-9  # of the residual
 
 
