@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 
 import pandas as pd
@@ -12,9 +13,10 @@ import torch
 from diffoid import _checks as checks
 from diffoid import _defaults as defaults
 from diffoid._checks import TensorLike
-from diffoid._progress import track
+from diffoid._progress import Bar, track
 from diffoid.data.cases import SYNTHETIC_YEAR_NOTE, synthetic_year
 from diffoid.data.history import History
+from diffoid.dispatch.envelopes.envelope import Envelope
 from diffoid.evaluation.binding import Binding
 from diffoid.evaluation.policies import Dispatch, NoControl, Policy, WithCurves, perfect_forecast
 from diffoid.evaluation.prices import Prices, all_prices, priced_weights
@@ -362,11 +364,27 @@ def _tuned(
 def _test(
     methods: Mapping[str, Policy], steps: Steps, prices: Prices, progress: bool
 ) -> tuple[dict[str, Scores], pd.DataFrame]:
-    envelopes = cast(Dispatch, methods["envelopes"])
-    with envelopes.layer.register_forward_hook(binding := Binding(envelopes.feeder)):
-        names = track(methods, "testing" if progress else None)
-        scores = {name: evaluate(methods[name], steps, prices) for name in names}
-    return scores, binding.table()
+    """Envelopes can take far longer than the rest, so each kind has its own estimate."""
+    limits = {
+        name: method.layer
+        for name, method in methods.items()
+        if isinstance(method, Dispatch) and method.layer.control == "envelopes"
+    }
+    others = track(
+        [name for name in methods if name not in limits], "testing" if progress else None
+    )
+    scores = {name: evaluate(methods[name], steps, prices) for name in others}
+    binding = Binding(limits["envelopes"].feeder)
+    with limits["envelopes"].register_forward_hook(binding):
+        for name, layer in limits.items():
+            bar = Bar(f"testing {name.replace('_', ' ')}" if progress else None, len(steps))
+            with bar, layer.register_forward_hook(partial(_advance, bar)):
+                scores[name] = evaluate(methods[name], steps, prices)
+    return {name: scores[name] for name in methods}, binding.table()
+
+
+def _advance(bar: Bar, layer: object, arguments: object, envelope: Envelope) -> None:
+    bar.advance(len(envelope))
 
 
 def _sweep(
