@@ -1,5 +1,6 @@
 """`diffoid compare`: local control, envelopes and a dispatch, tuned and tested on the same days."""
 
+import gc
 import math
 import warnings
 from collections.abc import Collection, Mapping
@@ -153,6 +154,7 @@ def run_compare(
     if is_large and epochs is None:
         options["epochs"] = 0
     model, envelope_model = _models(feeder, history, model, choices, options)
+    gc.collect()  # what training looked back on is large, and refers to itself
     prices, whole = all_prices(prices, model.planning.max_loading), model.examples(history)
     test_from = test_from or model.test_from
     *parts, held_out = whole._split((3, 1), seed, test_from)
