@@ -63,6 +63,13 @@ def solve_and_check(
     for name, gradient in zip(leaves, gradients, strict=True):
         checks[f"the gradient in {name} is not finite"] = gradient.isfinite()
     found = {row: status for row, status in enumerate(plan.status) if status != "solved"}
+    if envelopes:
+        hopeless = _overloaded_at_the_floor(layer, plan, leaves)
+        found = {row: status for row, status in found.items() if not hopeless[row]}
+        checks = {
+            reason: holds.reshape(len(plan), -1) | hopeless[:, None].to(holds.device)
+            for reason, holds in checks.items()
+        }
     for reason, holds in checks.items():
         for row in (~holds.reshape(len(plan), -1).all(1)).nonzero()[:, 0].tolist():
             found.setdefault(row, reason)
@@ -98,6 +105,19 @@ def _envelope_checks(
     ceiling = given.get("max_export", rating.maximum(floor))
     checks, _ = _cvar_checks(layer, envelope, given, limit.new_zeros(()), _ENVELOPE_ERROR)
     return checks | {"a limit is outside its range": (floor <= limit) & (limit <= ceiling)}
+
+
+@torch.no_grad()
+def _overloaded_at_the_floor(
+    layer: diffoid.EnvelopeLayer, envelope: diffoid.Envelope, given: dict[str, Tensor]
+) -> Tensor:
+    """(B,): rightly infeasible. In a mesh, homes that only cover their own loads can overload."""
+    claimed = torch.tensor([status.startswith("infeasible") for status in envelope.status])
+    if not (layer.max_loading and claimed.any()):
+        return claimed & False
+    # The limits of an envelope that failed are at their floors.
+    checks, _ = _cvar_checks(layer, envelope, given, given["beta"].new_zeros(()), _ENVELOPE_ERROR)
+    return claimed & ~checks["a loading's CVaR is beyond its limit"].all(1).cpu()
 
 
 def _cvar_checks(

@@ -142,3 +142,8 @@ def test_bad_arguments_are_named(change, message):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         diffoid.OIDLayer(small_feeder(), **options)
+
+
+def test_a_pivot_of_zero_does_not_cost_the_gradient(monkeypatch):
+    monkeypatch.setenv("DIFFOID_ALGEBRA", "sparse")
+    assert faults(with_ratings(random_instances(2139, 100), 2139), "torch") == []

@@ -179,8 +179,12 @@ class Factors:
         """Refine until the first `measured` unknowns change by a share `tolerance`, or stall.
 
         A stall far from that shows that rounding has spoilt the factors, as a binding rating on a
-        very short line can.
+        very short line can. So does a pivot of zero. A singular matrix gives NaN.
         """
+        if not (self.regular or self._pivoted):
+            self.regular = self._pivot()
+        if not self.regular:
+            return np.full_like(right, np.nan)
         solution, error = self._refined(right, measured, tolerance)
         if error > math.sqrt(tolerance) and not self._pivoted and self._pivot():
             solution, _ = self._refined(right, measured, tolerance)

@@ -204,9 +204,7 @@ class SparseKKT(Batched):
             solution = np.zeros(shift.shape)
             for row, found in factors.items():
                 tolerance = 1e-9 if self.exact else 1e-3
-                solution[row] = (
-                    found.solve(right[row], variables, tolerance) if found.regular else np.nan
-                )
+                solution[row] = found.solve(right[row], variables, tolerance)
             unknowns = torch.from_numpy(solution).to(by_x.device)
             # The multipliers' own step gives a binding row's tiny change to full precision.
             rise = (unknowns[:, layout.rows] - by_row / prices) / weight
