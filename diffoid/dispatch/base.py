@@ -22,6 +22,7 @@ from diffoid.grid.feeder import Feeder
 Answer = TypeVar("Answer", bound=Record)
 
 _MOST_LOADING = 20  # more is a percentage
+_FEW_INVERTERS = 66  # whose matrix products are too small to share among threads
 _NOTICED = 1e-4  # of a rating
 _CHUNK_VALUES = {"cpu": 12_000_000, "gpu": 200_000_000}
 _NOT_OPTIMAL = (
@@ -109,7 +110,7 @@ class Layer(torch.nn.Module, ABC, Generic[Asked, Answer]):
     def _answer(self, call: Call[Asked]) -> Answer:
         answer: Any
         if math.prod(call.batch):
-            with sparing_threads(math.prod(call.batch), 3 * len(self.feeder.rating)):
+            with sparing_threads(math.prod(call.batch), len(self.feeder.rating) <= _FEW_INVERTERS):
                 answer = joined([self._solve(chunk) for chunk in self._chunks(call)])
         else:  # its fields still have their shapes, and a backward pass still runs
             answer = self._solve(call.blank())[:0]

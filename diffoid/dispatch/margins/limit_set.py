@@ -36,7 +36,10 @@ class LimitSet:
         self.is_rating = torch.arange(len(self.upper), device=self.upper.device) >= self.buses
         self.rating = limits[-1] if isinstance(limits[-1], RatingLimit) else None
         self.per_unit = float(self.upper[-1]) / self.rating.max_loading if self.rating else 0.0
-        self.by_conductor = self.rating is not None and not self.inner.circuit.single_phase
+        # Which row of a branch is worst can change: by phase, or for kVA with the flow's direction.
+        circuit = self.inner.circuit
+        varies = not circuit.single_phase or bool((circuit.branches.bus >= 0).any())
+        self.by_conductor = self.rating is not None and varies
         self._wirings = WeakKeyDictionary[Internals, Wiring]()  # for each position of the taps
 
     @classmethod

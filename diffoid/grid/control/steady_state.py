@@ -69,6 +69,7 @@ def steady_state(
     load_p: Tensor,
     load_q: Tensor,
     cap: Tensor | None = None,
+    *,
     start: Tensor | None = None,
 ) -> SteadyState:
     """What inverters deliver that are offered p (B, H) and told to give q, at the loads (B, L).

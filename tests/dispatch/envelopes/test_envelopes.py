@@ -311,3 +311,9 @@ def test_shedding_may_leave_a_branch_to_the_loads_that_overload_it():
     instances = with_envelopes(with_ratings(random_instances(303, 200), 303), 303)
     arguments = {k: v if v is None else v[83:84] for k, v in instances.arguments.items()}
     assert faults(replace(instances, arguments=arguments), "torch") == []
+
+
+def test_a_rating_in_kva_holds_at_whichever_end_is_worse():
+    instances = with_envelopes(with_ratings(random_instances(3068, 100), 3068), 3068)
+    arguments = {k: v if v is None else v[86:87] for k, v in instances.arguments.items()}
+    assert faults(replace(instances, arguments=arguments), "torch") == []
