@@ -38,7 +38,7 @@ def draw(decision: Training, test: pd.DataFrame) -> Figure:
     right.set_xlim(0, 1.12 * start.max() or 1)
     right.set_xlabel(f"cost of an hour (without control: {test['cost']['no_control']:.3g})")
     right.set_title("Test days", loc="left", fontweight="bold")
-    right.legend(frameon=False, loc="lower right")
+    right.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     for axes in left, right:
         axes.spines[["top", "right"]].set_visible(False)
     return figure
