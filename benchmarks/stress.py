@@ -24,6 +24,7 @@ from benchmarks.instances import (
 _BATCH = {"torch": 200, "cvxpylayers": 5}
 # The share of the feeders with each feature. Envelopes take the place of a dispatch.
 _FEATURES = {"voltage": 0.3, "ratings": 0.3, "sparse": 0.1, "envelopes": 0.25}
+_OVERLOADED = "a loading's CVaR is beyond its limit"
 _MARGIN_ERROR = {"voltage": 1.1e-3, "loading": 1.1e-2}  # the most that docs/layer.md allows
 _ENVELOPE_ERROR = {"voltage": 1.1e-6, "loading": 1.1e-5}  # and docs/envelopes.md
 
@@ -63,13 +64,13 @@ def solve_and_check(
     for name, gradient in zip(leaves, gradients, strict=True):
         checks[f"the gradient in {name} is not finite"] = gradient.isfinite()
     found = {row: status for row, status in enumerate(plan.status) if status != "solved"}
-    if envelopes:
-        hopeless = _overloaded_at_the_floor(layer, plan, leaves)
-        found = {row: status for row, status in found.items() if not hopeless[row]}
-        checks = {
-            reason: holds.reshape(len(plan), -1) | hopeless[:, None].to(holds.device)
-            for reason, holds in checks.items()
-        }
+    if envelopes and layer.max_loading:
+        # In a mesh, homes that only cover their own loads can overload a branch. A failed envelope
+        # is at its floors, so the simulation of it tells if it is rightly called infeasible.
+        for row, status in list(found.items()):
+            if status.startswith("infeasible") and not checks[_OVERLOADED][row].all():
+                checks[_OVERLOADED][row] = True
+                del found[row]
     for reason, holds in checks.items():
         for row in (~holds.reshape(len(plan), -1).all(1)).nonzero()[:, 0].tolist():
             found.setdefault(row, reason)
@@ -107,19 +108,6 @@ def _envelope_checks(
     return checks | {"a limit is outside its range": (floor <= limit) & (limit <= ceiling)}
 
 
-@torch.no_grad()
-def _overloaded_at_the_floor(
-    layer: diffoid.EnvelopeLayer, envelope: diffoid.Envelope, given: dict[str, Tensor]
-) -> Tensor:
-    """(B,): rightly infeasible. In a mesh, homes that only cover their own loads can overload."""
-    claimed = torch.tensor([status.startswith("infeasible") for status in envelope.status])
-    if not (layer.max_loading and claimed.any()):
-        return claimed & False
-    # The limits of an envelope that failed are at their floors.
-    checks, _ = _cvar_checks(layer, envelope, given, given["beta"].new_zeros(()), _ENVELOPE_ERROR)
-    return claimed & ~checks["a loading's CVaR is beyond its limit"].all(1).cpu()
-
-
 def _cvar_checks(
     layer: diffoid.OIDLayer | diffoid.EnvelopeLayer,
     plan: diffoid.Plan | diffoid.Envelope,
@@ -141,7 +129,7 @@ def _cvar_checks(
         alone = alone.maximum(cvar(feeder.power_flow(0.0, 0.0, *loads).loading))
         real = feeder.power_flow(outcome.output, outcome.reactive, *loads, on_failure="mask")
         holds = cvar(real.loading) <= limit + errors["loading"]
-        checks["a loading's CVaR is beyond its limit"] = holds | (alone > limit)
+        checks[_OVERLOADED] = holds | (alone > limit)
     return checks, alone
 
 

@@ -120,7 +120,7 @@ def _as_planned(plan: Plan, place: tuple[int, ...], feeder: Feeder) -> tuple[Ten
             inner.as_loads("load_p", load_p, CPU),
             inner.as_loads("load_q", load_q, CPU),
         )
-    if (len(p), len(load_p)) != (len(feeder.inverter_names), len(internals(feeder).load_names)):
+    if (len(p), len(load_p)) != (len(feeder.inverter_names), len(inner.load_names)):
         raise ValueError(
             f"plan has {len(p)} inverters and {len(load_p)} loads, so it is not for {feeder}"
         )
@@ -138,11 +138,7 @@ def _under_envelope(
     inner, inverters = internals(feeder), len(feeder.inverter_names)
     if (count := len(envelope.export_limit)) != inverters:
         raise ValueError(f"the envelope has {count} inverters, so it is not for {feeder}")
-    own = {
-        "pv": feeder.rating,
-        "load_p": internals(feeder).load_p,
-        "load_q": internals(feeder).load_q,
-    }
+    own = {"pv": feeder.rating, "load_p": inner.load_p, "load_q": inner.load_q}
     values = own | {name: value for name, value in given.items() if value is not None}
     pv = checks.as_tensor("pv", values["pv"], CPU, size=(inverters, "inverter"), minimum=0.0)
     load_p, load_q = (inner.as_loads(name, values[name], CPU) for name in ("load_p", "load_q"))

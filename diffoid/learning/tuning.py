@@ -203,8 +203,6 @@ def given_dispatch(
         if value is None and place >= _REQUIRED:
             continue
         size = inverters if shape.endswith("H") else loads
-        if size is loads and value is not None:
-            value = internals(layer.feeder).as_loads(name, value, device, None)
         least = 0.0 if size is inverters else None
         power = cast(TensorLike, value)  # a missing one is refused by name
         if size is loads:

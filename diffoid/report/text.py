@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
-from diffoid.grid.feeder import Feeder, internals
+from diffoid.grid.feeder import Feeder
 
 _FAILURES_SHOWN = 5
 _RARE = ("collapse_share", "overload_share", "overload")  # shown only if they happened
@@ -41,7 +41,7 @@ def describe_feeder(feeder: Feeder) -> str:
     stored = len(feeder.storage_names)
     return (
         f"{len(feeder.bus_names)} buses, {len(feeder.inverter_names)} inverters of "
-        f"{feeder.rating.sum():,.0f} kVA in all, {len(internals(feeder).load_names) - stored} loads"
+        f"{feeder.rating.sum():,.0f} kVA in all, {len(feeder.load_names)} loads"
         + f", {stored} storage units" * bool(stored)
         + "; its own curves are simulated too" * (feeder.curves is not None)
     )
